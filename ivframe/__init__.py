@@ -1,0 +1,41 @@
+"""Instrumental-variables econometrics on data of any size.
+
+Importing it also gives polars frames an `.iv` namespace. Only the names in `__all__` are public.
+"""
+
+from ivframe import datasets
+from ivframe import namespace as _namespace
+from ivframe.api import cue, gmm, liml, ols, tsls
+from ivframe.covariance import HAC, Cluster, DriscollKraay
+from ivframe.errors import (
+    ConvergenceError,
+    DataError,
+    FormulaError,
+    IdentificationError,
+    IvframeError,
+    IvframeWarning,
+)
+from ivframe.results import LinearFit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HAC",
+    "Cluster",
+    "ConvergenceError",
+    "DataError",
+    "DriscollKraay",
+    "FormulaError",
+    "IdentificationError",
+    "IvframeError",
+    "IvframeWarning",
+    "LinearFit",
+    "cue",
+    "datasets",
+    "gmm",
+    "liml",
+    "ols",
+    "tsls",
+]
+
+_namespace.register()

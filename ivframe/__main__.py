@@ -1,0 +1,5 @@
+import sys
+
+from ivframe.cli import main
+
+sys.exit(main())

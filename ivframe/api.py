@@ -1,0 +1,183 @@
+"""The estimators. Each is also `frame.iv.name(model, ...)`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Unpack
+
+from ivframe import options as checks
+from ivframe.engine import draw_sample
+from ivframe.errors import ConvergenceError, OptionError, listing
+from ivframe.estimators import Cue, Estimator, Gmm, KClass, NotConvergedError, fit_linear
+from ivframe.journal import Journal
+from ivframe.options import CommonOptions, Covariances, Vcov
+from ivframe.report.frames import history_frame
+from ivframe.report.summary import Heading
+from ivframe.results import LinearFit
+
+_OLS = KClass("Ordinary least squares")
+
+
+def ols(source: object, model: str, **options: Unpack[CommonOptions]) -> LinearFit:
+    """Least squares, with t and F tests unless `small=False`.
+
+    `source` and the options are those of `tsls`. The model has no endogenous regressor.
+    """
+    checks.check_common("ols", options, [])
+    return _fit(_OLS, source, model, options, checks.covariances(options, "unadjusted"))
+
+
+def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> LinearFit:
+    """Two-stage least squares, as Stata's `ivregress 2sls`.
+
+    Args:
+        source: a polars DataFrame or LazyFrame, a path, glob or list of paths (Parquet, CSV,
+            Arrow IPC), a DuckDB relation, a pandas frame or an Arrow table.
+        model: `"y ~ x + [d ~ z]"`, `"y ~ x | d ~ z"` or `"y x (d = z)"`; or the dependent
+            variable, with `exog=`, `endog=` and `instruments=`.
+        intercept: False leaves it out.
+        vcov: `"unadjusted"` (the default), `"robust"`, `Cluster`, `HAC` or `DriscollKraay`.
+        cluster: one or two columns; short for `vcov=Cluster(...)`.
+        small: finite-sample factors, with t and F tests.
+        weights: a column of weights.
+        weight_type: `"analytic"`, `"frequency"`, `"probability"` or `"importance"`.
+        where: the rows to use, as text or a polars expression. It applies after lags are taken.
+        time, panel: the columns that lags and HAC go by.
+        time_step: an integer, a duration such as `"1mo"`, or `"observed"`.
+        compute: `"auto"`, `"sql"` or `"arrow"`. The results agree.
+        progress: True or False forces the progress bar on or off.
+    """
+    checks.check_common("tsls", options, [])
+    estimator = KClass("Two-stage least squares")
+    return _fit(estimator, source, model, options, checks.covariances(options, "unadjusted"))
+
+
+def liml(
+    source: object,
+    model: str,
+    *,
+    fuller: float | None = None,
+    kappa: float | None = None,
+    **options: Unpack[CommonOptions],
+) -> LinearFit:
+    """Limited-information maximum likelihood, as Stata's `ivregress liml`.
+
+    Args:
+        fuller: Fuller's constant a, which takes a / (N - L) off LIML's kappa.
+        kappa: a fixed k for the k-class estimator.
+
+    `source`, `model` and the other options are those of `tsls`.
+    """
+    checks.check_common("liml", options, ["fuller", "kappa"])
+    if fuller is not None and kappa is not None:
+        raise OptionError("fuller= adjusts LIML's kappa and kappa= replaces it. Give only one.")
+    if kappa is not None:
+        estimator = KClass("k-class estimator", kappa=checks.check_number("kappa", kappa))
+    elif fuller is not None:
+        fuller = checks.check_number("fuller", fuller, least=0)
+        estimator = KClass(f"Fuller's LIML (a = {fuller:g})", fuller=fuller)
+    else:
+        estimator = KClass("Limited-information maximum likelihood", fuller=0.0)
+    return _fit(estimator, source, model, options, checks.covariances(options, "unadjusted"))
+
+
+def gmm(
+    source: object,
+    model: str,
+    *,
+    iterate: bool = False,
+    center: bool = False,
+    wmatrix: Vcov | None = None,
+    sandwich: bool | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    **options: Unpack[CommonOptions],
+) -> LinearFit:
+    """Efficient GMM, robust by default.
+
+    Args:
+        iterate: update the weight matrix until the estimates settle, not just once.
+        center: subtract the moments' mean before estimating their covariance.
+        wmatrix: the weight matrix, with the values of `vcov`. The one left out follows the other.
+        sandwich: True always gives the sandwich covariance, as Stata's `ivregress gmm` does. By
+            default it is used only when `wmatrix` and `vcov` differ, as in `ivreg2`.
+        max_iter, tol: with `iterate`, the most iterations (200), and the step in standard errors
+            at which to stop (1e-8).
+
+    `source`, `model` and the other options are those of `tsls`.
+    """
+    own = ["iterate", "center", "wmatrix", "sandwich", "max_iter", "tol"]
+    checks.check_common("gmm", options, own)
+    checks.check_switch("iterate", iterate)
+    checks.check_switch("center", center)
+    checks.check_switch("sandwich", sandwich, optional=True)
+    if not iterate and (max_iter is not None or tol is not None):
+        raise OptionError("Two-step GMM does not iterate: max_iter= and tol= need iterate=True.")
+    chosen = checks.covariances(options, "robust", wmatrix)
+    differ = chosen.vcov != chosen.wmatrix
+    if differ and sandwich is not None and not sandwich:
+        raise OptionError("When wmatrix= and vcov= differ, only the sandwich covariance is valid.")
+    limits = checks.limits(max_iter, tol) if iterate else None
+    return _fit(Gmm(center, differ or bool(sandwich), limits), source, model, options, chosen)
+
+
+def cue(
+    source: object,
+    model: str,
+    *,
+    center: bool = False,
+    start: Mapping[str, float] | Sequence[float] | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    **options: Unpack[CommonOptions],
+) -> LinearFit:
+    """Continuously updated GMM, robust by default. `vcov` is also the weight matrix.
+
+    Args:
+        center: subtract the moments' mean before estimating their covariance.
+        start: one more starting point for the search, by term or in the order of `coef`.
+        max_iter, tol: the most iterations (200), and the step in standard errors at which to
+            stop (1e-8).
+
+    `source`, `model` and the other options are those of `tsls`.
+    """
+    checks.check_common("cue", options, ["center", "start", "max_iter", "tol"])
+    checks.check_switch("center", center)
+    estimator = Cue(center, checks.starting_values(start), checks.limits(max_iter, tol))
+    return _fit(estimator, source, model, options, checks.covariances(options, "robust"))
+
+
+def _fit(
+    estimator: Estimator, data: object, model: str, options: CommonOptions, chosen: Covariances
+) -> LinearFit:
+    source, request = checks.make_request(data, model, options, chosen)
+    if estimator is _OLS and request.model.endogenous:
+        endogenous = listing(term.label for term in request.model.endogenous)
+        raise request.model.endogenous[0].place.error(
+            f"ols uses no instruments, but {endogenous} is marked endogenous. Use tsls, or make it "
+            "an ordinary regressor."
+        )
+    small = options.get("small")
+    small = estimator is _OLS if small is None else bool(small)
+    journal = Journal(options.get("progress"))
+    try:
+        with draw_sample(source, request, journal) as sample:
+            estimate, covariance, weighting = fit_linear(
+                estimator, sample, chosen.vcov, chosen.wmatrix, small, journal
+            )
+    except NotConvergedError as failure:
+        raise ConvergenceError(str(failure), failure.last, history_frame(failure.steps)) from None
+    journal.raise_warnings()
+
+    if isinstance(estimator, Gmm | Cue) and estimator.center:
+        weighting += ", centred"
+    if isinstance(estimator, Gmm) and estimator.sandwich:
+        covariance += ", sandwich"
+    heading = Heading(
+        estimator=estimator.title,
+        dependent=request.model.dependent.label,
+        covariance=covariance,
+        weight_matrix=weighting if isinstance(estimator, Gmm | Cue) else None,
+        weights=request.weights and f"{request.weights} ({request.weight_type})",
+        j_name="Sargan's test" if chosen.wmatrix == "unadjusted" else "Hansen's J",
+        notes=journal.notes,
+    )
+    return LinearFit(estimate, heading, journal.scans, journal.source_is_kept)

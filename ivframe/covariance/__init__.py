@@ -1,0 +1,35 @@
+"""The covariance S of the moments, one family to a file. Every estimator shares them."""
+
+from collections.abc import Callable
+
+from ivframe.covariance.cluster import Cluster, ClusterFamily
+from ivframe.covariance.family import Family, MomentCovariance
+from ivframe.covariance.hac import HAC, DriscollKraay, SerialFamily
+from ivframe.covariance.robust import RobustFamily
+from ivframe.covariance.unadjusted import UnadjustedFamily
+from ivframe.engine import Product, Sample
+from ivframe.journal import Journal
+
+__all__ = [
+    "HAC",
+    "Choice",
+    "Cluster",
+    "DriscollKraay",
+    "Family",
+    "MomentCovariance",
+    "family_of",
+]
+
+# What `vcov=` and `wmatrix=` take.
+Choice = str | Cluster | HAC | DriscollKraay
+
+
+def family_of(
+    choice: Choice, sample: Sample, journal: Journal, pilot: Callable[[], Product]
+) -> Family:
+    """`pilot` gives the one series from which automatic lags are chosen, once and for all."""
+    if isinstance(choice, Cluster):
+        return ClusterFamily(sample, choice, journal)
+    if isinstance(choice, HAC | DriscollKraay):
+        return SerialFamily(sample, choice, journal, pilot)
+    return RobustFamily(sample) if choice == "robust" else UnadjustedFamily(sample)

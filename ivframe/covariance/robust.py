@@ -1,0 +1,17 @@
+"""Heteroskedastic, independent errors (White 1980): S = sum of g g' / N."""
+
+from ivframe.covariance.family import MomentCovariance
+from ivframe.engine import Product, Sample
+
+
+class RobustFamily:
+    description = "robust"
+    is_unadjusted = False
+
+    def __init__(self, sample: Sample) -> None:
+        self._sample = sample
+
+    def estimate(self, moments: Product, *, center: bool, purpose: str) -> MomentCovariance:
+        return MomentCovariance(
+            self._sample.outer([moments], center=center, purpose=purpose).matrix
+        )

@@ -1,0 +1,122 @@
+"""Finds an orthonormal basis for the columns, and their rank, from Gram matrices alone.
+
+A Gram matrix resolves only half the digits that the rows do. So while it is ill-conditioned,
+each column is replaced by its residual on the earlier ones and the rows are scanned again. A
+column is collinear only when that residual is as small as the rounding of the data.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ivframe.arrays import Floats
+from ivframe.errors import DataError
+
+# Of a residual, relative to the sizes of the terms that cancel to give it. About 100 roundings:
+# enough for a sum stored with 15 digits.
+_ROUNDING = 2e-14
+# The most error expected in an entry of a Gram matrix scaled to a unit diagonal.
+_GRAM_ERROR = 1e-12
+# The variance inflation up to which the Gram matrix is used as it is, for a loss of 4 digits.
+_HARMLESS_INFLATION = 1e4
+_MOST_SCANS = 12
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Vectors that are orthonormal over the sample, built in column order.
+
+    `coordinates` has a column for each column of the data, and the same cross products.
+    `combinations` has a row for each vector, which gives it in terms of the centred columns.
+    """
+
+    pivots: list[int]
+    coordinates: Floats
+    combinations: Floats
+    is_whitened: bool
+    sizes: Floats
+
+    def spans(self, columns: Sequence[int], column: int) -> bool:
+        """Whether `column` is, up to rounding, a combination of the independent `columns`."""
+        triangle = np.linalg.qr(self.coordinates[:, [*columns, column]], mode="r")
+        count = len(columns)
+        if len(triangle) <= count:
+            return True
+        slopes = solve_triangular(triangle[:count, :count], triangle[:count, count])
+        terms = self.sizes[column] + np.abs(slopes) @ self.sizes[list(columns)]
+        return bool(abs(triangle[count, count]) <= _ROUNDING * terms)
+
+
+@dataclass
+class _Sweep:
+    pivots: list[int]
+    coordinates: Floats
+    vectors: Floats
+    residuals: Floats
+    is_settled: bool = True
+
+
+def find_basis(
+    gram: Floats,
+    scales: Floats,
+    shifts: Floats,
+    columns: range,
+    rescan: Callable[[Floats], Floats],
+) -> Basis:
+    """`gram` is that of the columns less `shifts`, times `scales`. Column 0 is the constant.
+
+    `rescan` gives the Gram matrix of combinations of the centred columns, one to a row.
+    """
+    sizes = np.sqrt(np.diag(gram)) / scales + np.abs(shifts) * np.sqrt(gram[0, 0])
+    transform = np.diag(scales)
+    for scans in range(_MOST_SCANS):
+        sweep = _sweep(gram, transform, sizes, columns)
+        if sweep.is_settled:
+            coordinates = solve_triangular(transform, sweep.coordinates.T, trans="T").T
+            coordinates += np.outer(coordinates[:, 0], shifts)
+            is_whitened = scans > 0 or bool((scales != 1).any())
+            combinations = (transform @ sweep.vectors).T
+            return Basis(sweep.pivots, coordinates, combinations, is_whitened, sizes)
+        transform = transform @ sweep.residuals
+        gram = rescan(transform.T)
+    raise DataError(
+        "The columns are too nearly collinear to tell apart. Remove the nearly redundant ones, or "
+        "centre a variable before taking its powers."
+    )
+
+
+def _sweep(gram: Floats, transform: Floats, sizes: Floats, columns: range) -> _Sweep:
+    """A Cholesky factorisation in column order, which skips the pivots it cannot trust."""
+    width = len(gram)
+    norms = np.sqrt(np.diag(gram))
+    units = np.where(norms > 0, norms, 1.0)
+    scaled = gram / np.outer(units, units)
+    vectors, pivots = np.zeros((width, width)), list[int]()
+    coordinates, residuals, is_settled = np.zeros((width, width)), np.eye(width), True
+    for j in columns:
+        rank, top = len(pivots), slice(j + 1)
+        earlier = vectors[:rank, top]
+        coordinates[:rank, j] = projection = earlier @ scaled[j, top]
+        residual = -projection @ earlier
+        residual[j] = 1.0
+        variance, growth = scaled[j, j] - projection @ projection, residual @ residual
+        residuals[top, j] = residual / units[top] * units[j]
+
+        uncertainty = _GRAM_ERROR * growth
+        at_most = norms[j] * np.sqrt(max(variance, 0.0) + uncertainty)
+        if at_most <= _ROUNDING * (np.abs(transform[top, top] @ residuals[top, j]) @ sizes[top]):
+            continue
+        is_settled &= bool(variance * _HARMLESS_INFLATION >= growth)
+        if variance > 100 * uncertainty:
+            coordinates[rank, j] = np.sqrt(variance)
+            vectors[rank, top] = residual / coordinates[rank, j]
+            pivots.append(j)
+
+    rank = len(pivots)
+    if columns.start:  # no intercept, but the constant's coordinates give the columns' means
+        coordinates[:rank, 0] = vectors[:rank] @ scaled[0]
+    return _Sweep(
+        pivots, coordinates[:rank] * norms, (vectors[:rank] / units).T, residuals, is_settled
+    )

@@ -1,0 +1,126 @@
+"""Turns batches of prepared rows into blocks of scores, in buffers that stay in the cache."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from ivframe.arrays import Floats
+from ivframe.engine.rows import PERIOD, TAG, WEIGHT, Layout
+from ivframe.engine.sums import Census, Scores
+from ivframe.engine.to_sql import Level
+
+_CELLS_IN_CACHE = 200_000
+_FEWEST_ROWS, _MOST_ROWS = 1_000, 12_000
+
+
+def usable_rows(batch: pl.DataFrame, layout: Layout, census: Census) -> pl.DataFrame:
+    """The batch without the rows to drop, which `census` counts."""
+    census.rows_read += batch.height
+    keep = np.ones(batch.height, dtype=bool)
+    for column in layout.finite:
+        values = batch[column].to_numpy()
+        if not np.isfinite(values.sum()):  # one quick pass clears a clean column
+            keep &= np.isfinite(values)
+            census.infinite[column] = census.infinite.get(column, 0) + int(np.isinf(values).sum())
+    for column in layout.present:
+        if batch[column].has_nulls():
+            keep &= batch[column].is_not_null().to_numpy()
+    if layout.is_weighted:
+        weights = batch[WEIGHT].to_numpy()
+        census.negative_weights += int((keep & (weights < 0)).sum())
+        keep &= weights > 0
+        census.fractional_weights += int((keep & (weights != np.floor(weights))).sum())
+    if not keep.all():
+        batch = batch.filter(keep)
+    if layout.tagged:
+        census.tags += float(batch[TAG].sum())
+    if layout.has_periods and batch.height:
+        periods = batch[PERIOD].to_numpy()
+        ends = [census.first_period, census.last_period, int(periods.min()), int(periods.max())]
+        known = [end for end in ends if end is not None]
+        census.first_period, census.last_period = min(known), max(known)
+    return batch
+
+
+class Scorer:
+    """Forms scores a block at a time. A block is valid only until the next is asked for."""
+
+    def __init__(self, scores: Scores, layout: Layout) -> None:
+        self.checksum = 0.0
+        self._scores = scores
+        self._is_weighted = layout.is_weighted
+        self._runs = _runs(scores.pairs)
+        operands = len(scores.columns) + len(scores.combinations)
+        rows = _CELLS_IN_CACHE // (operands + len(scores.pairs))
+        self._rows = min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
+        self._operands = np.empty((operands, self._rows))
+        self._products = np.empty((len(scores.pairs), self._rows))
+        self._codes: dict[str, dict[Level, int]] = {}
+        for column in scores.columns:
+            for factor, level in column.levels:
+                codes = self._codes.setdefault(factor, {})
+                codes.setdefault(level, len(codes))
+
+    def blocks(self, batch: pl.DataFrame) -> Iterator[tuple[slice, Floats]]:
+        """Each block's rows in the batch, and its scores with one column to a row."""
+        names = {column.value for column in self._scores.columns if column.value}
+        values = {name: batch[name].to_numpy() for name in names}
+        codes = {
+            factor: batch[factor]
+            .replace_strict(known, default=-1, return_dtype=pl.Int16)
+            .to_numpy()
+            for factor, known in self._codes.items()
+        }
+        weights = batch[WEIGHT].to_numpy() if self._is_weighted else None
+        for start in range(0, batch.height, self._rows):
+            rows = slice(start, min(start + self._rows, batch.height))
+            operands = self._operands[:, : rows.stop - start]
+            self._fill(operands, values, codes, rows)
+            yield rows, self._multiply(operands, None if weights is None else weights[rows])
+
+    def _fill(
+        self,
+        operands: Floats,
+        values: dict[str, Floats],
+        codes: dict[str, NDArray[np.int16]],
+        rows: slice,
+    ) -> None:
+        scores = self._scores
+        for column, shift, out in zip(scores.columns, scores.shifts, operands, strict=False):
+            value = values[column.value][rows] if column.value else 1.0
+            for factor, level in column.levels:
+                at_level = codes[factor][rows] == self._codes[factor][level]
+                value = np.multiply(value, at_level, out=out)
+            np.subtract(value, shift, out=out)
+        width = len(scores.columns)
+        if len(scores.combinations):
+            np.matmul(scores.combinations, operands[:width], out=operands[width:])
+
+    def _multiply(self, operands: Floats, weights: Floats | None) -> Floats:
+        scores = self._scores
+        if scores.probe.any():
+            probe = scores.probe @ operands[: len(scores.columns)]
+            # Not a dot product: BLAS would wake its threads for that.
+            self.checksum += float((probe * probe * (1.0 if weights is None else weights)).sum())
+        if weights is None and len(self._runs) == 1 and self._runs[0][2] == 0:
+            return operands[self._runs[0][1]]
+        if weights is not None and scores.root_weight:
+            weights = np.sqrt(weights)
+        products = self._products[:, : operands.shape[1]]
+        for into, left, right in self._runs:
+            factor = operands[right] if weights is None else operands[right] * weights
+            np.multiply(operands[left], factor, out=products[into])
+        return products
+
+
+def _runs(pairs: Sequence[tuple[int, int]]) -> list[tuple[slice, slice, int]]:
+    """Pairs gathered into (scores, left operands, one right operand), each one multiplication."""
+    runs, start = [], 0
+    for end in range(1, len(pairs) + 1):
+        left, right = pairs[start]
+        if end == len(pairs) or pairs[end] != (left + end - start, right):
+            runs.append((slice(start, end), slice(left, left + end - start), right))
+            start = end
+    return runs

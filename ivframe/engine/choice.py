@@ -1,0 +1,35 @@
+"""The rule behind `compute="auto"`. `benchmarks/kernels.py` measures where its limits lie."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ivframe.engine.request import Compute
+
+_MOST_SQL_LAGS = 1_000
+_MOST_SQL_LAGGED_ROWS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Work:
+    """One scan: `width` scores a row, which take `products` multiplications to combine."""
+
+    rows: int
+    width: int
+    products: int
+    is_grouped: bool
+    lags: int | None
+    is_kept: bool
+    in_database: bool
+
+
+def choose_kernel(compute: Compute, work: Work) -> Literal["sql", "arrow"]:
+    # SQL joins every row to every lag, and the quadratic spectral kernel has no last lag.
+    if work.lags and work.lags > _MOST_SQL_LAGS and work.lags * work.rows > _MOST_SQL_LAGGED_ROWS:
+        return "arrow"
+    if compute != "auto":
+        return compute
+    if work.is_kept or work.lags is not None:
+        return "arrow"
+    if work.is_grouped:
+        return "sql" if work.products <= 2000 else "arrow"
+    return "sql" if work.width <= (14 if work.in_database else 6) else "arrow"

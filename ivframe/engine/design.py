@@ -1,0 +1,162 @@
+"""Expands a model's terms into columns, given the levels that its factors have in the sample."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
+
+from ivframe.engine.rows import Factor, Layout
+from ivframe.engine.to_sql import Level
+from ivframe.errors import DataError, FormulaError, listing
+from ivframe.formula import Expression, Model, Term, Variable
+
+MAX_COLUMNS = 1_500
+_MOST_FACTORS_IN_A_TERM = 10
+
+_Effect = tuple[frozenset[Variable], frozenset[Expression]]
+
+
+@dataclass(frozen=True)
+class DesignColumn:
+    """A prepared value (1 if None), on the rows where each factor is at its level, else 0."""
+
+    name: str
+    value: str | None = None
+    levels: tuple[tuple[str, Level], ...] = ()
+
+
+CONSTANT = DesignColumn("Intercept")
+
+
+@dataclass(frozen=True)
+class Design:
+    """`constant_terms` have a factor with one level, and so no column at all."""
+
+    exogenous: list[DesignColumn]
+    instruments: list[DesignColumn]
+    endogenous: list[DesignColumn]
+    dependent: DesignColumn
+    constant_terms: list[str]
+
+
+def too_many_levels(factor: Factor) -> DataError:
+    return DataError(
+        f"The factor {factor.label!r} has more than {MAX_COLUMNS:,} levels, the limit on a "
+        "model's columns. If it is a number stored as text, convert it. If it is a fixed effect, "
+        "absorb it by demeaning within it first, or group its levels."
+    )
+
+
+def expand(model: Model, layout: Layout, levels: Mapping[str, Collection[Level]]) -> Design:
+    coder = _Coder(layout, levels)
+    spanned: set[_Effect] = {(frozenset(), frozenset())} if model.intercept else set()
+    exogenous = coder.columns(model.exogenous, spanned)
+    endogenous = coder.columns(model.endogenous, set(spanned))
+    instruments = coder.columns(model.instruments, set(spanned))
+
+    named = [*([CONSTANT] if model.intercept else []), *exogenous]
+    for others in (endogenous, instruments):
+        names = Counter(column.name for column in (*named, *others))
+        if repeated := [name for name, count in names.items() if count > 1]:
+            raise FormulaError(
+                f"Two different terms are both called {listing(repeated)}. Rename the column, or "
+                "give the expression an alias."
+            )
+    dependent = DesignColumn(model.dependent.label, layout.values[frozenset([model.dependent])])
+    return Design(exogenous, instruments, endogenous, dependent, coder.constant_terms)
+
+
+class _Coder:
+    def __init__(self, layout: Layout, levels: Mapping[str, Collection[Level]]) -> None:
+        self._layout = layout
+        self._labels = {
+            expression: _labelled(factor, levels[factor.column])
+            for expression, factor in layout.factors.items()
+        }
+        self._width = 0
+        self.constant_terms: list[str] = []
+
+    def columns(self, terms: Sequence[Term], spanned: set[_Effect]) -> list[DesignColumn]:
+        """Main effects are coded before their interactions, whatever order they were written in."""
+        by_degree = sorted(terms, key=lambda term: len(term.variables))
+        coded = {term: self._term(term, spanned) for term in by_degree}
+        return [column for term in terms for column in coded[term]]
+
+    def _term(self, term: Term, spanned: set[_Effect]) -> list[DesignColumn]:
+        """A factor loses its base level where the model has the same term without that factor."""
+        numeric = self._layout.numeric_part(term)
+        factors = [variable for variable in term.variables if variable not in numeric]
+        if len(factors) > _MOST_FACTORS_IN_A_TERM:
+            raise term.place.error(f"A term may cross at most {_MOST_FACTORS_IN_A_TERM} factors.")
+        effects = {(numeric, subset) for subset in _subsets({v.expression for v in factors})}
+        new = effects - spanned
+        is_reduced = [all(v.expression in subset for _, subset in new) for v in factors]
+        choices = [self._levels(v, reduced) for v, reduced in zip(factors, is_reduced, strict=True)]
+        # With no main effects, as in `1 + a:b`, the base is the first cell.
+        has_base_cell = bool(factors) and not any(is_reduced) and (numeric, frozenset()) in spanned
+        base_cell = tuple(map(self._base, factors)) if has_base_cell else None
+        spanned |= effects
+
+        self._width += math.prod(map(len, choices))
+        if self._width > MAX_COLUMNS:
+            raise DataError(
+                f"With {term.label!r} the model has more than {MAX_COLUMNS:,} columns, the limit. "
+                "Use fewer terms or levels, or absorb a fixed effect by demeaning within it first."
+            )
+        columns = [
+            self._column(term, dict(zip(factors, cell, strict=True)))
+            for cell in product(*choices)
+            if cell != base_cell
+        ]
+        if not columns:
+            self.constant_terms.append(term.label)
+        return columns
+
+    def _column(self, term: Term, cell: Mapping[Variable, Level]) -> DesignColumn:
+        parts = [
+            f"{v.label}[{self._labels[v.expression][cell[v]]}]" if v in cell else v.label
+            for v in term.variables
+        ]
+        levels = [(self._layout.factors[v.expression].column, level) for v, level in cell.items()]
+        value = self._layout.values.get(self._layout.numeric_part(term))
+        return DesignColumn(":".join(parts), value, tuple(levels))
+
+    def _levels(self, variable: Variable, without_base: bool) -> list[Level]:
+        base = self._base(variable)
+        levels = self._labels[variable.expression]
+        return [level for level in levels if not (without_base and level == base)]
+
+    def _base(self, variable: Variable) -> Level:
+        labels = self._labels[variable.expression]
+        if variable.base is None:
+            return next(iter(labels))
+        for level, label in labels.items():
+            if label == _label(variable.base) or level == variable.base:
+                return level
+        raise DataError(
+            variable.place.mark(
+                f"The base {variable.base!r} is not a level of {variable.label!r} in the "
+                f"estimation sample, which has {listing(labels.values())}."
+            )
+        )
+
+
+def _labelled(factor: Factor, levels: Collection[Level]) -> dict[Level, str]:
+    """The levels in their order, each with the text that stands for it in a term's name."""
+    rank = {level: position for position, level in enumerate(factor.order or ())}
+    ordered = sorted(levels, key=lambda level: rank[str(level)] if rank else level)
+    if factor.is_temporal:
+        return {t: re.sub(r" 00:00:00$|(\.\d*[1-9])0+$", r"\1", str(t)) for t in ordered}
+    return {level: _label(level) for level in ordered}
+
+
+def _label(level: Level) -> str:
+    is_whole = isinstance(level, float) and level.is_integer()
+    return str(int(level) if is_whole else level)
+
+
+def _subsets(factors: set[Expression]) -> Iterator[frozenset[Expression]]:
+    for size in range(len(factors) + 1):
+        yield from map(frozenset, combinations(factors, size))

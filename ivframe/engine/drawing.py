@@ -1,0 +1,228 @@
+"""Draws the estimation sample: which rows, which levels, and the first sums."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import accumulate, pairwise
+
+import numpy as np
+import polars as pl
+
+from ivframe.arrays import Floats
+from ivframe.engine.basis import find_basis
+from ivframe.engine.batches import usable_rows
+from ivframe.engine.design import (
+    CONSTANT,
+    MAX_COLUMNS,
+    Design,
+    DesignColumn,
+    expand,
+    too_many_levels,
+)
+from ivframe.engine.request import Request
+from ivframe.engine.rows import TAG, Layout, prepare
+from ivframe.engine.sample import Roles, Sample
+from ivframe.engine.scanner import Checksum, Scanner, source_changed
+from ivframe.engine.sums import BY_ROW, Census, Levels, Scores, Sums
+from ivframe.errors import DataError, counted, listing
+from ivframe.journal import Journal
+from ivframe.sources import PolarsTable, Source, SqlTable, Workspace
+
+# A source of fewer cells than this (16 MB) is read once and kept.
+_CELLS_KEPT = 2_000_000
+_PILOT_ROWS = 1_000
+_ORDINARY_MAGNITUDE = 1e30
+
+
+@contextmanager
+def draw_sample(source: Source, request: Request, journal: Journal) -> Iterator[Sample]:
+    """The sample can be asked for sums inside the block. Nothing stays open after it."""
+    with Workspace(journal) as workspace:
+        table, layout = prepare(source, request, workspace)
+        most_kept = _CELLS_KEPT // (len(layout.finite) + len(layout.present))
+        head = table.head(most_kept)
+        is_left_in_database = isinstance(table, SqlTable) and request.compute == "sql"
+        if head.height < most_kept and not is_left_in_database:
+            table, journal.source_is_kept = PolarsTable(head, workspace), True
+        scanner = Scanner(table, layout, request.compute, journal, head.height)
+        first = _FirstScans(scanner, request, journal, head)
+        if isinstance(table, SqlTable) and head.height and table.is_exhausted():
+            raise source_changed()
+        del head
+        yield first.sample()
+
+
+class _FirstScans:
+    """Finds the levels, then sums the cross products of the columns less their pilot centres."""
+
+    def __init__(
+        self, scanner: Scanner, request: Request, journal: Journal, head: pl.DataFrame
+    ) -> None:
+        self._scanner, self._request, self._journal = scanner, request, journal
+        self._layout = layout = scanner.layout
+        self._always_missing = _always_missing(head, layout)
+        with np.errstate(all="ignore"):
+            self._pilot_census = Census()
+            pilot = usable_rows(head, layout, self._pilot_census)
+        self._levels = self._find_levels(pilot)
+        self._design = expand(request.model, layout, self._levels.values if self._levels else {})
+        columns = _working_columns(self._design, layout)
+        shifts, self._scales = _centres_and_scales(columns, pilot, request.model.intercept)
+        width = len(columns)
+        self._template = Scores(
+            columns,
+            shifts,
+            np.empty((0, width)),
+            [(i, 0) for i in range(width)],
+            True,
+            np.zeros(width),
+        )
+        is_scaled = (self._scales != 1).any()
+        first = self._gram_scores(np.diag(self._scales)) if is_scaled else self._template
+        self._sums = scanner.census(first)
+
+    def sample(self) -> Sample:
+        request, sums = self._request, self._sums
+        self._check(sums)
+        total = float(sums.outer[0, 0])
+        nobs = _observations(total, request) if request.weights_count_rows else sums.rows
+        weight_scale = 1.0 if request.weights_count_rows else nobs / total
+        checksum = Checksum(sums.outer, self._scales, sums.rows)
+        self._template = replace(self._template, probe=checksum.probe)
+
+        def rescan(combinations: Floats) -> Floats:
+            scores = self._gram_scores(combinations)
+            purpose = "cross products, whitened"
+            return weight_scale * self._scanner.sums(scores, BY_ROW, checksum, purpose).outer
+
+        roles = _roles(self._design, request.model.intercept)
+        modelled = range(roles.exogenous.start, roles.dependent + 1)
+        gram, shifts = weight_scale * sums.outer, self._template.shifts
+        return Sample(
+            request=request,
+            names=[column.name for column in self._template.columns],
+            roles=roles,
+            basis=find_basis(gram, self._scales, shifts, modelled, rescan),
+            nobs=nobs,
+            n_dropped=sums.census.rows_read - sums.rows,
+            periods=self._scanner.periods,
+            total_weight=weight_scale * total,
+            constant_terms=self._design.constant_terms,
+            _weight_scale=weight_scale,
+            _template=self._template,
+            _scanner=self._scanner,
+            _checksum=checksum,
+        )
+
+    def _gram_scores(self, combinations: Floats) -> Scores:
+        width = len(combinations)
+        pairs = [(width + i, 0) for i in range(width)]
+        return replace(self._template, combinations=combinations, pairs=pairs)
+
+    def _find_levels(self, pilot: pl.DataFrame) -> Levels | None:
+        factors = self._layout.factors.values()
+        if not factors:
+            return None
+        for factor in factors:
+            if pilot[factor.column].n_unique() > MAX_COLUMNS:
+                raise too_many_levels(factor)
+        levels = self._scanner.levels()
+        for factor in factors:
+            if len(levels.values[factor.column]) > MAX_COLUMNS:
+                raise too_many_levels(factor)
+        if not levels.rows:
+            self._check_weights(self._pilot_census)
+            raise source_changed() if pilot.height else self._no_rows(self._pilot_census)
+        return levels
+
+    def _check(self, sums: Sums) -> None:
+        census, levels = sums.census, self._levels
+        self._check_weights(census)
+        if levels and (levels.rows, levels.tags) != (sums.rows, census.tags):
+            raise source_changed()
+        for column, count in census.infinite.items():
+            if count:
+                label = self._layout.finite[column]
+                self._journal.warn(f"Dropped {counted(count, 'row')} where {label!r} is infinite.")
+        if not sums.rows:
+            raise self._no_rows(census)
+        overflowed = np.flatnonzero(~np.isfinite(np.diag(sums.outer))).tolist()
+        if overflowed:
+            names = [
+                self._template.columns[i].name if i else self._request.weights for i in overflowed
+            ]
+            raise DataError(f"The squares of {listing(names)} overflow. Rescale the values.")
+
+    def _check_weights(self, census: Census) -> None:
+        name = self._request.weights
+        if census.negative_weights:
+            raise DataError(
+                f"The weight {name!r} is negative in {counted(census.negative_weights, 'row')}. "
+                "Correct or filter out those rows."
+            )
+        if census.fractional_weights and self._request.weight_type == "frequency":
+            raise DataError(
+                f"The frequency weight {name!r} is not a whole number in "
+                f"{counted(census.fractional_weights, 'row')}. For weights that are not counts, "
+                "use weight_type='analytic', 'probability' or 'importance'."
+            )
+
+    def _no_rows(self, census: Census) -> DataError:
+        if not census.rows_read:
+            reason = "the source is empty" if self._request.where is None else "where= keeps none"
+        elif self._always_missing:
+            reason = f"{listing(self._always_missing)} is missing or infinite throughout"
+        else:
+            labels = dict.fromkeys([*self._layout.finite.values(), *self._layout.present.values()])
+            zero = ", or a weight of zero" if self._layout.is_weighted else ""
+            reason = f"each has a missing value in one of {listing(labels, most=20)}{zero}"
+        return DataError(f"No rows are left: {reason}.")
+
+
+def _working_columns(design: Design, layout: Layout) -> list[DesignColumn]:
+    tag = [DesignColumn(TAG, TAG)] if layout.tagged else []
+    modelled = [*design.exogenous, *design.instruments, *design.endogenous, design.dependent]
+    return [CONSTANT, *modelled, *tag]
+
+
+def _roles(design: Design, intercept: bool) -> Roles:
+    widths = map(len, (design.exogenous, design.instruments, design.endogenous))
+    edges = list(accumulate(widths, initial=1))
+    edges[0] = 0 if intercept else 1
+    exogenous, instruments, endogenous = (range(*ends) for ends in pairwise(edges))
+    return Roles(exogenous, instruments, endogenous, dependent=edges[-1])
+
+
+def _centres_and_scales(
+    columns: Sequence[DesignColumn], pilot: pl.DataFrame, intercept: bool
+) -> tuple[Floats, Floats]:
+    """What to subtract from each column, and a power of two for those whose squares could overflow.
+
+    The centre is a median: a value of the column, so that integers stay exact and a constant
+    becomes exactly zero.
+    """
+    shifts, scales = np.zeros(len(columns)), np.ones(len(columns))
+    stride = 1 + pilot.height // _PILOT_ROWS
+    for i, column in enumerate(columns):
+        if column.value is None or pilot.is_empty():
+            continue
+        values = np.sort(pilot[column.value].to_numpy()[::stride])
+        if intercept and not column.levels:
+            shifts[i] = values[len(values) // 2]
+        magnitude = max(-values[0], values[-1])
+        if magnitude > 1e-300 and not 1 / _ORDINARY_MAGNITUDE < magnitude < _ORDINARY_MAGNITUDE:
+            scales[i] = 2.0 ** -math.frexp(magnitude)[1]
+    return shifts, scales
+
+
+def _always_missing(head: pl.DataFrame, layout: Layout) -> list[str]:
+    missing = [label for name, label in layout.finite.items() if not head[name].is_finite().any()]
+    missing += [label for name, label in layout.present.items() if head[name].count() == 0]
+    return list(dict.fromkeys(missing))
+
+
+def _observations(total_weight: float, request: Request) -> int:
+    # Importance weights that sum to a whole number must not lose one to rounding.
+    slack = 1e-11 * total_weight if request.weight_type == "importance" else 0.0
+    return math.floor(total_weight + min(slack, 0.5))

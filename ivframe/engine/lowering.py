@@ -1,0 +1,172 @@
+"""Checks expressions against the columns' types, and spells out their rules for missing values.
+
+What comes out uses the engine's column names and only operators that mean the same in polars
+and in SQL, so the two translations cannot disagree about casts, NaN or null.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from enum import Enum
+
+from ivframe.errors import DataError
+from ivframe.formula import (
+    COMPARISONS,
+    LOGICAL,
+    Call,
+    Column,
+    Expression,
+    Number,
+    Text,
+    columns_in,
+    walk,
+)
+from ivframe.sources import ColumnType, Kind
+
+
+class _Sort(Enum):
+    NUMBER = "a number"
+    TRUTH = "a condition"
+    TEXT = "text"
+    TIME = "a date"
+
+
+def apply(operator: str, *arguments: Expression) -> Call:
+    return Call(operator, arguments)
+
+
+def joined(operator: str, operands: Sequence[Expression]) -> Expression:
+    """A balanced tree, since SQL limits how deep an expression may nest."""
+    if len(operands) == 1:
+        return operands[0]
+    half = len(operands) // 2
+    return apply(operator, joined(operator, operands[:half]), joined(operator, operands[half:]))
+
+
+@dataclass(frozen=True)
+class Lowering:
+    aliases: Mapping[Column, str]
+    types: Mapping[str, ColumnType]
+
+    def is_factor(self, expression: Expression) -> bool:
+        return isinstance(expression, Column) and self.types[expression.name].kind is Kind.TEXT
+
+    def number(self, expression: Expression) -> Expression:
+        """A double that is missing whenever one of its columns is."""
+        value = self._number(expression)
+        operators = {node.operator for node in walk(expression) if isinstance(node, Call)}
+        if operators & {*LOGICAL, "^"}:  # `null | true` and `NaN ^ 0` have values
+            present = [apply("present", self._known(column)) for column in columns_in(expression)]
+            value = apply("when", joined("&", present), value)
+        return value
+
+    def condition(self, expression: Expression) -> Expression:
+        """True, false or null, in three-valued logic."""
+        lowered, sort = self._lower(expression)
+        if sort is _Sort.TRUTH:
+            return lowered
+        return apply("!=", apply("nan_to_null", self._number(expression)), Number(0.0))
+
+    def key(self, expression: Expression) -> tuple[Expression, bool]:
+        """A value that is only compared, and whether it is a double."""
+        if isinstance(expression, Column):
+            kind = self.types[expression.name].kind
+            if kind is Kind.NESTED:
+                raise self._unusable(expression)
+            if kind is not Kind.FLOAT:
+                return Column(self.aliases[expression]), False
+        return self.number(expression), True
+
+    def level(self, expression: Expression) -> tuple[Expression, bool]:
+        """A key whose values are numbers or text, and so can be printed and put in SQL."""
+        if isinstance(expression, Column):
+            kind = self.types[expression.name].kind
+            if kind.is_temporal:
+                return apply("time_to_text", self.wall_clock(expression)), False
+            if kind is Kind.OTHER:
+                raise self._unusable(expression)
+        return self.key(expression)
+
+    def wall_clock(self, column: Column) -> Expression:
+        """A date or time as the local clock shows it."""
+        raw, zone = Column(self.aliases[column]), self.types[column.name].time_zone
+        return apply("local_time", raw, Text(zone)) if zone else apply("timestamp", raw)
+
+    def _known(self, column: Column) -> Expression:
+        lowered, sort = self._lower(column)
+        return apply("nan_to_null", lowered) if sort is _Sort.NUMBER else lowered
+
+    def _number(self, expression: Expression) -> Expression:
+        lowered, sort = self._lower(expression)
+        if sort is _Sort.NUMBER:
+            return lowered
+        if sort is _Sort.TRUTH:
+            return apply("double", lowered)
+        if isinstance(expression, Column):
+            raise self._unusable(expression)
+        raise expression.place.error("Text can only be compared, with == or !=.")
+
+    def _lower(self, expression: Expression) -> tuple[Expression, _Sort]:
+        if isinstance(expression, Number):
+            return expression, _Sort.NUMBER
+        if isinstance(expression, Text):
+            return expression, _Sort.TEXT
+        if isinstance(expression, Column):
+            return self._column(expression)
+        if expression.operator in COMPARISONS:
+            return self._comparison(expression), _Sort.TRUTH
+        if expression.operator in LOGICAL:
+            return apply(
+                expression.operator, *map(self.condition, expression.arguments)
+            ), _Sort.TRUTH
+        return apply(expression.operator, *map(self._number, expression.arguments)), _Sort.NUMBER
+
+    def _column(self, column: Column) -> tuple[Expression, _Sort]:
+        kind, raw = self.types[column.name].kind, Column(self.aliases[column])
+        if kind.is_numeric:
+            return (raw if kind is Kind.FLOAT else apply("double", raw)), _Sort.NUMBER
+        if kind.is_temporal:
+            return self.wall_clock(column), _Sort.TIME
+        if kind is Kind.TEXT:
+            return raw, _Sort.TEXT
+        raise self._unusable(column)
+
+    def _comparison(self, comparison: Call) -> Expression:
+        sides = [self._lower(argument) for argument in comparison.arguments]
+        sorts = {sort for _, sort in sides}
+        if sorts <= {_Sort.NUMBER, _Sort.TRUTH}:
+            # Both engines order NaN above every number.
+            operands = [apply("nan_to_null", apply("double", side)) for side, _ in sides]
+            return apply(comparison.operator, *operands)
+        if sorts == {_Sort.TEXT} and comparison.operator in ("==", "!="):
+            return apply(comparison.operator, *(side for side, _ in sides))
+        if _Sort.TIME in sorts and all(isinstance(s, Text) or t is _Sort.TIME for s, t in sides):
+            times = [_moment(side) if isinstance(side, Text) else side for side, _ in sides]
+            return apply(comparison.operator, *times)
+        left, right = (sort.value for _, sort in sides)
+        raise comparison.place.error(
+            f"{comparison.operator} cannot compare {left} with {right}. Text takes == and != "
+            "with a value in quotes, and a date takes a value such as '2020-01-31'."
+        )
+
+    def _unusable(self, column: Column) -> DataError:
+        column_type = self.types[column.name]
+        way_out = "Convert it to a number"
+        if column_type.kind is Kind.TEXT or column_type.kind.is_temporal:
+            way_out += f", or use it as a factor, C({column.name})"
+        return DataError(
+            column.place.mark(
+                f"Column {column.name!r} has type {column_type.name} and cannot be used here. "
+                f"{way_out}."
+            )
+        )
+
+
+def _moment(text: Text) -> Expression:
+    try:
+        moment = datetime.fromisoformat(text.value)
+    except ValueError:
+        moment = None
+    if moment is None or moment.tzinfo is not None:
+        raise text.place.error("Write a date as '2020-01-31' or '2020-01-31 12:00', in local time.")
+    return apply("text_to_time", Text(moment.isoformat(" ", "microseconds")))

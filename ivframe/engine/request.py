@@ -1,0 +1,45 @@
+"""Everything that decides which rows and columns are in a sample."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ivframe.formula import Column, Expression, Model, columns_in
+
+WeightType = Literal["analytic", "frequency", "probability", "importance"]
+Compute = Literal["auto", "sql", "arrow"]
+
+
+@dataclass(frozen=True)
+class Request:
+    """`by_period` and `within_panel` announce sums over time, across or within panels."""
+
+    model: Model
+    where: Expression | None = None
+    weights: str | None = None
+    weight_type: WeightType = "analytic"
+    clusters: tuple[str, ...] = ()
+    time: str | None = None
+    panel: str | None = None
+    time_step: int | str | None = None
+    by_period: bool = False
+    within_panel: bool = False
+    compute: Compute = "auto"
+
+    @property
+    def weights_count_rows(self) -> bool:
+        """Whether a weight of 2 means two observations."""
+        return self.weights is not None and self.weight_type in ("frequency", "importance")
+
+    def formula_columns(self) -> list[Column]:
+        expressions = [variable.expression for variable in self.model.variables()]
+        expressions += [] if self.where is None else [self.where]
+        return list(dict.fromkeys(column for e in expressions for column in columns_in(e)))
+
+    def option_columns(self) -> list[tuple[str, str]]:
+        """Each option that names a column, with the name."""
+        named = [("weights", self.weights), ("time", self.time), ("panel", self.panel)]
+        named += [("cluster", name) for name in self.clusters]
+        return [(option, name) for option, name in named if name is not None]
+
+    def lags(self) -> list[Column]:
+        return [column for column in self.formula_columns() if column.shift]

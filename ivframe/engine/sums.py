@@ -1,0 +1,111 @@
+"""The interface between a sample and its two kernels."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ivframe.arrays import Floats, Integers
+from ivframe.engine.design import DesignColumn
+from ivframe.engine.to_sql import Level
+
+
+@dataclass(frozen=True)
+class ExponentialTail:
+    """Weights at lag l written as Re sum(amplitudes * exp(-rates * l))."""
+
+    amplitudes: NDArray[np.complex128]
+    rates: NDArray[np.complex128]
+
+
+@dataclass(frozen=True)
+class LagKernel:
+    """The weight of each lag. Beyond `reach` it is zero, or equals `tail` if there is one."""
+
+    weight: Callable[[Integers], Floats]
+    reach: int
+    tail: ExponentialTail | None = None
+
+    def one_sided(self, lags: Integers) -> Floats:
+        """Weights for a sum that is then added to its transpose, which counts lag 0 twice."""
+        return np.where(lags == 0, 0.5, 1.0) * self.weight(lags)
+
+    def last_lag(self, periods: int) -> int:
+        """The longest lag with any weight in a series of this length."""
+        return periods - 1 if self.tail else min(self.reach, periods - 1)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Which rows are added up before their outer product is taken.
+
+    With `keys`, those that agree in these columns. With `lags`, those that also share a period,
+    and the totals of different periods under the same keys are then multiplied too.
+    """
+
+    keys: tuple[str, ...] = ()
+    lags: LagKernel | None = None
+
+
+BY_ROW = Grouping()
+
+
+@dataclass(frozen=True)
+class Scores:
+    """How to form one row's scores.
+
+    The operands are the `columns` less their `shifts`, followed by the `combinations` (one to a
+    row) of those. Each score is the product of a pair of operands, times the weight or its root.
+    Operand 0 is the constant 1. `probe` is one more combination, whose squares make a checksum.
+    """
+
+    columns: Sequence[DesignColumn]
+    shifts: Floats
+    combinations: Floats
+    pairs: Sequence[tuple[int, int]]
+    root_weight: bool
+    probe: Floats
+
+
+@dataclass
+class Census:
+    """What became of the rows. `infinite` counts them by prepared column."""
+
+    rows_read: int = 0
+    negative_weights: int = 0
+    fractional_weights: int = 0
+    tags: float = 0.0
+    first_period: int | None = None
+    last_period: int | None = None
+    infinite: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass
+class Sums:
+    outer: Floats
+    groups: int = 0
+    rows: int = 0
+    checksum: float = 0.0
+    census: Census = field(default_factory=Census)
+
+
+@dataclass
+class Levels:
+    """The values of each factor, and enough about the rows to tell if they change."""
+
+    values: dict[str, set[Level]]
+    rows: int = 0
+    tags: float = 0.0
+
+
+class Kernel(Protocol):
+    def levels(self, most: int) -> Levels:
+        """It may stop as soon as one factor has more than `most`."""
+
+    def census(self, scores: Scores) -> Sums:
+        """The sums by row, with the census filled in."""
+
+    def sums(self, scores: Scores, keys: Sequence[str], lags: LagKernel | None) -> Sums:
+        """`keys` are prepared columns. With `lags`, the last of them is the period."""

@@ -1,0 +1,174 @@
+"""Places rows in time: checks the time column, numbers the periods and takes the lags."""
+
+from dataclasses import dataclass, replace
+
+from ivframe.engine.lowering import Lowering
+from ivframe.engine.request import Request
+from ivframe.engine.templates import nested, render
+from ivframe.engine.time_steps import Step, parse_step
+from ivframe.engine.to_sql import to_sql
+from ivframe.errors import DataError, counted
+from ivframe.formula import Column
+from ivframe.sources import Kind, SqlTable
+
+_TICKS = {
+    "number": "TRY_CAST({time} AS BIGINT)",
+    "observed": "dense_rank() OVER (ORDER BY {time} ASC)",
+    "month": "year({clock}) * 12 + month({clock})",
+    "day": "CAST({clock} AS DATE) - DATE '1970-01-01'",
+    "microsecond": "epoch_us({time})",
+}
+
+
+@dataclass(frozen=True)
+class _Gaps:
+    """The one row of `time_gaps.sql`."""
+
+    first_tick: int | None
+    step: int | None
+    least_gap: int | None
+    n_gaps: int | None
+    fractional: str | None
+    off_step: str | None
+    repeated_time: str | None
+    repeated_panel: str | None
+
+
+class Timeline:
+    """The source's rows with a `period` column, and a column for each lag in the request."""
+
+    def __init__(self, table: SqlTable, request: Request, time: str, lowering: Lowering) -> None:
+        self._database = table.database
+        self._request = request
+        self._lowering = lowering
+        self._name = time
+        self._kind = lowering.types[time].kind
+        self._time = to_sql(lowering.key(Column(time))[0])
+        self._clock = to_sql(lowering.wall_clock(Column(time)))
+        self._panel = request.panel and to_sql(lowering.key(Column(request.panel))[0])
+        self._rows = self._database.keep(table.query, "columns in use, to go by time")
+
+    def table(self) -> SqlTable:
+        step = self._step()
+        ticked = render(
+            "ticks",
+            rows=nested(self._rows),
+            dated=self._dated(),
+            tick=_TICKS[step.unit].format(time=self._time, clock=self._clock),
+        )
+        gaps = self._gaps(ticked, step)
+        self._check(gaps, replace(step, count=gaps.step), inferred=step.count is None)
+        lags = [f",\n    {self._lag(column)}" for column in self._request.lags()]
+        query = render(
+            "periods",
+            ticked=nested(ticked),
+            first_tick=gaps.first_tick,
+            step=gaps.step,
+            lags="".join(lags),
+        )
+        if lags or step.unit == "observed":
+            query = self._database.keep(query, "periods and lags")
+        return SqlTable(self._database, query)
+
+    def _step(self) -> Step:
+        if self._request.time_step is None and self._kind.is_temporal:
+            return self._inferred_unit()
+        step = parse_step(self._request.time_step or 1)
+        fits = self._kind.is_numeric if step.unit == "number" else self._kind.is_temporal
+        if not fits and step.unit != "observed":
+            takes = "Convert it to integers or dates, or, if it sorts in time order, give"
+            if self._kind.is_numeric or self._kind.is_temporal:
+                takes = f"Give {'an integer' if self._kind.is_numeric else 'a duration'}, or"
+            raise DataError(
+                f"The time column {self._name!r} has type {self._lowering.types[self._name].name}, "
+                f"which cannot step by {step}. {takes} time_step='observed'."
+            )
+        order = self._lowering.types[self._name].order
+        if order is not None and list(order) != sorted(order):
+            raise DataError(
+                f"The time column {self._name!r} is an Enum. Use its codes, as integers, instead."
+            )
+        return step
+
+    def _inferred_unit(self) -> Step:
+        with self._database.journal.scan("unit of time", "sql"):
+            sql = render("time_pattern", rows=nested(self._rows), clock=self._clock)
+            ((daily, monthly),) = self._database.fetch(sql)
+        return Step("microsecond" if not daily else "month" if monthly else "day", None)
+
+    def _dated(self) -> str:
+        def known(name: str, key: str) -> str:
+            kind = self._lowering.types[name].kind
+            can_be_infinite = kind is Kind.FLOAT or kind.is_temporal
+            return f"isfinite({key})" if can_be_infinite else f"{key} IS NOT NULL"
+
+        conditions = [known(self._name, self._time)]
+        if self._request.panel and self._panel:
+            conditions.append(known(self._request.panel, self._panel))
+        return " AND ".join(conditions)
+
+    def _gaps(self, ticked: str, step: Step) -> _Gaps:
+        request = self._request
+        follows_units = bool(request.lags()) or request.within_panel
+        # Lags read every row. Otherwise only the rows that `where=` keeps must not repeat.
+        counted_rows = "true" if follows_units or request.panel else "false"
+        if counted_rows == "true" and request.where is not None and not request.lags():
+            counted_rows = to_sql(self._lowering.condition(request.where))
+        is_rounded = self._kind is Kind.FLOAT and step.unit == "number"
+        sql = render(
+            "time_gaps",
+            ticked=nested(ticked),
+            panel=self._panel or "CAST(NULL AS INTEGER)",
+            time=self._clock if self._kind is Kind.DATETIME else self._time,
+            counted=counted_rows,
+            fractional=f"tick <> {self._time}" if is_rounded else "false",
+            partition="PARTITION BY panel" if follows_units else "",
+            step=step.count or "NULL",
+        )
+        with self._database.journal.scan("steps of time", "sql"):
+            return _Gaps(*self._database.fetch(sql)[0])
+
+    def _check(self, gaps: _Gaps, step: Step, inferred: bool) -> None:
+        name, panel = self._name, self._request.panel
+        if gaps.first_tick is None:
+            raise DataError(f"No rows are left: none has a time in {name!r}.")
+        if gaps.fractional is not None:
+            raise DataError(
+                f"The time column {name!r} has fractions, such as {gaps.fractional}. Convert it "
+                "to whole numbers, or give time_step='observed'."
+            )
+        if gaps.repeated_time is not None:
+            where = f" where {panel!r} is {gaps.repeated_panel}" if panel else ""
+            way_out = "Remove the duplicates" if panel else "For panel data, give panel="
+            finer = ", or give a finer time_step=" if self._kind.is_temporal else ""
+            raise DataError(
+                f"The time column {name!r} repeats the period {gaps.repeated_time}{where}. "
+                f"{way_out}{finer}."
+            )
+        ways_out = "Give the distance between periods as time_step=, or time_step='observed'."
+        if gaps.off_step is not None:
+            raise DataError(
+                f"In {name!r}, {gaps.off_step} is not a whole number of steps of {step} after the "
+                f"time before it. {ways_out}"
+            )
+        if gaps.least_gap is None or gaps.least_gap != step.count:
+            within = f" within a panel of {panel!r}" if panel else ""
+            nearest = replace(step, count=gaps.least_gap)
+            seen = f"; the nearest are {nearest} apart" if gaps.least_gap else ""
+            raise DataError(
+                f"No two periods of {name!r} are one step apart{within}{seen}. {ways_out}"
+            )
+        if inferred or gaps.n_gaps:
+            self._database.journal.note(
+                f"Time steps by {step}{' (inferred)' if inferred else ''} in {name!r}"
+                + (f", with {counted(gaps.n_gaps, 'gap')}." if gaps.n_gaps else ".")
+            )
+
+    def _lag(self, column: Column) -> str:
+        edge = f"{abs(column.shift)} {'PRECEDING' if column.shift > 0 else 'FOLLOWING'}"
+        partition = f"PARTITION BY {self._panel} " if self._panel else ""
+        aliases = self._lowering.aliases
+        return (
+            f"first_value({aliases[Column(column.name)]}) OVER ({partition}ORDER BY period ASC "
+            f"RANGE BETWEEN {edge} AND {edge}) AS {aliases[column]}"
+        )

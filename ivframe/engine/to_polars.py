@@ -1,0 +1,52 @@
+"""A lowered expression as a polars expression."""
+
+import operator
+from collections.abc import Callable
+
+import polars as pl
+
+from ivframe.formula import Column, Expression, Number, Text
+
+_TIME_FORMAT = "%Y-%m-%d %H:%M:%S%.f"
+
+_OPERATORS: dict[str, Callable[..., pl.Expr]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "%": operator.mod,
+    "^": operator.pow,
+    "negative": operator.neg,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "&": operator.and_,
+    "|": operator.or_,
+    "!": operator.inv,
+    "log": pl.Expr.log,
+    "exp": pl.Expr.exp,
+    "sqrt": pl.Expr.sqrt,
+    "abs": pl.Expr.abs,
+    "present": pl.Expr.is_not_null,
+    "double": lambda x: x.cast(pl.Float64),
+    "nan_to_null": lambda x: x.fill_nan(None),
+    "when": lambda condition, x: pl.when(condition).then(x),
+    "timestamp": lambda x: x.cast(pl.Datetime("us")),
+    # A polars column knows its own zone.
+    "local_time": lambda x, _zone: x.dt.replace_time_zone(None).cast(pl.Datetime("us")),
+    "time_to_text": lambda x: x.dt.to_string(_TIME_FORMAT),
+    "text_to_time": lambda x: x.str.to_datetime(_TIME_FORMAT, time_unit="us"),
+}
+
+
+def to_polars(expression: Expression) -> pl.Expr:
+    if isinstance(expression, Column):
+        return pl.col(expression.name)
+    if isinstance(expression, Number):
+        return pl.lit(expression.value, pl.Float64)
+    if isinstance(expression, Text):
+        return pl.lit(expression.value, pl.String)
+    return _OPERATORS[expression.operator](*map(to_polars, expression.arguments))

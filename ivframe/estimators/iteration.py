@@ -1,0 +1,29 @@
+"""What iterative estimators share: when to stop, and the record of their steps."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+@dataclass(frozen=True)
+class Limits:
+    """`tol` is the size of a step, in standard errors, at which an iteration has converged."""
+
+    max_iter: int = 200
+    tol: float = 1e-8
+
+
+class Step(NamedTuple):
+    """Hansen's J at one iteration, and the size of its step in standard errors."""
+
+    objective: float
+    change: float
+
+
+class NotConvergedError(Exception):
+    """Becomes the user's `ConvergenceError` where the steps can be made into a frame."""
+
+    def __init__(self, message: str, last: Mapping[str, float], steps: Sequence[Step]) -> None:
+        super().__init__(message)
+        self.last = last
+        self.steps = steps

@@ -1,0 +1,169 @@
+"""A linear model in coordinates where the algebra is well-conditioned, whatever the units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ivframe.arrays import Floats
+from ivframe.covariance import MomentCovariance
+from ivframe.engine import Product, Sample
+from ivframe.errors import IdentificationError, counted, listing
+from ivframe.estimators.iteration import Step
+from ivframe.journal import Journal
+
+# A canonical correlation below this is zero but for rounding.
+_NO_CORRELATION = 1e-10
+
+
+@dataclass(frozen=True)
+class Problem:
+    """y = X b + u, with the regressors made orthonormal and the OLS fit taken out of y.
+
+    X is `regressors @ triangle`, and y is `regressors @ ols + scale * outcome`, where `outcome`
+    has length 1, or 0 in a perfect fit. The instruments are the first basis vectors, the
+    exogenous regressors first of all. An estimator finds a `shift` away from OLS.
+    """
+
+    sample: Sample
+    terms: list[int]
+    instrument_terms: list[int]
+    omitted: list[str]
+    n_exogenous: int
+    regressors: Floats
+    triangle: Floats
+    ols: Floats
+    outcome: Floats
+    scale: float
+
+    @property
+    def n_instruments(self) -> int:
+        return len(self.instrument_terms)
+
+    @property
+    def n_excluded(self) -> int:
+        return self.n_instruments - self.n_exogenous
+
+    @property
+    def n_overidentifying(self) -> int:
+        return self.n_instruments - len(self.terms)
+
+    @property
+    def is_perfect(self) -> bool:
+        return self.scale == 0
+
+    @property
+    def first_stage(self) -> Floats:
+        """Z'X, which also holds the fitted values of X."""
+        return self.regressors[: self.n_instruments]
+
+    def names(self, columns: list[int]) -> list[str]:
+        return [self.sample.names[column] for column in columns]
+
+    def residual(self, shift: Floats) -> Floats:
+        return self.outcome - self.regressors @ shift
+
+    def error_variance(self, shift: Floats) -> float:
+        return float(1 + shift @ shift) / self.sample.nobs
+
+    def moments(self, residuals: Floats) -> Product:
+        """The instruments times one residual, or times each column of several."""
+        rank = len(self.outcome)
+        return Product(np.eye(rank, self.n_instruments), residuals.reshape(rank, -1))
+
+    def coefficients(self, shift: Floats) -> dict[str, float]:
+        values = solve_triangular(self.triangle, self.ols + self.scale * shift, check_finite=False)
+        return dict(zip(self.names(self.terms), values.tolist(), strict=True))
+
+    def shift_of(self, coefficients: Floats) -> Floats:
+        return (self.triangle @ coefficients - self.ols) / self.scale
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What an estimator finds. The covariance of `shift` is `bread @ meat @ bread.T`.
+
+    `moments` is the S that the fit reports: the one behind its weight matrix, if it has one.
+    """
+
+    shift: Floats
+    bread: Floats
+    meat: MomentCovariance
+    moments: MomentCovariance
+    j: float | None
+    kappa: float | None = None
+    steps: list[Step] | None = None
+
+
+def pose(sample: Sample, journal: Journal) -> Problem:
+    """Omit collinear columns, check identification, and change coordinates."""
+    basis, roles = sample.basis, sample.roles
+    pivots = set(basis.pivots)
+    exogenous = [column for column in roles.exogenous if column in pivots]
+    instruments = exogenous + [column for column in roles.instruments if column in pivots]
+    terms = list(exogenous)
+    for column in roles.endogenous:
+        if column in pivots or not basis.spans(terms, column):
+            terms.append(column)
+
+    used = {*terms, *instruments}
+    modelled = [*roles.exogenous, *roles.endogenous, *roles.instruments]
+    omitted = [sample.names[column] for column in modelled if column not in used]
+    omitted += sample.constant_terms
+    _check_counts(sample, len(exogenous), terms, len(instruments), omitted)
+
+    # The exogenous regressors are basis vectors already; only the rest need rotating.
+    k1, coordinates = len(exogenous), basis.coordinates
+    rotation, corner = np.linalg.qr(coordinates[k1:, terms[k1:]])
+    regressors = np.eye(len(coordinates), len(terms))
+    regressors[k1:, k1:] = rotation
+    triangle = np.triu(regressors.T @ coordinates[:, terms])
+    triangle[k1:, k1:] = corner
+    _check_rank(rotation[: len(instruments) - k1], [sample.names[j] for j in terms[k1:]])
+    if omitted:
+        journal.warn(f"Omitted because of collinearity: {listing(omitted, most=20)}.")
+
+    y = coordinates[:, roles.dependent]
+    ols = regressors.T @ y
+    residual = y - regressors @ ols
+    residual -= regressors @ (regressors.T @ residual)  # a second pass, for a close fit
+    is_perfect = roles.dependent not in pivots and basis.spans(terms, roles.dependent)
+    scale = 0.0 if is_perfect else float(np.hypot.reduce(residual))
+    outcome = residual / scale if scale else np.zeros_like(y)
+    return Problem(
+        sample, terms, instruments, omitted, k1, regressors, triangle, ols, outcome, scale
+    )
+
+
+def _check_counts(
+    sample: Sample, exogenous: int, terms: list[int], instruments: int, omitted: list[str]
+) -> None:
+    if sample.nobs <= max(len(terms), instruments):
+        roles = sample.roles
+        asked = len(roles.exogenous) + max(len(roles.instruments), len(roles.endogenous))
+        weighted = " (the sum of the weights)" if sample.request.weights_count_rows else ""
+        raise IdentificationError(
+            f"There are too few rows: {counted(sample.nobs, 'observation')}{weighted} for "
+            f"{asked} regressors and instruments, with {counted(sample.n_dropped, 'row')} dropped. "
+            "The observations must outnumber them."
+        )
+    if not terms:
+        raise IdentificationError(f"No regressor is left: {listing(omitted)} is zero throughout.")
+    if instruments < len(terms):
+        endogenous = [sample.names[column] for column in terms[exogenous:]]
+        after = f", after omitting {listing(omitted)} as collinear" if omitted else ""
+        raise IdentificationError(
+            f"There are too few instruments: "
+            f"{counted(instruments - exogenous, 'excluded instrument')} "
+            f"for {counted(len(endogenous), 'endogenous regressor')} ({listing(endogenous)})"
+            f"{after}. Add an instrument, or treat a regressor as exogenous."
+        )
+
+
+def _check_rank(explained: Floats, endogenous: list[str]) -> None:
+    if endogenous and np.linalg.svd(explained, compute_uv=False)[-1] < _NO_CORRELATION:
+        which = "some combination of " if len(endogenous) > 1 else ""
+        raise IdentificationError(
+            f"The instruments have deficient rank: given the other regressors, they are exactly "
+            f"uncorrelated with {which}{listing(endogenous)}. Add a relevant instrument."
+        )

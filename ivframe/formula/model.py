@@ -1,0 +1,82 @@
+"""The frozen specification of a model, whichever way it was spelled."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from ivframe.formula.expression import Expression
+from ivframe.formula.tokens import Place
+
+MAX_TERMS = 1_500
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One operand of a term: a column, a transform, or a factor."""
+
+    expression: Expression
+    label: str = field(compare=False)
+    categorical: bool = False
+    base: str | float | None = None
+    place: Place = field(default=Place(), compare=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A product of variables. `a:b` and `b:a` are one term."""
+
+    variables: tuple[Variable, ...]
+
+    @property
+    def label(self) -> str:
+        return ":".join(variable.label for variable in self.variables)
+
+    @property
+    def place(self) -> Place:
+        return self.variables[0].place
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Term) and set(self.variables) == set(other.variables)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.variables))
+
+
+@dataclass(frozen=True)
+class Model:
+    dependent: Variable
+    exogenous: tuple[Term, ...]
+    endogenous: tuple[Term, ...]
+    instruments: tuple[Term, ...]
+    intercept: bool
+
+    def variables(self) -> Iterator[Variable]:
+        yield self.dependent
+        for term in (*self.exogenous, *self.endogenous, *self.instruments):
+            yield from term.variables
+
+
+@dataclass
+class Draft:
+    """A model as a parser reads it, before it is checked."""
+
+    dependent: list[Term] = field(default_factory=list)
+    exogenous: list[Term] = field(default_factory=list)
+    endogenous: list[Term] = field(default_factory=list)
+    instruments: list[Term] = field(default_factory=list)
+    intercept: bool | None = None
+
+
+def distinct(terms: Iterable[Term], place: Place) -> list[Term]:
+    """`terms` without repeats. It stops at the limit, so a huge expansion is never made."""
+    found: dict[Term, None] = {}
+    for term in terms:
+        found[term] = None
+        if len(found) > MAX_TERMS:
+            raise place.error(f"This expands to more than {MAX_TERMS:,} terms, the limit.")
+    return list(found)
+
+
+def interactions(left: Sequence[Term], right: Sequence[Term], place: Place) -> list[Term]:
+    """Every term of `left` times every term of `right`."""
+    products = (a.variables + b.variables for a in left for b in right)
+    return distinct((Term(tuple(dict.fromkeys(product))) for product in products), place)

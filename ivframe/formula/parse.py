@@ -1,0 +1,98 @@
+"""Chooses the parser for a spelling, and checks the model that comes out."""
+
+from collections.abc import Collection, Sequence
+
+from ivframe.errors import FormulaError, IdentificationError, OptionError, listing
+from ivframe.formula.expression import Column, columns_in
+from ivframe.formula.model import Draft, Model, Term, Variable, distinct
+from ivframe.formula.r_style import parse_formula, parse_terms
+from ivframe.formula.stata_style import parse_varlist
+from ivframe.formula.tokens import Place, Tokens
+
+Entry = str | Variable
+
+
+def model_from_text(text: str, *, intercept: bool | None = None) -> Model:
+    """Text with `~` is R's style, text without it Stata's."""
+    draft = parse_formula(text) if _has_tilde(text) else parse_varlist(text)
+    return _checked(draft, intercept)
+
+
+def model_from_lists(
+    dependent: str,
+    exog: Sequence[Entry],
+    endog: Sequence[Entry],
+    instruments: Sequence[Entry],
+    *,
+    intercept: bool | None = None,
+    columns: Collection[str] = (),
+) -> Model:
+    """The keyword spelling. An entry that is one of `columns` needs no backticks."""
+    if dependent not in columns and _has_tilde(dependent):
+        raise OptionError(
+            "With exog=, endog= or instruments=, the model is only the dependent variable's "
+            "name. Give either a formula or the lists."
+        )
+
+    def terms(entry: Entry) -> list[Term]:
+        if isinstance(entry, Variable):
+            return [Term((entry,))]
+        if entry in columns:
+            return [Term((Variable(Column(entry), entry),))]
+        return parse_terms(entry)
+
+    lists = ([dependent], exog, endog, instruments)
+    y, x, d, z = ([term for entry in entries for term in terms(entry)] for entries in lists)
+    return _checked(Draft(y, x, d, z), intercept)
+
+
+def _has_tilde(text: str) -> bool:
+    return any(token.is_symbol("~") for token in Tokens(text).all)
+
+
+def _checked(draft: Draft, intercept: bool | None) -> Model:
+    if None not in (intercept, draft.intercept) and intercept != draft.intercept:
+        raise OptionError(f"intercept={intercept} contradicts the formula.")
+    has_intercept = False not in (intercept, draft.intercept)
+    dependent = _only_dependent(draft.dependent)
+    exogenous = distinct(draft.exogenous, Place())
+    endogenous = distinct(draft.endogenous, Place())
+    # An exogenous regressor instruments itself, so listing it again adds nothing.
+    known = set(exogenous)
+    instruments = [term for term in distinct(draft.instruments, Place()) if term not in known]
+
+    for term in (*exogenous, *endogenous, *instruments):
+        if term == draft.dependent[0]:
+            raise term.place.error(f"{term.label!r} is the dependent variable.")
+        for variable in term.variables:
+            if not columns_in(variable.expression):
+                raise variable.place.error(f"{variable.label!r} uses no column.")
+    for term in endogenous:
+        if term in known:
+            raise term.place.error(f"{term.label!r} is listed as both exogenous and endogenous.")
+        if term in instruments:
+            raise term.place.error(f"{term.label!r} is endogenous and cannot instrument itself.")
+    if draft.instruments and not endogenous:
+        raise FormulaError("There are instruments but no endogenous regressor. Name it in endog=.")
+    if endogenous and not instruments:
+        raise IdentificationError(
+            f"There is no excluded instrument for {listing(term.label for term in endogenous)}. "
+            "Add one that is not also a regressor."
+        )
+    if not (has_intercept or exogenous or endogenous):
+        raise FormulaError("The model has no regressor and no intercept.")
+    return Model(dependent, tuple(exogenous), tuple(endogenous), tuple(instruments), has_intercept)
+
+
+def _only_dependent(terms: list[Term]) -> Variable:
+    variables = [variable for term in terms for variable in term.variables]
+    if not variables:
+        raise FormulaError("The model has no dependent variable.")
+    if len(variables) > 1:
+        raise variables[1].place.error(
+            "A model has one dependent variable. For arithmetic, write I(a + b)."
+        )
+    (dependent,) = variables
+    if dependent.categorical or not columns_in(dependent.expression):
+        raise dependent.place.error("The dependent variable must be a numeric column or term.")
+    return dependent

@@ -1,0 +1,203 @@
+"""Models as Stata writes them: `y x i.g L.x (d = z1 z2)`."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+
+from ivframe.formula.expression import Number, call, differenced, lagged
+from ivframe.formula.model import MAX_TERMS, Draft, Term, Variable, distinct
+from ivframe.formula.tokens import MAX_NESTING, Place, Token, Tokens
+from ivframe.formula.variables import is_function, parse_call, parse_column, starts_call
+
+_OPERATOR = re.compile(
+    r"(?:i?b(?P<base>[0-9]{1,18})|(?P<type>[ic])|(?P<time>[lfds])(?P<n>[0-9]{0,9}))"
+)
+_REFUSALS = {
+    "-": "Ranges of columns are not supported. List each column.",
+    "*": "Wildcards are not supported. List each column, and interact with # or ##.",
+    ",": "Options are keyword arguments, such as intercept=False or vcov='robust'.",
+    "+": "A formula with + needs a ~, as in y ~ a + b. Without ~, separate terms by spaces.",
+    "^": "Write a square as c.x#c.x or I(x^2).",
+    "[": "Weights are given with weights=. Instruments go in parentheses, as in (d = z).",
+}
+
+
+@dataclass(frozen=True)
+class _Operand:
+    """A variable, and whether `c.` or a function marks it continuous: inside #, others are not."""
+
+    variable: Variable
+    continuous: bool = False
+
+
+_Product = tuple[_Operand, ...]
+
+
+def parse_varlist(text: str) -> Draft:
+    tokens = Tokens(text, dotted_names=False)
+    draft = Draft(dependent=_terms(_crossing(tokens)))
+    while tokens.peek().kind != "end":
+        if not _opens_first_stage(tokens):
+            draft.exogenous += _terms(_crossing(tokens))
+            continue
+        opening = tokens.take()
+        if draft.endogenous:
+            raise opening.place.error("List all endogenous regressors together: (d1 d2 = z1 z2).")
+        draft.endogenous = _terms(_list(tokens))
+        tokens.expect("=")
+        draft.instruments = _terms(_list(tokens))
+        tokens.expect(")")
+    return draft
+
+
+def _opens_first_stage(tokens: Tokens) -> bool:
+    """Whether the cursor is at a parenthesis that holds an = of its own."""
+    depth = ahead = 0
+    while (token := tokens.peek(ahead)).kind != "end":
+        depth += token.is_symbol("(") - token.is_symbol(")")
+        if depth <= 0 or (depth == 1 and token.is_symbol("=")):
+            return depth == 1
+        ahead += 1
+    return False
+
+
+def _list(tokens: Tokens) -> list[_Product]:
+    products = _crossing(tokens)
+    while not (tokens.peek().is_symbol(")", "=") or tokens.peek().kind == "end"):
+        products += _crossing(tokens)
+    return products
+
+
+def _crossing(tokens: Tokens) -> list[_Product]:
+    """Operands joined by ##, which gives the main effects as well."""
+    products = _interaction(tokens)
+    while hashes := tokens.accept("##"):
+        left, right = _as_crossed(products), _as_crossed(_interaction(tokens))
+        products = left + right + _times(left, right, hashes.place)
+    return products
+
+
+def _interaction(tokens: Tokens) -> list[_Product]:
+    products = _operand(tokens)
+    while sign := tokens.accept("#"):
+        products = _times(_as_crossed(products), _as_crossed(_operand(tokens)), sign.place)
+    return products
+
+
+def _times(left: list[_Product], right: list[_Product], place: Place) -> list[_Product]:
+    _check_size(len(left) * len(right), place)
+    return [a + b for a in left for b in right]
+
+
+def _check_size(terms: int, place: Place) -> None:
+    if terms > MAX_TERMS:
+        raise place.error(f"This expands to more than {MAX_TERMS:,} terms, the limit.")
+
+
+def _as_crossed(products: list[_Product]) -> list[_Product]:
+    def crossed(operand: _Operand) -> _Operand:
+        if operand.continuous:
+            return operand
+        return _Operand(replace(operand.variable, categorical=True))
+
+    return [tuple(map(crossed, product)) for product in products]
+
+
+def _operand(tokens: Tokens) -> list[_Product]:
+    token = tokens.peek()
+    if token.kind == "symbol" and token.value in _REFUSALS:
+        raise token.place.error(_REFUSALS[token.value])
+    with tokens.nested():
+        if tokens.accept("("):
+            products = _list(tokens)
+            tokens.expect(")")
+            return products
+        # `x (d = z)` is a column and a first stage; `log(x)` has no space.
+        touches = starts_call(tokens) and tokens.peek(1).place.start == token.place.end
+        if touches and is_function(token.value):
+            variable = parse_call(tokens)
+            return [(_Operand(variable, continuous=not variable.categorical),)]
+        has_periods = touches and tokens.peek(2).kind == "number"
+        if token.kind == "name" and (has_periods or tokens.peek(1).is_symbol(".")):
+            return _prefixed(tokens)
+        return [(_Operand(parse_column(tokens)),)]
+
+
+def _prefixed(tokens: Tokens) -> list[_Product]:
+    """An operand under operators such as `i.`, `L2D.` or `L(1/3).`."""
+    prefix = tokens.take()
+    spellings = [prefix.value.lower()]
+    if tokens.accept("("):
+        spellings = [f"{spellings[0]}{periods}" for periods in _number_list(tokens)]
+    tokens.expect(".")
+    products = _operand(tokens)
+    _check_size(len(products) * len(spellings), prefix.place)
+    return [
+        tuple(_apply(spelling, operand, prefix) for operand in product)
+        for product in products
+        for spelling in spellings
+    ]
+
+
+def _number_list(tokens: Tokens) -> list[int]:
+    numbers: list[int] = []
+    while not numbers or not tokens.accept(")"):
+        start = tokens.peek()
+        first = last = tokens.whole_number()
+        if tokens.accept("/"):
+            last = tokens.whole_number()
+        _check_size(len(numbers) + abs(last - first), start.place)
+        step = 1 if last >= first else -1
+        numbers += range(first, last + step, step)
+        tokens.accept(",")
+    return numbers
+
+
+def _apply(spelling: str, operand: _Operand, prefix: Token) -> _Operand:
+    operators = list(_OPERATOR.finditer(spelling))
+    if "".join(operator.group() for operator in operators) != spelling:
+        raise prefix.place.error(
+            f"{prefix.value + '.'!r} is not one of the operators i., ib#., c., L., F., D. and S. "
+            "Put a column name that has a dot in `backticks`."
+        )
+    variable, continuous = operand.variable, operand.continuous
+    for operator in reversed(operators):
+        if operator["time"]:
+            variable = _in_time(variable, operator["time"], int(operator["n"] or 1), prefix.place)
+        elif operator["type"] == "c":
+            continuous = True
+        else:
+            base = int(operator["base"]) if operator["base"] else variable.base
+            variable = replace(variable, categorical=True, base=base)
+    return _Operand(variable, continuous)
+
+
+def _in_time(variable: Variable, operator: str, periods: int, place: Place) -> Variable:
+    """The variable lagged, led or differenced, under the name that the `~` form gives it."""
+    if periods == 0:
+        return variable
+    if operator == "d":  # D2. is the difference of the difference; S2. spans two periods
+        for _ in range(min(periods, MAX_NESTING + 1)):
+            variable = _in_time(variable, "s", 1, place)
+        return variable
+    if operator == "s":
+        moved = replace(variable, expression=differenced(variable.expression, periods, place))
+    else:
+        shift = periods if operator == "l" else -periods
+        moved = replace(variable, expression=lagged(variable.expression, shift))
+    function = {"l": "lag", "f": "lead", "s": "diff"}[operator]
+    distance = "" if periods == 1 else f", {periods}"
+    return replace(moved, label=f"{function}({variable.label}{distance})")
+
+
+def _terms(products: list[_Product]) -> list[Term]:
+    counts = [Counter(operand.variable for operand in product) for product in products]
+    terms = [Term(tuple(_raised(*pair) for pair in count.items())) for count in counts]
+    return distinct(terms, terms[0].place)
+
+
+def _raised(variable: Variable, power: int) -> Variable:
+    if power == 1 or variable.categorical:
+        return variable
+    expression = call("^", variable.expression, Number(power), place=variable.place)
+    return replace(variable, expression=expression, label=f"I({variable.label}^{power})")

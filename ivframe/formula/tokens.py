@@ -1,0 +1,142 @@
+"""Splits formula text into tokens that remember where they stood."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal, cast
+
+from ivframe.errors import FormulaError
+
+MAX_NESTING = 100
+_CONTEXT = 50
+
+TokenKind = Literal["name", "quoted", "number", "text", "symbol", "end"]
+
+_PATTERN = r"""
+    (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+  | (?P<name>[^\W\d]{rest}*)
+  | (?P<quoted>`(?:[^`]|``)*`)
+  | (?P<text>'(?:[^']|'')*'|"(?:[^"]|"")*")
+  | (?P<symbol>\*\*|==|!=|<=|>=|\#\#|[-+*/%^:~|&!<>=,.\#()\[\]])
+"""
+_WITH_DOTTED_NAMES = re.compile(_PATTERN.format(rest=r"[\w.]"), re.VERBOSE)
+_WITH_PLAIN_NAMES = re.compile(_PATTERN.format(rest=r"\w"), re.VERBOSE)
+
+
+@dataclass(frozen=True)
+class Place:
+    """A stretch of the user's text."""
+
+    source: str = ""
+    start: int = 0
+    end: int = 0
+
+    @property
+    def written(self) -> str:
+        return self.source[self.start : self.end]
+
+    def to(self, last: "Place") -> "Place":
+        return Place(self.source, self.start, last.end)
+
+    def mark(self, message: str) -> str:
+        """`message`, then the text with this stretch underlined."""
+        if not self.source:
+            return message
+        first, last = max(0, self.start - _CONTEXT), min(self.end, self.start + _CONTEXT)
+        lead = "..." if first else ""
+        tail = "..." if last + _CONTEXT < len(self.source) else ""
+        shown = re.sub(r"\s", " ", self.source[first : last + _CONTEXT])
+        carets = " " * (len(lead) + self.start - first) + "^" * max(1, last - self.start)
+        return f"{message}\n    {lead}{shown}{tail}\n    {carets}"
+
+    def error(self, message: str) -> FormulaError:
+        return FormulaError(self.mark(message))
+
+
+@dataclass(frozen=True)
+class Token:
+    kind: TokenKind
+    value: str
+    place: Place
+
+    def is_symbol(self, *symbols: str) -> bool:
+        return self.kind == "symbol" and self.value in symbols
+
+
+class Tokens:
+    """A cursor over the tokens of one text."""
+
+    def __init__(self, source: str, *, dotted_names: bool = True) -> None:
+        self.all = list(_split(source, _WITH_DOTTED_NAMES if dotted_names else _WITH_PLAIN_NAMES))
+        self._position = 0
+        self._nesting = 0
+
+    def peek(self, ahead: int = 0) -> Token:
+        return self.all[min(self._position + ahead, len(self.all) - 1)]
+
+    def take(self) -> Token:
+        token = self.peek()
+        self._position += token.kind != "end"
+        return token
+
+    def accept(self, *symbols: str) -> Token | None:
+        return self.take() if self.peek().is_symbol(*symbols) else None
+
+    def expect(self, symbol: str) -> Token:
+        if not self.peek().is_symbol(symbol):
+            raise self.unexpected(repr(symbol))
+        return self.take()
+
+    def expect_end(self, wanted: str) -> None:
+        if self.peek().kind != "end":
+            raise self.unexpected(wanted)
+
+    def whole_number(self) -> int:
+        """The next token as a signed integer."""
+        sign = -1 if self.accept("-") else 1
+        token = self.peek()
+        if token.kind != "number" or not token.value.isdigit() or len(token.value) > 9:
+            raise self.unexpected("a whole number")
+        return sign * int(self.take().value)
+
+    def since(self, first: Token) -> Place:
+        """The text from `first` to the token last taken."""
+        return first.place.to(self.all[self._position - 1].place)
+
+    def unexpected(self, wanted: str) -> FormulaError:
+        token = self.peek()
+        found = "the text ends" if token.kind == "end" else f"found {token.place.written!r}"
+        return token.place.error(f"Expected {wanted}, but {found}.")
+
+    @contextmanager
+    def nested(self) -> Iterator[None]:
+        """Count one level of recursion, so that deep nesting is refused and cannot crash."""
+        self._nesting += 1
+        if self._nesting > MAX_NESTING:
+            raise self.peek().place.error(f"This nests more than {MAX_NESTING} levels deep.")
+        yield
+        self._nesting -= 1
+
+
+def _split(source: str, pattern: re.Pattern[str]) -> Iterator[Token]:
+    position = 0
+    while position < len(source):
+        character = source[position]
+        if character.isspace():
+            position += 1
+            continue
+        match = pattern.match(source, position)
+        if match is None:
+            problem = (
+                f"This {character} is never closed."
+                if character in "`'\""
+                else f"{character!r} has no meaning here. Put an unusual name in `backticks`."
+            )
+            raise Place(source, position, position + 1).error(problem)
+        kind, value = cast(TokenKind, match.lastgroup), match.group()
+        if kind in ("quoted", "text"):
+            value = value[1:-1].replace(character * 2, character)
+        yield Token(kind, value, Place(source, position, match.end()))
+        position = match.end()
+    yield Token("end", "", Place(source, position, position))

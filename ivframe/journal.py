@@ -1,0 +1,116 @@
+"""What happened during one fit: its scans, warnings and notes, and the progress bar."""
+
+import inspect
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from ivframe.errors import IvframeWarning
+
+_SECONDS_BEFORE_BAR = 1.5
+_SECONDS_BETWEEN_REDRAWS = 0.2
+
+
+@dataclass
+class Scan:
+    """One pass over the rows."""
+
+    purpose: str
+    kernel: str
+    sql: str | None = None
+    rows: int | None = None
+    seconds: float = 0.0
+
+
+class Journal:
+    """Collects what the user is told about one fit. Each fit has its own."""
+
+    def __init__(self, progress: bool | None = False) -> None:
+        self.scans: list[Scan] = []
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.source_is_kept = False
+        self._bar_wanted = _someone_is_watching() if progress is None else progress
+        self._bar_due = time.monotonic() + (0 if progress else _SECONDS_BEFORE_BAR)
+        self._rows_read = 0
+        self._rows_expected: int | None = None
+
+    def note(self, message: str) -> None:
+        """Keep a remark for the foot of the printed table."""
+        if message not in self.notes:
+            self.notes.append(message)
+
+    def warn(self, message: str) -> None:
+        """Keep a remark that is also raised as a warning."""
+        self.note(message)
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def raise_warnings(self) -> None:
+        """Raise the warnings kept, attributed to the line that called the library."""
+        frame, level = inspect.currentframe(), 1
+        while frame and frame.f_globals.get("__name__", "").startswith(("ivframe.", "polars.")):
+            frame, level = frame.f_back, level + 1
+        for message in self.warnings:
+            warnings.warn(message, IvframeWarning, stacklevel=level)
+
+    def saw_sql(self, sql: str) -> None:
+        """Attach a statement to the scan under way."""
+        self.scans[-1].sql = sql
+
+    def saw_rows(self, count: int) -> None:
+        """Advance the bar of the scan under way."""
+        self._rows_read += count
+
+    @contextmanager
+    def scan(self, purpose: str, kernel: str) -> Iterator[Scan]:
+        """Time and record one pass over the rows."""
+        scan = Scan(purpose, kernel)
+        self.scans.append(scan)
+        self._rows_read = 0
+        started = time.perf_counter()
+        with self._bar(f"scan {len(self.scans)}: {purpose}"):
+            yield scan
+        scan.seconds = time.perf_counter() - started
+        self._rows_expected = max(self._rows_read, self._rows_expected or 0) or None
+
+    @contextmanager
+    def _bar(self, title: str) -> Iterator[None]:
+        if not self._bar_wanted:
+            yield
+            return
+        # A thread of its own keeps the clock moving while DuckDB holds this one.
+        finished = threading.Event()
+        drawer = threading.Thread(target=self._draw, args=(title, finished), daemon=True)
+        drawer.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            drawer.join()
+
+    def _draw(self, title: str, finished: threading.Event) -> None:
+        wait = self._bar_due - time.monotonic()
+        if wait > 0 and finished.wait(wait):
+            return
+        from tqdm import tqdm
+
+        bar: Any = tqdm(
+            desc=title, total=self._rows_expected, unit=" rows", unit_scale=True, leave=False
+        )
+        with bar:
+            while not finished.wait(_SECONDS_BETWEEN_REDRAWS):
+                bar.n = self._rows_read
+                # A query on the user's own connection reports no rows, only time.
+                bar.bar_format = None if bar.n else "{desc} [{elapsed}]"
+                bar.refresh()
+
+
+def _someone_is_watching() -> bool:
+    in_terminal = sys.stderr is not None and sys.stderr.isatty()
+    return in_terminal or "ipykernel" in sys.modules

@@ -1,0 +1,219 @@
+"""The options that estimators take: their types, their checks, and what they ask of the engine."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Literal, TypedDict, get_args
+
+import numpy as np
+import polars as pl
+
+from ivframe.covariance import HAC, Choice, Cluster, DriscollKraay
+from ivframe.engine import Compute, Request, WeightType
+from ivframe.engine.time_steps import parse_step
+from ivframe.errors import (
+    ArgumentError,
+    DataError,
+    OptionError,
+    listing,
+    require_choice,
+    suggestion,
+)
+from ivframe.estimators import Limits
+from ivframe.formula import (
+    Column,
+    Expression,
+    Model,
+    Variable,
+    model_from_lists,
+    model_from_text,
+    parse_condition,
+)
+from ivframe.sources import Source, open_source
+
+Vcov = Literal["unadjusted", "robust"] | Cluster | HAC | DriscollKraay
+Terms = str | pl.Expr | Sequence[str | pl.Expr]
+
+_LISTS = ("exog", "endog", "instruments")
+_COVARIANCES = "'unadjusted', 'robust', iv.Cluster(...), iv.HAC(...) or iv.DriscollKraay(...)"
+
+
+class CommonOptions(TypedDict, total=False):
+    """What every estimator takes. `docs/estimators.md` describes each."""
+
+    exog: Terms | None
+    endog: Terms | None
+    instruments: Terms | None
+    intercept: bool | None
+    vcov: Vcov | None
+    cluster: str | Sequence[str] | None
+    small: bool | None
+    weights: str | None
+    weight_type: WeightType
+    where: str | pl.Expr | None
+    time: str | None
+    panel: str | None
+    time_step: int | str | None
+    compute: Compute
+    progress: bool | None
+
+
+@dataclass(frozen=True)
+class Covariances:
+    vcov: Choice
+    wmatrix: Choice
+
+
+def check_common(estimator: str, options: CommonOptions, own: Iterable[str]) -> None:
+    known = [*own, *CommonOptions.__annotations__]
+    for name in options:
+        if name not in known:
+            hint = suggestion(name, known) or f" It takes {listing(known, most=30)}."
+            raise ArgumentError(f"{estimator} has no option {name}=.{hint}")
+    for name in ("intercept", "small", "progress"):
+        check_switch(name, options.get(name), optional=True)
+    for name in ("weights", "time", "panel"):
+        if not isinstance(options.get(name), str | None):
+            raise ArgumentError(f"{name}= takes the name of a column. Add the column to the data.")
+    require_choice("weight_type", options.get("weight_type", "analytic"), get_args(WeightType))
+    require_choice("compute", options.get("compute", "auto"), get_args(Compute))
+    if options.get("weight_type", "analytic") != "analytic" and options.get("weights") is None:
+        raise OptionError("weight_type= needs weights=, the column that holds them.")
+    if options.get("time_step") is not None:
+        parse_step(options["time_step"])
+        if options.get("time") is None:
+            raise OptionError("time_step= needs time=, the column that it steps through.")
+    if options.get("time") is not None and options["time"] == options.get("panel"):
+        raise OptionError("time= and panel= name the same column.")
+
+
+def check_switch(name: str, value: object, *, optional: bool = False) -> None:
+    if not (isinstance(value, bool | np.bool_) or (optional and value is None)):
+        raise ArgumentError(f"{name}= takes True or False, not {value!r}.")
+
+
+def check_number(name: str, value: object, *, least: float = -math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise OptionError(f"{name}= takes a finite number, not {value!r}.")
+    if value < least:
+        raise OptionError(f"{name}= cannot be less than {least:g}.")
+    return float(value)
+
+
+def limits(max_iter: object, tol: object) -> Limits:
+    if max_iter is None:
+        max_iter = Limits.max_iter
+    if isinstance(max_iter, bool) or not isinstance(max_iter, Integral | int) or int(max_iter) < 1:
+        raise OptionError(f"max_iter= takes a positive whole number, not {max_iter!r}.")
+    return Limits(int(max_iter), Limits.tol if tol is None else check_number("tol", tol, least=0))
+
+
+def starting_values(start: object) -> dict[str, float] | list[float] | None:
+    if start is None:
+        return None
+    if isinstance(start, Mapping):
+        return {name: check_number("start", value) for name, value in start.items()}
+    if isinstance(start, str) or not isinstance(start, Iterable):
+        raise ArgumentError("start= takes a dict of term to value, or one value for each term.")
+    return [check_number("start", value) for value in start]
+
+
+def covariances(options: CommonOptions, default: Choice, wmatrix: object = None) -> Covariances:
+    """Of `vcov` and `wmatrix`, the one left out follows the other."""
+    vcov = _choice("vcov", options.get("vcov"))
+    if (cluster := options.get("cluster")) is not None:
+        clustered = Cluster(*cluster) if isinstance(cluster, list | tuple) else Cluster(cluster)  # type: ignore[arg-type]
+        if vcov not in (None, clustered):
+            raise OptionError("cluster= is short for vcov=iv.Cluster(...). Give only one of them.")
+        vcov = clustered
+    weighting = _choice("wmatrix", wmatrix)
+    if options.get("weight_type") == "probability":
+        default = "robust"
+    return Covariances(vcov or weighting or default, weighting or vcov or default)
+
+
+def _choice(name: str, value: object) -> Choice | None:
+    if value is None or isinstance(value, Cluster | HAC | DriscollKraay):
+        return value
+    if not isinstance(value, str) or value not in ("unadjusted", "robust"):
+        raise OptionError(f"{name}={value!r} is not one of {_COVARIANCES}.")
+    return value
+
+
+def make_request(
+    data: object, model: object, options: CommonOptions, chosen: Covariances
+) -> tuple[Source, Request]:
+    if not isinstance(model, str):
+        raise ArgumentError(f"The model is text, such as 'y ~ x + [d ~ z]', not {model!r}.")
+    binder = _Binder(open_source(data))
+    choices = (chosen.vcov, chosen.wmatrix)
+    clusters = [name for c in choices if isinstance(c, Cluster) for name in c.columns]
+    time_step = options.get("time_step")
+    request = Request(
+        model=binder.model(model, options),
+        where=binder.condition(options.get("where")),
+        weights=options.get("weights"),
+        weight_type=options.get("weight_type", "analytic"),
+        clusters=tuple(dict.fromkeys(clusters)),
+        time=options.get("time"),
+        panel=options.get("panel"),
+        time_step=time_step,
+        by_period=any(isinstance(choice, DriscollKraay) for choice in choices),
+        within_panel=any(isinstance(choice, HAC) for choice in choices),
+        compute=options.get("compute", "auto"),
+    )
+    if request.within_panel and request.weights_count_rows:
+        raise DataError(
+            f"HAC cannot take {request.weight_type} weights: a row that counts twice would repeat "
+            "its time. Use weight_type='analytic' or 'probability', or iv.DriscollKraay."
+        )
+    return binder.source, request
+
+
+class _Binder:
+    """Reads the model and the condition. Polars expressions in them become columns of `source`."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+
+    def model(self, text: str, options: CommonOptions) -> Model:
+        intercept = options.get("intercept")
+        if all(options.get(name) is None for name in _LISTS):
+            return model_from_text(text, intercept=intercept)
+        columns = set(self.source.columns)
+        exog, endog, instruments = (self._entries(name, options.get(name)) for name in _LISTS)
+        return model_from_lists(
+            text, exog, endog, instruments, intercept=intercept, columns=columns
+        )
+
+    def condition(self, where: object) -> Expression | None:
+        if where is None or isinstance(where, str):
+            return None if where is None else parse_condition(where)
+        if not isinstance(where, pl.Expr):
+            raise ArgumentError("where= takes a polars expression, or text such as 'age < 65'.")
+        self.source, added = self.source.as_polars().with_expression(where)
+        if len(added) != 1 or not self.source.is_boolean(*added.values()):
+            raise OptionError("The expression in where= must give one Boolean column.")
+        return Column(*added.values())
+
+    def _entries(self, option: str, given: object) -> list[str | Variable]:
+        is_list = isinstance(given, Iterable) and not isinstance(given, str | pl.Series)
+        entries: list[str | Variable] = []
+        for entry in given if is_list else [] if given is None else [given]:  # type: ignore[attr-defined]
+            if isinstance(entry, str):
+                entries.append(entry)
+            elif isinstance(entry, pl.Expr):
+                entries += self._variables(entry)
+            else:
+                raise ArgumentError(
+                    f"{option}= takes text or polars expressions, not {type(entry).__name__}."
+                )
+        return entries
+
+    def _variables(self, expression: pl.Expr) -> list[Variable]:
+        extended, added = self.source.as_polars().with_expression(expression)
+        if expression.meta.is_column_selection():  # the same terms as their names would be
+            return [Variable(Column(name), name) for name in added]
+        self.source = extended
+        return [Variable(Column(name), label) for label, name in added.items()]

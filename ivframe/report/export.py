@@ -1,0 +1,16 @@
+"""Tables as CSV and JSON, for other programs."""
+
+import json
+from collections.abc import Sequence
+
+import polars as pl
+
+
+def as_csv(frame: pl.DataFrame) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    return frame.with_columns(pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'${1}")).write_csv()
+
+
+def as_json(tidy: pl.DataFrame, glance: pl.DataFrame, omitted: Sequence[str]) -> str:
+    document = {"tidy": tidy.to_dicts(), "glance": glance.row(0, named=True), "omitted": omitted}
+    return json.dumps(document, indent=2)

@@ -1,0 +1,80 @@
+"""A fit's numbers as polars frames."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from ivframe.arrays import Floats
+from ivframe.errors import OptionError
+from ivframe.estimators import Estimate, Step, Test
+
+
+def check_level(level: object) -> None:
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise OptionError(f"level={level!r} is not between 0 and 1. For 95%, give 0.95.")
+
+
+def coefficient_frame(
+    terms: Sequence[str], estimates: Floats, errors: Floats, df: int | None, level: float
+) -> pl.DataFrame:
+    """Tests and intervals from the normal distribution, or from t if `df` is given."""
+    check_level(level)
+    statistics = estimates / np.where(errors > 0, errors, np.nan)
+    tail = (1 - level) / 2
+    critical = -(ndtri(tail) if df is None else stdtrit(df, tail))
+    below = ndtr(-np.abs(statistics)) if df is None else stdtr(df, -np.abs(statistics))
+    columns = {
+        "term": terms,
+        "estimate": estimates,
+        "std_error": errors,
+        "statistic": statistics,
+        "p_value": 2 * below,
+        "conf_low": estimates - critical * errors,
+        "conf_high": estimates + critical * errors,
+    }
+    return pl.DataFrame(columns, nan_to_null=True)
+
+
+def matrix_frame(names: Sequence[str], matrix: Floats) -> pl.DataFrame:
+    """A `term` column, then one for each name. A term called "term" gets its backticks."""
+    columns = {f"`{n}`" if n == "term" else n: c for n, c in zip(names, matrix.T, strict=True)}
+    return pl.DataFrame({"term": names, **columns}, nan_to_null=True)
+
+
+def history_frame(steps: Sequence[Step]) -> pl.DataFrame:
+    rows = [(number, *step) for number, step in enumerate(steps, start=1)]
+    schema = {"iteration": pl.Int64, "objective": pl.Float64, "change": pl.Float64}
+    return pl.DataFrame(rows, schema=schema, orient="row")
+
+
+def glance_frame(estimate: Estimate) -> pl.DataFrame:
+    def test(name: str, result: Test | None) -> list[pl.Series]:
+        return [
+            pl.Series(name, [result and result.statistic], pl.Float64),
+            pl.Series(f"{name}_df", [result and result.df], pl.Int64),
+            pl.Series(f"{name}_p_value", [result and result.p_value], pl.Float64),
+        ]
+
+    counts = {
+        "nobs": estimate.nobs,
+        "n_dropped": estimate.n_dropped,
+        "n_clusters": min(estimate.cluster_counts, default=None),
+        "n_params": len(estimate.coefficients),
+        "n_instruments": len(estimate.instruments),
+        "df_resid": estimate.df_resid,
+    }
+    fit = {"r2": estimate.r2, "adj_r2": estimate.adj_r2, "rss": estimate.rss, "rmse": estimate.rmse}
+    steps = estimate.steps
+    return pl.DataFrame(
+        [
+            *(pl.Series(name, [count], pl.Int64) for name, count in counts.items()),
+            *(pl.Series(name, [value], pl.Float64) for name, value in fit.items()),
+            *test("wald", estimate.wald),
+            pl.Series("kappa", [estimate.kappa], pl.Float64),
+            *test("j", estimate.j),
+            pl.Series("converged", [None if steps is None else True], pl.Boolean),
+            pl.Series("iterations", [None if steps is None else len(steps)], pl.Int64),
+        ]
+    )

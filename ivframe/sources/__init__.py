@@ -1,0 +1,57 @@
+"""Turns anything a user holds into a table that can be scanned again."""
+
+import os
+import sys
+
+import polars as pl
+
+from ivframe.errors import ArgumentError
+from ivframe.sources.column_types import ColumnType, Kind
+from ivframe.sources.databases import Workspace
+from ivframe.sources.files import scan_files
+from ivframe.sources.foreign_frames import ArrowSource, PandasSource
+from ivframe.sources.reading import reading
+from ivframe.sources.relations import RelationSource
+from ivframe.sources.source import PolarsSource, Source
+from ivframe.sources.tables import PolarsTable, SqlTable, Table
+
+__all__ = [
+    "ColumnType",
+    "Kind",
+    "PolarsSource",
+    "PolarsTable",
+    "Source",
+    "SqlTable",
+    "Table",
+    "Workspace",
+    "open_source",
+    "reading",
+]
+
+
+def open_source(source: object) -> Source:
+    """Wrap what the user passed. No rows are read but a CSV's first few."""
+    with reading():
+        if isinstance(source, pl.DataFrame | pl.LazyFrame):
+            return PolarsSource(source.lazy())
+        paths = source if isinstance(source, list | tuple) else [source]
+        if all(isinstance(path, str | os.PathLike) for path in paths):
+            return PolarsSource(scan_files([os.fsdecode(path) for path in paths]))
+        if _is_a(source, "duckdb", "DuckDBPyRelation"):
+            return RelationSource(source)
+        if _is_a(source, "pandas", "DataFrame"):
+            return PandasSource(source)
+        if _is_a(source, "pyarrow", "Table") or _is_a(source, "pyarrow", "RecordBatch"):
+            return ArrowSource(source)
+    if _is_a(source, "pyarrow", "RecordBatchReader"):
+        hint = "It can be read only once. Pass reader.read_all(), or write it to Parquet."
+    elif _is_a(source, "duckdb", "DuckDBPyConnection"):
+        hint = "Pass a relation, such as con.table('t') or con.sql('SELECT ...')."
+    else:
+        hint = "Pass a polars or pandas frame, an Arrow table, a DuckDB relation, or paths."
+    raise ArgumentError(f"A {type(source).__name__} is not a source of data. {hint}")
+
+
+def _is_a(source: object, module: str, name: str) -> bool:
+    """An isinstance that imports nothing: whoever holds such an object has its module loaded."""
+    return module in sys.modules and isinstance(source, getattr(sys.modules[module], name))

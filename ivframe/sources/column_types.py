@@ -1,0 +1,32 @@
+"""The few kinds of column that the engine tells apart, whatever the source calls them."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+
+class Kind(Enum):
+    FLOAT = "number"
+    INTEGER = "whole number"
+    TEXT = "text"
+    DATE = "date"
+    DATETIME = "date and time"
+    OTHER = "other"
+    NESTED = "nested"
+
+    @property
+    def is_numeric(self) -> bool:
+        return self in (Kind.FLOAT, Kind.INTEGER)
+
+    @property
+    def is_temporal(self) -> bool:
+        return self in (Kind.DATE, Kind.DATETIME)
+
+
+@dataclass(frozen=True)
+class ColumnType:
+    """`name` is the source's own word for the type, and `order` an Enum's levels."""
+
+    kind: Kind
+    name: str
+    order: tuple[str, ...] | None = None
+    time_zone: str | None = None

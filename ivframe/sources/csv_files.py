@@ -1,0 +1,65 @@
+"""CSV files: the separator and the column types come from the first rows."""
+
+import gzip
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from ivframe.errors import DataError
+
+_ROWS_INSPECTED = 10_000
+_MISSING = ["", "NA", "."]
+_NUMBER_LIKE = r"(?i)^\s*[-+$€£]?(\d[\d.,]*(e[-+]?\d+)?%?|[.,]\d+|inf|infinity|nan)\s*$"
+_LONG_INTEGER = r"^-?\d{15,}$"
+_DATE = r"^\d{4}-\d\d-\d\d$"
+_DATETIME = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d"
+
+
+def scan_csv(files: Sequence[Path]) -> pl.LazyFrame:
+    """Types are strict: a later value that does not fit its column is an error, not a null."""
+    separator = _separator(files[0])
+    layout: dict[str, Any] = {
+        "separator": separator,
+        "null_values": _MISSING,
+        "infer_schema": False,
+        "glob": False,
+    }
+    head = pl.scan_csv(files[0], n_rows=_ROWS_INSPECTED, **layout).collect()
+    types = {column.name: _dtype(column.drop_nulls()) for column in head}
+    decimal_comma = separator == ";" and any(
+        column.str.contains(",", literal=True).any()
+        for column in head
+        if types[column.name] == pl.Float64
+    )
+    return pl.scan_csv(list(files), schema_overrides=types, decimal_comma=decimal_comma, **layout)
+
+
+def _separator(file: Path) -> str:
+    with gzip.open(file) if file.suffix.lower() == ".gz" else file.open("rb") as opened:
+        header = opened.readline(1 << 20)
+    try:
+        text = header.decode()
+    except UnicodeDecodeError as error:
+        raise DataError(f"{str(file)!r} is not UTF-8 text. Save it as UTF-8.") from error
+    unquoted = "".join(text.split('"')[::2])
+    return max(",;\t|", key=unquoted.count)
+
+
+def _dtype(values: pl.Series) -> pl.DataType:
+    def share(pattern: str) -> float:
+        return values.str.contains(pattern).sum() / values.len()
+
+    if values.is_empty():
+        return pl.Float64()
+    if share(r"(?i)^(true|false)$") == 1:
+        return pl.Boolean()
+    if share(_DATE) == 1:
+        return pl.Date()
+    if share(_DATETIME) == 1:
+        return pl.Datetime()
+    if share(_LONG_INTEGER) > 0 and share(r"^-?\d+$") == 1:
+        return pl.Int128()  # identifiers that a double would round together
+    # A stray word among numbers must fail when read, and not turn the column into a factor.
+    return pl.Float64() if share(_NUMBER_LIKE) > 0.5 else pl.String()

@@ -1,0 +1,35 @@
+"""Keeps the readers' own errors from reaching the user."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import polars as pl
+
+from ivframe.errors import DataError
+
+
+@contextmanager
+def reading() -> Iterator[None]:
+    """Turn a failure of polars, DuckDB, Arrow or the file system into a `DataError`."""
+    try:
+        yield
+    except BaseException as error:
+        if _is_interrupt(error):
+            raise KeyboardInterrupt from None
+        if not isinstance(error, _reader_errors()):
+            raise
+        # What follows the first paragraph is the reader's query plan or its own advice.
+        cause = str(error).strip().split("\n\n")[0]
+        raise DataError(f"The data could not be read: {cause}") from error
+
+
+def _is_interrupt(error: BaseException) -> bool:
+    """DuckDB reports Ctrl-C as a RuntimeError."""
+    return isinstance(error, RuntimeError) and isinstance(error.__cause__, KeyboardInterrupt)
+
+
+def _reader_errors() -> tuple[type[BaseException], ...]:
+    optional = (("duckdb", "Error"), ("pyarrow", "ArrowException"))
+    loaded = [getattr(sys.modules[name], error) for name, error in optional if name in sys.modules]
+    return (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, *loaded)

@@ -1,0 +1,103 @@
+"""What every source offers, and the source behind polars frames and files."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+
+import polars as pl
+
+from ivframe.errors import DataError
+from ivframe.sources.column_types import ColumnType, Kind
+from ivframe.sources.databases import Workspace
+from ivframe.sources.reading import reading
+from ivframe.sources.tables import PolarsTable, Table
+
+
+class Source(ABC):
+    """The user's data, with its own column names."""
+
+    columns: Sequence[str]
+
+    @abstractmethod
+    def select(
+        self, aliases: Mapping[str, str], workspace: Workspace
+    ) -> tuple[Table, dict[str, ColumnType]]:
+        """A table of only these columns, each under its alias, and their types by name.
+
+        Floats come as doubles, Booleans as integers, and Enums and Categoricals as text.
+        """
+
+    @abstractmethod
+    def as_polars(self) -> "PolarsSource":
+        """The same data as a source that polars expressions can be added to."""
+
+    def position(self, name: str) -> int:
+        if self.columns.count(name) > 1:
+            raise DataError(f"The data has more than one column named {name!r}. Rename one.")
+        return self.columns.index(name)
+
+
+class PolarsSource(Source):
+    def __init__(self, frame: pl.LazyFrame) -> None:
+        self._frame = frame
+        with reading():
+            self._schema = frame.collect_schema()
+        self.columns = self._schema.names()
+
+    def select(
+        self, aliases: Mapping[str, str], workspace: Workspace
+    ) -> tuple[Table, dict[str, ColumnType]]:
+        types = {name: _column_type(self._schema[name]) for name in aliases}
+        # By position, since pl.col reads some names as patterns.
+        columns = [
+            _normalised(pl.nth(self.position(name)), self._schema[name], types[name]).alias(alias)
+            for name, alias in aliases.items()
+        ]
+        return PolarsTable(self._frame.select(columns), workspace), types
+
+    def as_polars(self) -> "PolarsSource":
+        return self
+
+    def with_expression(self, expression: pl.Expr) -> tuple["PolarsSource", dict[str, str]]:
+        """This source with the expression's columns added, and their names by their labels."""
+        with reading():
+            labels = self._frame.select(expression).collect_schema().names()
+        prefix = f"\0{len(self.columns)}:"  # no name that a user could mean
+        extended = PolarsSource(self._frame.with_columns(expression.name.prefix(prefix)))
+        added = extended.columns[len(self.columns) :]
+        return extended, dict(zip(labels, added, strict=True))
+
+    def is_boolean(self, name: str) -> bool:
+        return self._schema[name] == pl.Boolean
+
+
+def _column_type(dtype: pl.DataType) -> ColumnType:
+    name = str(dtype)
+    if isinstance(dtype, pl.Enum):
+        return ColumnType(Kind.TEXT, "Enum", order=tuple(dtype.categories))
+    if isinstance(dtype, pl.Datetime):
+        return ColumnType(Kind.DATETIME, "Datetime", time_zone=dtype.time_zone)
+    if isinstance(dtype, pl.Decimal):
+        return ColumnType(Kind.FLOAT if dtype.scale else Kind.INTEGER, name)
+    if dtype.is_integer() or dtype == pl.Boolean:
+        return ColumnType(Kind.INTEGER, name)
+    if dtype.is_float() or dtype == pl.Null:
+        return ColumnType(Kind.FLOAT, name)
+    if dtype in (pl.String, pl.Categorical):
+        return ColumnType(Kind.TEXT, name)
+    if dtype == pl.Date:
+        return ColumnType(Kind.DATE, name)
+    return ColumnType(Kind.NESTED if dtype.is_nested() or dtype.is_object() else Kind.OTHER, name)
+
+
+def _normalised(column: pl.Expr, dtype: pl.DataType, column_type: ColumnType) -> pl.Expr:
+    if column_type.kind is Kind.FLOAT:
+        return column.cast(pl.Float64)
+    if column_type.kind is Kind.TEXT:
+        return column.cast(pl.String)
+    if dtype == pl.Boolean:
+        return column.cast(pl.Int8)
+    if dtype in (pl.Int128, pl.UInt128):  # Arrow has no such integers
+        return column.cast(pl.Decimal(38, 0))
+    if dtype in (pl.Duration, pl.Time):
+        return column.to_physical()
+    return column

@@ -1,0 +1,101 @@
+"""A table is rows that can be scanned again, as batches or by SQL."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from itertools import chain
+
+import polars as pl
+
+from ivframe.sources.databases import Batches, Database, Workspace
+from ivframe.sources.reading import reading
+
+_MOST_BATCH_ROWS = 131_072
+
+
+class Table(ABC):
+    """Its columns have the engine's own names, which are safe in SQL."""
+
+    @abstractmethod
+    def head(self, rows: int) -> pl.DataFrame:
+        """At least `rows` rows, or else the whole table."""
+
+    @abstractmethod
+    def batches(self, order: Sequence[str] = ()) -> Batches:
+        """Every row, a batch at a time, sorted by `order` if that is given."""
+
+    @abstractmethod
+    def as_sql(self) -> "SqlTable": ...
+
+
+class SqlTable(Table):
+    def __init__(self, database: Database, query: str) -> None:
+        self.database = database
+        self.query = query
+
+    def head(self, rows: int) -> pl.DataFrame:
+        with self.database.journal.scan("first rows", "sql") as scan:
+            head = self.database.frame(f"SELECT * FROM (\n{self.query}\n) LIMIT {rows}")
+            scan.rows = head.height
+        return head
+
+    def is_exhausted(self) -> bool:
+        """Whether no row comes any more, as from a relation over a stream that was read."""
+        with self.database.journal.scan("first row, again", "sql") as scan:
+            scan.rows = len(self.database.fetch(f"SELECT 1 FROM (\n{self.query}\n) LIMIT 1"))
+        return not scan.rows
+
+    def batches(self, order: Sequence[str] = ()) -> Batches:
+        keys = ", ".join(f"{key} ASC" for key in order)
+        sql = f"SELECT * FROM (\n{self.query}\n) ORDER BY {keys}" if order else self.query
+        return self.database.stream(sql)
+
+    def as_sql(self) -> "SqlTable":
+        return self
+
+
+class PolarsTable(Table):
+    """A LazyFrame, streamed and never collected, or a small frame that is kept."""
+
+    def __init__(self, frame: pl.LazyFrame | pl.DataFrame, workspace: Workspace) -> None:
+        self.frame = frame
+        self.workspace = workspace
+        self._begun: Iterator[pl.DataFrame] | None = None
+        self._sql: SqlTable | None = None
+
+    def head(self, rows: int) -> pl.DataFrame:
+        stream, seen, count = self._stream(), [], 0
+        self.workspace.cleanup.callback(stream.close)
+        while count < rows and (batch := next(stream, None)) is not None:
+            seen.append(batch)
+            count += batch.height
+        # The next scan carries on from here, so a costly plan is not run for its head alone.
+        self._begun = chain(iter(seen), stream)
+        return pl.concat(seen, rechunk=False) if seen else self._empty()
+
+    def batches(self, order: Sequence[str] = ()) -> Batches:
+        if isinstance(self.frame, pl.DataFrame):
+            yield self.frame.sort(order) if order else self.frame
+        elif order:
+            yield from self.as_sql().batches(order)  # DuckDB's sort spills to disk
+        else:
+            begun, self._begun = self._begun, None
+            for batch in begun or self._stream():
+                self.workspace.journal.saw_rows(batch.height)
+                yield batch
+
+    def as_sql(self) -> SqlTable:
+        if self._sql is None:
+            database = self.workspace.database
+            name = database.register(self._empty(), self.batches)
+            self._sql = SqlTable(database, f"SELECT * FROM {name}")
+        return self._sql
+
+    def _empty(self) -> pl.DataFrame:
+        with reading():
+            return pl.DataFrame(schema=self.frame.collect_schema())
+
+    def _stream(self) -> Batches:
+        with reading():
+            for batch in self.frame.lazy().collect_batches(maintain_order=False):
+                # A frame in memory comes as one batch, however long.
+                yield from batch.iter_slices(_MOST_BATCH_ROWS)
