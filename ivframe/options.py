@@ -195,7 +195,7 @@ class _Binder:
         self.source, added = self.source.as_polars().with_expression(where)
         if len(added) != 1 or not self.source.is_boolean(*added.values()):
             raise OptionError("The expression in where= must give one Boolean column.")
-        return Column(*added.values())
+        return Column(added.popitem()[1])
 
     def _entries(self, option: str, given: object) -> list[str | Variable]:
         is_list = isinstance(given, Iterable) and not isinstance(given, str | pl.Series)

@@ -5,20 +5,25 @@ from contextlib import closing
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from ivframe.arrays import Floats, Integers
+from ivframe.arrays import Floats
 from ivframe.engine.batches import Scorer, usable_rows
-from ivframe.engine.rows import PERIOD, Layout
+from ivframe.engine.blas_threads import blas_threads
+from ivframe.engine.rows import Layout
 from ivframe.engine.smoothing import Smoother
-from ivframe.engine.sums import Census, LagKernel, Levels, Scores, Sums
+from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Sums
+from ivframe.engine.totals import Totals, table_ranges, totals_in_table, totals_of_sorted
 from ivframe.sources import Table
+
+_WIDTH_FOR_THREADS = 200
+_MOST_NARROW_SCORES, _SMALL_PRODUCT = 24, 900_000
 
 
 class ArrowKernel:
-    def __init__(self, table: Table, layout: Layout) -> None:
+    def __init__(self, table: Table, layout: Layout, extent: Extent) -> None:
         self._table = table
         self._layout = layout
+        self._extent = extent
 
     def levels(self, most: int) -> Levels:
         levels = Levels({factor.column: set() for factor in self._layout.factors.values()})
@@ -41,22 +46,21 @@ class ArrowKernel:
         width = len(scores.pairs)
         sums, scorer = Sums(np.zeros((width, width))), Scorer(scores, self._layout)
         # Sorted by key, a group's rows come together, and no table of groups is needed.
-        with closing(self._table.batches(order=keys)) as batches:
+        ranges = table_ranges(self._extent, keys, width)
+        with (
+            blas_threads("all" if width >= _WIDTH_FOR_THREADS else "one"),
+            closing(self._table.batches(order=() if ranges else keys)) as batches,
+        ):
             usable = self._counted(batches, sums)
-            if not keys:
+            if ranges:
+                _add_totals(sums, totals_in_table(usable, scorer, keys, ranges), lags)
+            elif keys:
+                _add_totals(sums, totals_of_sorted(usable, scorer, keys), lags)
+            else:
                 for batch in usable:
                     for _, block in scorer.blocks(batch):
-                        sums.outer += block @ block.T
+                        _add_outer(sums.outer, block)
                 sums.groups = sums.rows
-            else:
-                smoother = None if lags is None else Smoother(lags, width)
-                for places, totals in _totals(usable, scorer, keys, by_period=lags is not None):
-                    sums.groups += len(totals)
-                    sums.outer += totals.T @ (
-                        smoother.smooth(places, totals) if smoother else totals
-                    )
-        if lags is not None:
-            sums.outer = sums.outer + sums.outer.T
         sums.checksum = scorer.checksum
         return sums
 
@@ -68,42 +72,25 @@ class ArrowKernel:
                 yield usable
 
 
-def _totals(
-    batches: Iterator[pl.DataFrame], scorer: Scorer, keys: Sequence[str], by_period: bool
-) -> Iterator[tuple[Integers, Floats]]:
-    """Each group's place, as (series, period), and its total, from batches sorted by `keys`."""
-    open_places, open_total = np.empty((0, 2), dtype=np.int64), None
-    previous, series = None, 0
-    for batch in batches:
-        starts = _changes(batch, previous, keys)
-        places = np.zeros((batch.height, 2), dtype=np.int64)
-        if by_period:
-            places[:, 0] = series + np.cumsum(_changes(batch, previous, keys[:-1]))
-            places[:, 1] = batch[PERIOD].to_numpy()
-        previous, series = batch.tail(1), places[-1, 0]
-
-        for rows, block in scorer.blocks(batch):
-            firsts = np.flatnonzero(starts[rows])
-            # The last group of a block may go on in the next, so it is held open.
-            if open_total is not None:
-                open_total += block[:, : firsts[0] if len(firsts) else None].sum(axis=1)
-            if len(firsts):
-                totals = np.add.reduceat(block, firsts, axis=1).T
-                totals = totals if open_total is None else np.vstack([open_total, totals])
-                group_places = np.vstack([open_places, places[rows][firsts]])
-                yield group_places[:-1], totals[:-1]
-                open_places, open_total = group_places[-1:], totals[-1:].copy()
-    if open_total is not None:
-        yield open_places, open_total
+def _add_outer(outer: Floats, block: Floats) -> None:
+    width, rows = block.shape
+    if width > _MOST_NARROW_SCORES:
+        outer += block @ block.T
+        return
+    # OpenBLAS multiplies small unequal matrices without packing them, at twice the speed of the
+    # symmetric product.
+    step = _SMALL_PRODUCT // width**2
+    for start in range(0, rows, step):
+        part = block[:, start : start + step]
+        outer[1:] += part[1:] @ part.T
+        outer[0, 0] += part[0] @ part[0]
+    outer[0, 1:] = outer[1:, 0]
 
 
-def _changes(
-    batch: pl.DataFrame, previous: pl.DataFrame | None, keys: Sequence[str]
-) -> NDArray[np.bool_]:
-    """Whether each row differs in some key from the row before it."""
-    changes = np.zeros(batch.height, dtype=bool)
-    for key in keys:
-        column = batch[key]
-        before = column.clear(1) if previous is None else previous[key]
-        changes |= column.ne_missing(pl.concat([before, column[:-1]])).to_numpy()
-    return changes
+def _add_totals(sums: Sums, blocks: Totals, lags: LagKernel | None) -> None:
+    smoother = None if lags is None else Smoother(lags, len(sums.outer))
+    for places, totals in blocks:
+        sums.groups += len(totals)
+        sums.outer += totals.T @ (smoother.smooth(places, totals) if smoother else totals)
+    if smoother:
+        sums.outer = sums.outer + sums.outer.T

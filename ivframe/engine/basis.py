@@ -40,7 +40,7 @@ class Basis:
 
     def spans(self, columns: Sequence[int], column: int) -> bool:
         """Whether `column` is, up to rounding, a combination of the independent `columns`."""
-        triangle = np.linalg.qr(self.coordinates[:, [*columns, column]], mode="r")
+        triangle = np.asarray(np.linalg.qr(self.coordinates[:, [*columns, column]], mode="r"))
         count = len(columns)
         if len(triangle) <= count:
             return True

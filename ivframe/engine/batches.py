@@ -1,13 +1,14 @@
 """Turns batches of prepared rows into blocks of scores, in buffers that stay in the cache."""
 
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from ivframe.arrays import Floats
-from ivframe.engine.rows import PERIOD, TAG, WEIGHT, Layout
+from ivframe.engine.rows import TAG, WEIGHT, Layout
 from ivframe.engine.sums import Census, Scores
 from ivframe.engine.to_sql import Level
 
@@ -36,11 +37,10 @@ def usable_rows(batch: pl.DataFrame, layout: Layout, census: Census) -> pl.DataF
         batch = batch.filter(keep)
     if layout.tagged:
         census.tags += float(batch[TAG].sum())
-    if layout.has_periods and batch.height:
-        periods = batch[PERIOD].to_numpy()
-        ends = [census.first_period, census.last_period, int(periods.min()), int(periods.max())]
-        known = [end for end in ends if end is not None]
-        census.first_period, census.last_period = min(known), max(known)
+    for key in layout.integers if batch.height else ():
+        least, most = (int(cast(int, end)) for end in (batch[key].min(), batch[key].max()))
+        seen = census.ranges.get(key, range(least, most + 1))
+        census.ranges[key] = range(min(seen.start, least), max(seen.stop, most + 1))
     return batch
 
 
@@ -49,6 +49,7 @@ class Scorer:
 
     def __init__(self, scores: Scores, layout: Layout) -> None:
         self.checksum = 0.0
+        self.width = len(scores.pairs)
         self._scores = scores
         self._is_weighted = layout.is_weighted
         self._runs = _runs(scores.pairs)
@@ -102,8 +103,7 @@ class Scorer:
         scores = self._scores
         if scores.probe.any():
             probe = scores.probe @ operands[: len(scores.columns)]
-            # Not a dot product: BLAS would wake its threads for that.
-            self.checksum += float((probe * probe * (1.0 if weights is None else weights)).sum())
+            self.checksum += float(probe @ (probe if weights is None else probe * weights))
         if weights is None and len(self._runs) == 1 and self._runs[0][2] == 0:
             return operands[self._runs[0][1]]
         if weights is not None and scores.root_weight:

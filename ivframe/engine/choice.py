@@ -15,11 +15,12 @@ class Work:
 
     rows: int
     width: int
-    products: int
-    is_grouped: bool
-    lags: int | None
     is_kept: bool
     in_database: bool
+    products: int = 0
+    is_grouped: bool = False
+    needs_sort: bool = False
+    lags: int | None = None
 
 
 def choose_kernel(compute: Compute, work: Work) -> Literal["sql", "arrow"]:
@@ -30,6 +31,6 @@ def choose_kernel(compute: Compute, work: Work) -> Literal["sql", "arrow"]:
         return compute
     if work.is_kept or work.lags is not None:
         return "arrow"
-    if work.is_grouped:
+    if work.needs_sort or (work.is_grouped and work.in_database):
         return "sql" if work.products <= 2000 else "arrow"
     return "sql" if work.width <= (14 if work.in_database else 6) else "arrow"

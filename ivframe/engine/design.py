@@ -41,12 +41,13 @@ class Design:
     constant_terms: list[str]
 
 
-def too_many_levels(factor: Factor) -> DataError:
-    return DataError(
-        f"The factor {factor.label!r} has more than {MAX_COLUMNS:,} levels, the limit on a "
-        "model's columns. If it is a number stored as text, convert it. If it is a fixed effect, "
-        "absorb it by demeaning within it first, or group its levels."
-    )
+def check_level_count(factor: Factor, count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise DataError(
+            f"The factor {factor.label!r} has more than {MAX_COLUMNS:,} levels, the limit on a "
+            "model's columns. If it is a number stored as text, convert it. If it is a fixed "
+            "effect, absorb it by demeaning within it first, or group its levels."
+        )
 
 
 def expand(model: Model, layout: Layout, levels: Mapping[str, Collection[Level]]) -> Design:

@@ -1,74 +1,66 @@
 """Draws the estimation sample: which rows, which levels, and the first sums."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import accumulate, pairwise
 
 import numpy as np
-import polars as pl
 
 from ivframe.arrays import Floats
 from ivframe.engine.basis import find_basis
-from ivframe.engine.batches import usable_rows
+from ivframe.engine.blas_threads import blas_threads
 from ivframe.engine.design import (
     CONSTANT,
-    MAX_COLUMNS,
     Design,
     DesignColumn,
+    check_level_count,
     expand,
-    too_many_levels,
 )
+from ivframe.engine.pilot import Pilot
 from ivframe.engine.request import Request
 from ivframe.engine.rows import TAG, Layout, prepare
 from ivframe.engine.sample import Roles, Sample
-from ivframe.engine.scanner import Checksum, Scanner, source_changed
-from ivframe.engine.sums import BY_ROW, Census, Levels, Scores, Sums
+from ivframe.engine.scanner import Checksum, Scanner
+from ivframe.engine.sums import BY_ROW, Census, Levels, Scores, Sums, source_changed
 from ivframe.errors import DataError, counted, listing
 from ivframe.journal import Journal
 from ivframe.sources import PolarsTable, Source, SqlTable, Workspace
 
 # A source of fewer cells than this (16 MB) is read once and kept.
 _CELLS_KEPT = 2_000_000
-_PILOT_ROWS = 1_000
-_ORDINARY_MAGNITUDE = 1e30
 
 
 @contextmanager
 def draw_sample(source: Source, request: Request, journal: Journal) -> Iterator[Sample]:
     """The sample can be asked for sums inside the block. Nothing stays open after it."""
-    with Workspace(journal) as workspace:
+    with Workspace(journal) as workspace, blas_threads("one"):
         table, layout = prepare(source, request, workspace)
         most_kept = _CELLS_KEPT // (len(layout.finite) + len(layout.present))
         head = table.head(most_kept)
+        pilot, first_rows = Pilot(head, layout), head.height
         is_left_in_database = isinstance(table, SqlTable) and request.compute == "sql"
-        if head.height < most_kept and not is_left_in_database:
+        if first_rows < most_kept and not is_left_in_database:
             table, journal.source_is_kept = PolarsTable(head, workspace), True
-        scanner = Scanner(table, layout, request.compute, journal, head.height)
-        first = _FirstScans(scanner, request, journal, head)
-        if isinstance(table, SqlTable) and head.height and table.is_exhausted():
-            raise source_changed()
         del head
+        scanner = Scanner(table, layout, request.compute, journal, first_rows)
+        first = _FirstScans(scanner, request, journal, pilot)
+        if isinstance(table, SqlTable) and first_rows and table.is_exhausted():
+            raise source_changed()
         yield first.sample()
 
 
 class _FirstScans:
     """Finds the levels, then sums the cross products of the columns less their pilot centres."""
 
-    def __init__(
-        self, scanner: Scanner, request: Request, journal: Journal, head: pl.DataFrame
-    ) -> None:
-        self._scanner, self._request, self._journal = scanner, request, journal
+    def __init__(self, scanner: Scanner, request: Request, journal: Journal, pilot: Pilot) -> None:
+        self._scanner, self._request, self._journal, self._pilot = scanner, request, journal, pilot
         self._layout = layout = scanner.layout
-        self._always_missing = _always_missing(head, layout)
-        with np.errstate(all="ignore"):
-            self._pilot_census = Census()
-            pilot = usable_rows(head, layout, self._pilot_census)
-        self._levels = self._find_levels(pilot)
+        self._levels = self._find_levels() if layout.factors else None
         self._design = expand(request.model, layout, self._levels.values if self._levels else {})
         columns = _working_columns(self._design, layout)
-        shifts, self._scales = _centres_and_scales(columns, pilot, request.model.intercept)
+        shifts, self._scales = pilot.centres_and_scales(columns, request.model.intercept)
         width = len(columns)
         self._template = Scores(
             columns,
@@ -106,7 +98,7 @@ class _FirstScans:
             basis=find_basis(gram, self._scales, shifts, modelled, rescan),
             nobs=nobs,
             n_dropped=sums.census.rows_read - sums.rows,
-            periods=self._scanner.periods,
+            periods=self._scanner.extent.periods,
             total_weight=weight_scale * total,
             constant_terms=self._design.constant_terms,
             _weight_scale=weight_scale,
@@ -120,20 +112,13 @@ class _FirstScans:
         pairs = [(width + i, 0) for i in range(width)]
         return replace(self._template, combinations=combinations, pairs=pairs)
 
-    def _find_levels(self, pilot: pl.DataFrame) -> Levels | None:
-        factors = self._layout.factors.values()
-        if not factors:
-            return None
-        for factor in factors:
-            if pilot[factor.column].n_unique() > MAX_COLUMNS:
-                raise too_many_levels(factor)
+    def _find_levels(self) -> Levels:
         levels = self._scanner.levels()
-        for factor in factors:
-            if len(levels.values[factor.column]) > MAX_COLUMNS:
-                raise too_many_levels(factor)
+        for factor in self._layout.factors.values():
+            check_level_count(factor, len(levels.values[factor.column]))
         if not levels.rows:
-            self._check_weights(self._pilot_census)
-            raise source_changed() if pilot.height else self._no_rows(self._pilot_census)
+            self._check_weights(self._pilot.census)
+            raise source_changed() if self._pilot.has_rows else self._no_rows(self._pilot.census)
         return levels
 
     def _check(self, sums: Sums) -> None:
@@ -171,8 +156,8 @@ class _FirstScans:
     def _no_rows(self, census: Census) -> DataError:
         if not census.rows_read:
             reason = "the source is empty" if self._request.where is None else "where= keeps none"
-        elif self._always_missing:
-            reason = f"{listing(self._always_missing)} is missing or infinite throughout"
+        elif self._pilot.always_missing:
+            reason = f"{listing(self._pilot.always_missing)} is missing or infinite throughout"
         else:
             labels = dict.fromkeys([*self._layout.finite.values(), *self._layout.present.values()])
             zero = ", or a weight of zero" if self._layout.is_weighted else ""
@@ -192,34 +177,6 @@ def _roles(design: Design, intercept: bool) -> Roles:
     edges[0] = 0 if intercept else 1
     exogenous, instruments, endogenous = (range(*ends) for ends in pairwise(edges))
     return Roles(exogenous, instruments, endogenous, dependent=edges[-1])
-
-
-def _centres_and_scales(
-    columns: Sequence[DesignColumn], pilot: pl.DataFrame, intercept: bool
-) -> tuple[Floats, Floats]:
-    """What to subtract from each column, and a power of two for those whose squares could overflow.
-
-    The centre is a median: a value of the column, so that integers stay exact and a constant
-    becomes exactly zero.
-    """
-    shifts, scales = np.zeros(len(columns)), np.ones(len(columns))
-    stride = 1 + pilot.height // _PILOT_ROWS
-    for i, column in enumerate(columns):
-        if column.value is None or pilot.is_empty():
-            continue
-        values = np.sort(pilot[column.value].to_numpy()[::stride])
-        if intercept and not column.levels:
-            shifts[i] = values[len(values) // 2]
-        magnitude = max(-values[0], values[-1])
-        if magnitude > 1e-300 and not 1 / _ORDINARY_MAGNITUDE < magnitude < _ORDINARY_MAGNITUDE:
-            scales[i] = 2.0 ** -math.frexp(magnitude)[1]
-    return shifts, scales
-
-
-def _always_missing(head: pl.DataFrame, layout: Layout) -> list[str]:
-    missing = [label for name, label in layout.finite.items() if not head[name].is_finite().any()]
-    missing += [label for name, label in layout.present.items() if head[name].count() == 0]
-    return list(dict.fromkeys(missing))
 
 
 def _observations(total_weight: float, request: Request) -> int:

@@ -12,7 +12,7 @@ from ivframe.engine.to_polars import to_polars
 from ivframe.engine.to_sql import to_sql
 from ivframe.errors import DataError, suggestion
 from ivframe.formula import Column, Expression, Term, Variable
-from ivframe.sources import PolarsTable, Source, SqlTable, Table, Workspace
+from ivframe.sources import Kind, PolarsTable, Source, SqlTable, Table, Workspace
 
 WEIGHT, TAG, PERIOD = "w", "tag", "period"
 _TAGS = 1024
@@ -38,6 +38,7 @@ class Layout:
     values: dict[frozenset[Variable], str] = field(default_factory=dict)
     factors: dict[Expression, Factor] = field(default_factory=dict)
     keys: dict[str, str] = field(default_factory=dict)
+    integers: list[str] = field(default_factory=list)
     factor_variables: set[Variable] = field(default_factory=set)
 
     @property
@@ -45,14 +46,10 @@ class Layout:
         return WEIGHT in self.finite
 
     @property
-    def has_periods(self) -> bool:
-        return PERIOD in self.present
-
-    @property
     def tagged(self) -> list[str]:
         """The columns that the tag hashes: those that enter no product as numbers."""
         factors = [factor.column for factor in self.factors.values()]
-        return [*factors, *self.keys.values(), *([PERIOD] if self.has_periods else [])]
+        return [*factors, *self.keys.values(), *([PERIOD] if PERIOD in self.present else [])]
 
     def numeric_part(self, term: Term) -> frozenset[Variable]:
         return frozenset(term.variables) - self.factor_variables
@@ -76,6 +73,7 @@ def prepare(source: Source, request: Request, workspace: Workspace) -> tuple[Tab
             )
         table = Timeline(table.as_sql(), request, request.time, lowering).table()
         builder.add(PERIOD, (Column(PERIOD), False), request.time)
+        builder.layout.integers.append(PERIOD)
 
     if isinstance(table, PolarsTable):
         return _in_polars(table, builder, condition), builder.layout
@@ -118,6 +116,8 @@ class _Builder:
             elif name not in self.layout.keys:
                 self.layout.keys[name] = f"k{len(self.layout.keys)}"
                 self.add(self.layout.keys[name], lowering.key(Column(name)), name)
+                if lowering.types[name].kind is Kind.INTEGER:
+                    self.layout.integers.append(self.layout.keys[name])
 
     def add(self, column: str, lowered: tuple[Expression, bool], label: str) -> None:
         self.expressions[column], is_double = lowered

@@ -129,7 +129,7 @@ class _Plan:
         self._known = {self.unit(0).tobytes(): 0}
 
     def unit(self, column: int) -> Floats:
-        return np.eye(1, self.width, column)[0]
+        return np.eye(1, self.width, column).ravel()
 
     def operand(self, combination: Floats) -> int:
         key = (combination + 0.0).tobytes()  # adding zero clears the sign of -0.0

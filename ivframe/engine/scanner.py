@@ -1,7 +1,8 @@
 """Runs each scan on the kernel that suits it, and checks that the rows stay the same."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,20 +13,12 @@ from ivframe.engine.design import MAX_COLUMNS
 from ivframe.engine.request import Compute
 from ivframe.engine.rows import PERIOD, Layout
 from ivframe.engine.sql_kernel import SqlKernel
-from ivframe.engine.sums import Grouping, Kernel, Levels, Scores, Sums
-from ivframe.errors import DataError
+from ivframe.engine.sums import Extent, Grouping, Kernel, Levels, Scores, Sums, source_changed
+from ivframe.engine.totals import table_ranges
 from ivframe.journal import Journal, Scan
 from ivframe.sources import SqlTable, Table
 
 _EPSILON = float(np.finfo(np.float64).eps)
-
-
-def source_changed() -> DataError:
-    return DataError(
-        "The source gave different rows on a later scan, so its sums do not belong together. It "
-        "changed during the fit, has a random or order-dependent step, or can be read only once. "
-        "Write it to Parquet or collect it, and fit on that."
-    )
 
 
 class Checksum:
@@ -50,64 +43,53 @@ class Checksum:
 
 
 class Scanner:
-    """`rows` is a lower bound until the census gives the count."""
-
     def __init__(
-        self,
-        table: Table,
-        layout: Layout,
-        compute: Compute,
-        journal: Journal,
-        rows: int,
+        self, table: Table, layout: Layout, compute: Compute, journal: Journal, first_rows: int
     ) -> None:
         self.layout = layout
-        self.rows = rows
-        self.periods = 0
+        self.extent = Extent(first_rows)
         self._table = table
         self._compute = compute
         self._journal = journal
 
     def levels(self) -> Levels:
-        with self._scan("levels of the factors", width=0) as (kernel, scan):
+        with self._scan("levels of the factors", self._work(0)) as (kernel, scan):
             levels = kernel.levels(MAX_COLUMNS)
             scan.rows = levels.rows
         return levels
 
     def census(self, scores: Scores) -> Sums:
-        with self._scan("cross products", len(scores.pairs)) as (kernel, scan):
+        with self._scan("cross products", self._work(len(scores.pairs))) as (kernel, scan):
             sums = kernel.census(scores)
-            self.rows = scan.rows = sums.rows
-        if sums.census.first_period is not None and sums.census.last_period is not None:
-            self.periods = sums.census.last_period - sums.census.first_period + 1
+            scan.rows = sums.rows
+        self.extent = Extent(sums.rows, sums.census.ranges)
         return sums
 
     def sums(self, scores: Scores, grouping: Grouping, checksum: Checksum, purpose: str) -> Sums:
-        keys: Sequence[str] = [self.layout.keys[name] for name in grouping.keys]
-        keys = [*keys, PERIOD] if grouping.lags else keys
-        lags = grouping.lags.last_lag(self.periods) if grouping.lags else None
-        products = int(np.count_nonzero(scores.combinations))
-        with self._scan(purpose, len(scores.pairs), products, bool(keys), lags) as (kernel, scan):
+        keys = [self.layout.keys[name] for name in grouping.keys]
+        keys += [PERIOD] if grouping.lags else []
+        width = len(scores.pairs)
+        work = replace(
+            self._work(width),
+            products=int(np.count_nonzero(scores.combinations)),
+            is_grouped=bool(keys),
+            needs_sort=bool(keys) and table_ranges(self.extent, keys, width) is None,
+            lags=grouping.lags.last_lag(self.extent.periods) if grouping.lags else None,
+        )
+        with self._scan(purpose, work) as (kernel, scan):
             sums = kernel.sums(scores, keys, grouping.lags)
             scan.rows = sums.rows
         checksum.verify(sums)
         return sums
 
-    @contextmanager
-    def _scan(
-        self,
-        purpose: str,
-        width: int,
-        products: int = 0,
-        is_grouped: bool = False,
-        lags: int | None = None,
-    ) -> Iterator[tuple[Kernel, Scan]]:
+    def _work(self, width: int) -> Work:
         in_database = isinstance(self._table, SqlTable)
-        is_kept = self._journal.source_is_kept
-        work = Work(self.rows, width, products, is_grouped, lags, is_kept, in_database)
+        return Work(self.extent.rows, width, self._journal.source_is_kept, in_database)
+
+    @contextmanager
+    def _scan(self, purpose: str, work: Work) -> Iterator[tuple[Kernel, Scan]]:
         name = choose_kernel(self._compute, work)
+        kernel = SqlKernel if name == "sql" else ArrowKernel
         # Overflow is looked for in the sums, where the column can be named.
         with self._journal.scan(purpose, name) as scan, np.errstate(all="ignore"):
-            if name == "sql":
-                yield SqlKernel(self._table, self.layout, self.rows, self.periods), scan
-            else:
-                yield ArrowKernel(self._table, self.layout), scan
+            yield kernel(self._table, self.layout, self.extent), scan

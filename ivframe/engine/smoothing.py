@@ -73,7 +73,8 @@ class _DistantPast:
 
         @lru_cache(maxsize=4)
         def decay(lags: bytes) -> NDArray[np.complex128]:
-            return np.exp(-np.outer(np.frombuffer(lags, dtype=np.int64), tail.rates))
+            exponents = np.outer(np.frombuffer(lags, dtype=np.int64), tail.rates)
+            return np.asarray(np.exp(-exponents), dtype=np.complex128)
 
         self._decay = decay
 

@@ -8,8 +8,8 @@ import numpy as np
 from ivframe.arrays import Floats
 from ivframe.engine.design import DesignColumn
 from ivframe.engine.lowering import apply, joined
-from ivframe.engine.rows import PERIOD, TAG, WEIGHT, Layout
-from ivframe.engine.sums import Census, LagKernel, Levels, Scores, Sums
+from ivframe.engine.rows import TAG, WEIGHT, Layout
+from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Sums
 from ivframe.engine.templates import nested, render, select_list
 from ivframe.engine.to_sql import literal, to_sql
 from ivframe.formula import Column, Expression, Number
@@ -22,13 +22,10 @@ _ALWAYS_BY_ENTRY, _NEVER_BY_ENTRY = 16, 256
 
 
 class SqlKernel:
-    """`rows` and `periods` are what is known so far of the sample's size."""
-
-    def __init__(self, table: Table, layout: Layout, rows: int, periods: int) -> None:
+    def __init__(self, table: Table, layout: Layout, extent: Extent) -> None:
         self._table = table.as_sql()
         self._layout = layout
-        self._rows = rows
-        self._periods = periods
+        self._extent = extent
         checks = [f"isfinite({column})" for column in layout.finite]
         checks += [f"{column} IS NOT NULL" for column in layout.present]
         self._complete = " AND ".join(checks)
@@ -62,13 +59,17 @@ class SqlKernel:
             tallies["fractional_weights"] = "count_if(weight <> floor(weight))"
         if layout.tagged:
             tallies["tags"] = f"sum({TAG}) {used}"
-        if layout.has_periods:
-            tallies["first_period"] = f"min({PERIOD}) {used}"
-            tallies["last_period"] = f"max({PERIOD}) {used}"
         infinite = [f"count_if(isinf({column}))" for column in layout.finite]
-        sums, counts = self._run(scores, (), None, [*tallies.values(), *infinite])
-        sums.census = Census(**dict(zip(tallies, counts, strict=False)))
-        sums.census.infinite = dict(zip(layout.finite, counts[len(tallies) :], strict=True))
+        ends = [f"{end}({key}) {used}" for key in layout.integers for end in ("min", "max")]
+        sums, fetched = self._run(scores, (), None, [*tallies.values(), *infinite, *ends])
+        counts = iter(fetched)
+        sums.census = Census(
+            **{name: next(counts) for name in tallies},
+            infinite={column: next(counts) for column in layout.finite},
+            ranges={
+                key: range(int(next(counts)), int(next(counts)) + 1) for key in layout.integers
+            },
+        )
         return sums
 
     def sums(self, scores: Scores, keys: Sequence[str], lags: LagKernel | None) -> Sums:
@@ -86,7 +87,7 @@ class SqlKernel:
         if lags is not None:
             steps.append(self._smoothed(width, keys, lags))
             relation = "smoothed"
-        repays = self._rows > _ROWS_THAT_REPAY_PLANNING
+        repays = self._extent.rows > _ROWS_THAT_REPAY_PLANNING
         by_entry = width <= (_NEVER_BY_ENTRY if repays else _ALWAYS_BY_ENTRY)
         products = _products_by_entry if by_entry else _products_by_row
         steps.append(
@@ -141,7 +142,7 @@ class SqlKernel:
         )
 
     def _smoothed(self, width: int, keys: Sequence[str], lags: LagKernel) -> str:
-        weights = lags.one_sided(np.arange(lags.last_lag(self._periods) + 1))
+        weights = lags.one_sided(np.arange(lags.last_lag(self._extent.periods) + 1))
         return render(
             "smoothed",
             lags=len(weights),

@@ -1,6 +1,6 @@
 """The interface between a sample and its two kernels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from ivframe.arrays import Floats, Integers
 from ivframe.engine.design import DesignColumn
+from ivframe.engine.rows import PERIOD
 from ivframe.engine.to_sql import Level
+from ivframe.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -71,15 +73,27 @@ class Scores:
 
 @dataclass
 class Census:
-    """What became of the rows. `infinite` counts them by prepared column."""
+    """What became of the rows. `infinite` and `ranges` go by prepared column."""
 
     rows_read: int = 0
     negative_weights: int = 0
     fractional_weights: int = 0
     tags: float = 0.0
-    first_period: int | None = None
-    last_period: int | None = None
     infinite: dict[str, int] = field(default_factory=dict)
+    ranges: dict[str, range] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Extent:
+    """The sample's size, and the range of each integer key. Before the census, a lower bound."""
+
+    rows: int
+    ranges: Mapping[str, range] = field(default_factory=dict)
+
+    @property
+    def periods(self) -> int:
+        """From the first to the last, gaps included."""
+        return len(self.ranges.get(PERIOD, ()))
 
 
 @dataclass
@@ -109,3 +123,11 @@ class Kernel(Protocol):
 
     def sums(self, scores: Scores, keys: Sequence[str], lags: LagKernel | None) -> Sums:
         """`keys` are prepared columns. With `lags`, the last of them is the period."""
+
+
+def source_changed() -> DataError:
+    return DataError(
+        "The source gave different rows on a later scan, so its sums do not belong together. It "
+        "changed during the fit, has a random or order-dependent step, or can be read only once. "
+        "Write it to Parquet or collect it, and fit on that."
+    )

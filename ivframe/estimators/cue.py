@@ -175,8 +175,8 @@ class _Search:
 
 
 def _direction(shift: Floats) -> Floats:
-    direction = np.append(-shift, 1.0)
-    return direction / np.hypot.reduce(direction)
+    direction: Floats = np.append(-shift, 1.0)
+    return direction / float(np.hypot.reduce(direction))
 
 
 def _span(vectors: list[Floats], length: int) -> Floats:

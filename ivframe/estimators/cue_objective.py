@@ -9,6 +9,7 @@ where an infinite coefficient is an ordinary point that a descent can pass throu
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ivframe.arrays import Floats
 from ivframe.estimators.iteration import Limits, Step
@@ -135,7 +136,9 @@ def _spread_over_sphere(dimensions: int) -> Floats:
     return _unit(np.random.default_rng(0).normal(size=(count, dimensions)))
 
 
-def _newton_steps(points: Floats, gradients: Floats, hessians: Floats) -> tuple[Floats, ...]:
+def _newton_steps(
+    points: Floats, gradients: Floats, hessians: Floats
+) -> tuple[Floats, Floats, NDArray[np.bool_]]:
     """Steps along the sphere, their sizes in standard errors, and whether J is convex there."""
     radial = points[:, :, None] * points[:, None, :]
     tangent = np.eye(points.shape[1]) - radial
@@ -153,7 +156,8 @@ def _pairs(rows: Floats) -> Floats:
 
 
 def _unit(rows: Floats) -> Floats:
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    lengths: Floats = np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows / lengths
 
 
 def _valid(values: Floats) -> Floats:

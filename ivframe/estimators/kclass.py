@@ -31,7 +31,8 @@ class KClass:
         )
         if vcov.is_unadjusted:
             k = len(shift)
-            bread, meat = np.linalg.cholesky(inverse), MomentCovariance(moments.matrix[:k, :k])
+            bread = np.linalg.cholesky(inverse).astype(np.float64)
+            meat = MomentCovariance(moments.matrix[:k, :k])
         else:
             # As in Stata, k enters the bread and not the meat.
             bread, meat = inverse @ problem.first_stage.T, moments

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from typing import Any
 
 import polars as pl
 
@@ -34,7 +35,7 @@ def open_source(source: object) -> Source:
     with reading():
         if isinstance(source, pl.DataFrame | pl.LazyFrame):
             return PolarsSource(source.lazy())
-        paths = source if isinstance(source, list | tuple) else [source]
+        paths: Any = source if isinstance(source, list | tuple) else [source]
         if all(isinstance(path, str | os.PathLike) for path in paths):
             return PolarsSource(scan_files([os.fsdecode(path) for path in paths]))
         if _is_a(source, "duckdb", "DuckDBPyRelation"):

@@ -49,7 +49,7 @@ def _separator(file: Path) -> str:
 
 def _dtype(values: pl.Series) -> pl.DataType:
     def share(pattern: str) -> float:
-        return values.str.contains(pattern).sum() / values.len()
+        return int(values.str.contains(pattern).sum()) / values.len()
 
     if values.is_empty():
         return pl.Float64()

@@ -57,7 +57,7 @@ class RelationSource(Source):
         def scan(
             names: list[str] | None, predicate: pl.Expr | None, rows: int | None, _size: int | None
         ) -> Iterator[pl.DataFrame]:
-            wanted = {name: schema[name] for name in names or self.columns}
+            wanted = pl.Schema({name: schema[name] for name in names or self.columns})
             columns = ", ".join(f"#{self.position(name) + 1}" for name in wanted)
             with one_thread_at_a_time:
                 relation = self._relation.project(columns)

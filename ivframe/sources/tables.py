@@ -1,6 +1,7 @@
 """A table is rows that can be scanned again, as batches or by SQL."""
 
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
@@ -63,13 +64,13 @@ class PolarsTable(Table):
         self._sql: SqlTable | None = None
 
     def head(self, rows: int) -> pl.DataFrame:
-        stream, seen, count = self._stream(), [], 0
+        stream, seen, count = self._stream(), deque[pl.DataFrame](), 0
         self.workspace.cleanup.callback(stream.close)
         while count < rows and (batch := next(stream, None)) is not None:
             seen.append(batch)
             count += batch.height
         # The next scan carries on from here, so a costly plan is not run for its head alone.
-        self._begun = chain(iter(seen), stream)
+        self._begun = chain((seen.popleft() for _ in range(len(seen))), stream)
         return pl.concat(seen, rechunk=False) if seen else self._empty()
 
     def batches(self, order: Sequence[str] = ()) -> Batches:

@@ -1,0 +1,47 @@
+"""Runs a job in a process of its own, with the peers in an environment of theirs."""
+
+import json
+import subprocess
+import sys
+import venv
+from dataclasses import asdict
+from pathlib import Path
+
+import data
+from contenders import Job
+
+HERE = Path(__file__).parent
+PEERS = {"polars-reg": "0.1.4", "pyfixest": "0.60.0", "linearmodels": "7.1"}
+
+
+def simulated(rows, n_controls=6, **settings):
+    """ivframe's job on the simulated data."""
+    files, exog = data.files(rows, n_controls), data.controls(n_controls)
+    return Job("ivframe", files, "y", exog, "d", data.INSTRUMENTS, **settings)
+
+
+def peers_python():
+    environment = HERE / ".peers"
+    python, ready = environment / "bin" / "python", environment / "installed"
+    pins = [f"{name}=={version}" for name, version in PEERS.items()]
+    if not ready.exists() or ready.read_text().split() != pins:
+        venv.create(environment, with_pip=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", "pyarrow", *pins], check=True)
+        ready.write_text("\n".join(pins))
+    return python
+
+
+def measure(job):
+    python = peers_python() if job.tool in PEERS else sys.executable
+    command = [python, HERE / "contenders.py", json.dumps(asdict(job))]
+    finished = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(finished.stdout.splitlines()[-1])
+
+
+def print_row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_header(*cells):
+    print_row(*cells)
+    print("|" + "---|" * len(cells))

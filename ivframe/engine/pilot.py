@@ -1,0 +1,57 @@
+"""What the first rows tell before any sum is taken: centres, scales and early refusals."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from ivframe.arrays import Floats
+from ivframe.engine.batches import usable_rows
+from ivframe.engine.design import DesignColumn, check_level_count
+from ivframe.engine.rows import Layout
+from ivframe.engine.sums import Census
+
+_PILOT_ROWS = 1_000
+_ORDINARY_MAGNITUDE = 1e30
+
+
+class Pilot:
+    """It copies the little that it keeps, so that the batches behind `head` can be freed."""
+
+    def __init__(self, head: pl.DataFrame, layout: Layout) -> None:
+        self.census = Census()
+        with np.errstate(all="ignore"):
+            usable = usable_rows(head, layout, self.census)
+        self.has_rows = not usable.is_empty()
+        self.always_missing = [] if self.has_rows else _always_missing(head, layout)
+        for factor in layout.factors.values():
+            check_level_count(factor, usable[factor.column].n_unique())
+        spread = usable.gather_every(1 + usable.height // _PILOT_ROWS)
+        self._sorted = {name: np.sort(spread[name].to_numpy()) for name in layout.values.values()}
+
+    def centres_and_scales(
+        self, columns: Sequence[DesignColumn], intercept: bool
+    ) -> tuple[Floats, Floats]:
+        """What to subtract from each column, and a power of two where squares could overflow.
+
+        The centre is a median: a value of the column, so that integers stay exact and a constant
+        becomes exactly zero.
+        """
+        shifts, scales = np.zeros(len(columns)), np.ones(len(columns))
+        for i, column in enumerate(columns):
+            if column.value not in self._sorted or not self.has_rows:
+                continue
+            values = self._sorted[column.value]
+            if intercept and not column.levels:
+                shifts[i] = values[len(values) // 2]
+            size = max(-values[0], values[-1])
+            if size > 1e-300 and not 1 / _ORDINARY_MAGNITUDE < size < _ORDINARY_MAGNITUDE:
+                scales[i] = 2.0 ** -math.frexp(size)[1]
+        return shifts, scales
+
+
+def _always_missing(head: pl.DataFrame, layout: Layout) -> list[str]:
+    missing = [label for name, label in layout.finite.items() if not head[name].is_finite().any()]
+    missing += [label for name, label in layout.present.items() if head[name].count() == 0]
+    return list(dict.fromkeys(missing))
