@@ -61,7 +61,8 @@ class Journal:
 
     def saw_sql(self, sql: str) -> None:
         """Attach a statement to the scan under way."""
-        self.scans[-1].sql = sql
+        if self.scans:
+            self.scans[-1].sql = sql
 
     def saw_rows(self, count: int) -> None:
         """Advance the bar of the scan under way."""

@@ -28,10 +28,11 @@ def _part_after_bar(tokens: Tokens, draft: Draft, bar: Token) -> None:
     if tokens.peek().value == "0" and tokens.peek(1).is_symbol("|"):
         tokens.take()  # fixest's way to say "no fixed effects"
         return
-    ahead = 0
-    while not (tokens.peek(ahead).kind == "end" or tokens.peek(ahead).is_symbol("~")):
+    ahead = depth = 0
+    while (token := tokens.peek(ahead)).kind != "end" and (depth or not token.is_symbol("~", "|")):
+        depth += token.is_symbol("(") - token.is_symbol(")")
         ahead += 1
-    if tokens.peek(ahead).kind == "end" or tokens.peek(1).is_symbol("|", "^"):
+    if not token.is_symbol("~"):
         raise bar.place.error(
             "Absorbed effects are not supported; enter them as factors, as in C(firm). "
             "Instruments are written y ~ x + [d ~ z] or y ~ x | d ~ z."

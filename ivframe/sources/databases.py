@@ -6,11 +6,13 @@ import threading
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from typing import Any, Self
 
 import polars as pl
 
+from ivframe.errors import DataError
 from ivframe.journal import Journal
 from ivframe.sources.reading import reading
 
@@ -29,65 +31,85 @@ class Database(ABC):
         self.journal = journal
 
     @abstractmethod
-    @contextmanager
-    def _query(self, sql: str) -> Iterator[Any]:
-        """The relation for `sql`, valid inside the block."""
-
-    @abstractmethod
     def keep(self, sql: str, purpose: str) -> str:
         """A query for the same rows that is cheap to scan again, where that can be had."""
 
+    @abstractmethod
+    def _relation(self, sql: str) -> Any: ...
+
+    @abstractmethod
+    def _in_use(self) -> AbstractContextManager[None]:
+        """Surrounds a statement, from its start to its last row."""
+
+    @abstractmethod
+    def interrupt(self) -> None: ...
+
     def fetch(self, sql: str) -> list[tuple[Any, ...]]:
-        self.journal.saw_sql(sql)
-        with self._query(sql) as relation:
-            return list(relation.fetchall())
+        with self._running(sql) as call:
+            return list(call(lambda: self._relation(sql).fetchall()))
 
     def frame(self, sql: str) -> pl.DataFrame:
-        self.journal.saw_sql(sql)
-        with self._query(sql) as relation:
-            return pl.DataFrame(relation.to_arrow_table())
+        with self._running(sql) as call:
+            return pl.DataFrame(call(lambda: self._relation(sql).to_arrow_table()))
 
     def stream(self, sql: str) -> Batches:
+        with self._running(sql) as call:
+            reader = call(lambda: self._relation(sql).to_arrow_reader(self.BATCH_ROWS))
+            with closing(reader):
+                while (batch := call(lambda: next(reader, None))) is not None:
+                    yield pl.DataFrame(batch)
+
+    @contextmanager
+    def _running(self, sql: str) -> Iterator[Callable[[Callable[[], Any]], Any]]:
+        """Gives a way to call DuckDB on another thread: on this one it can miss a Ctrl-C."""
+
+        def call(work: Callable[[], Any]) -> Any:
+            future = worker.submit(work)
+            try:
+                return future.result()
+            finally:
+                while not future.done():
+                    self.interrupt()
+                    wait([future], timeout=0.05)
+
         self.journal.saw_sql(sql)
-        with (
-            self._query(sql) as relation,
-            closing(relation.to_arrow_reader(self.BATCH_ROWS)) as reader,
-        ):
-            for batch in reader:
-                yield pl.DataFrame(batch)
+        with self._in_use(), reading(), ThreadPoolExecutor(1) as worker:
+            yield call
 
 
 class BorrowedDatabase(Database):
-    """The user's connection. It holds one temporary view during each query, and nothing after."""
+    """The user's connection. `view` names the relation within each query, and is not kept."""
 
     def __init__(self, relation: Any, journal: Journal) -> None:
         super().__init__(journal)
-        self._relation = relation
+        self._source = relation
         self.view = f"ivframe_{uuid.uuid4().hex[:12]}"
-
-    @contextmanager
-    def _query(self, sql: str) -> Iterator[Any]:
-        import duckdb
-
-        with one_thread_at_a_time, reading():
-            try:
-                yield self._relation.query(self.view, sql)
-            finally:
-                # This fails only in an aborted transaction, whose rollback drops the view.
-                with suppress(duckdb.Error):
-                    self._relation.query(self.view, f"DROP VIEW {self.view}")
 
     def keep(self, sql: str, purpose: str) -> str:
         return sql
+
+    def _relation(self, sql: str) -> Any:
+        return self._source.query(self.view, sql)
+
+    @contextmanager
+    def _in_use(self) -> Iterator[None]:
+        with one_thread_at_a_time:
+            yield
+
+    def interrupt(self) -> None:
+        # A relation has no public way to its connection. Without this one, the query finishes.
+        if connection := getattr(self._source, "_con", None):
+            connection.interrupt()
 
 
 class PrivateDatabase(Database):
     """An in-memory database with a bounded memory, which spills to a folder of its own."""
 
-    def __init__(self, journal: Journal, cleanup: ExitStack) -> None:
+    def __init__(self, workspace: "Workspace") -> None:
         import duckdb
 
-        super().__init__(journal)
+        super().__init__(workspace.journal)
+        self._cancelled, cleanup = workspace.cancelled, workspace.cleanup
         spill = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ivframe-"))
         threads = pl.thread_pool_size()
         self._connection = duckdb.connect(
@@ -117,22 +139,27 @@ class PrivateDatabase(Database):
         name = f"kept_{self._tables}"
         with self.journal.scan(purpose, "sql"):
             statement = f"CREATE TEMPORARY TABLE {name} AS\n{sql}"
-            self.journal.saw_sql(statement)
-            with self._query(statement):
-                return f"SELECT * FROM {name}"
+            with self._running(statement) as call:
+                call(lambda: self._relation(statement))
+        return f"SELECT * FROM {name}"
+
+    def _relation(self, sql: str) -> Any:
+        return self._connection.sql(sql)
 
     @contextmanager
-    def _query(self, sql: str) -> Iterator[Any]:
+    def _in_use(self) -> Iterator[None]:
         try:
-            with reading():
-                yield self._connection.sql(sql)
-        except BaseException:
-            self._connection.interrupt()
+            yield
+        except DataError:
             # DuckDB keeps only the text of what a stream raised.
             for stream in self._streams:
                 if stream.failure is not None:
                     raise stream.failure from stream.failure.__cause__
             raise
+
+    def interrupt(self) -> None:
+        self._cancelled.set()
+        self._connection.interrupt()
 
 
 class _ArrowStream:
@@ -167,18 +194,21 @@ class Workspace:
     def __init__(self, journal: Journal) -> None:
         self.journal = journal
         self.cleanup = ExitStack()
+        self.cancelled = threading.Event()
         self._database: PrivateDatabase | None = None
 
     @property
     def database(self) -> PrivateDatabase:
         if self._database is None:
             with reading():
-                self._database = PrivateDatabase(self.journal, self.cleanup)
+                self._database = PrivateDatabase(self)
         return self._database
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is KeyboardInterrupt:
+            self.cancelled.set()
         self._database = None
         self.cleanup.close()

@@ -15,8 +15,6 @@ def reading() -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        if _is_interrupt(error):
-            raise KeyboardInterrupt from None
         if not isinstance(error, _reader_errors()):
             raise
         # What follows the first paragraph is the reader's query plan or its own advice.
@@ -24,12 +22,7 @@ def reading() -> Iterator[None]:
         raise DataError(f"The data could not be read: {cause}") from error
 
 
-def _is_interrupt(error: BaseException) -> bool:
-    """DuckDB reports Ctrl-C as a RuntimeError."""
-    return isinstance(error, RuntimeError) and isinstance(error.__cause__, KeyboardInterrupt)
-
-
 def _reader_errors() -> tuple[type[BaseException], ...]:
     optional = (("duckdb", "Error"), ("pyarrow", "ArrowException"))
     loaded = [getattr(sys.modules[name], error) for name, error in optional if name in sys.modules]
-    return (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, *loaded)
+    return (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, EOFError, *loaded)

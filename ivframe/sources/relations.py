@@ -1,14 +1,15 @@
 """A DuckDB relation, computed on its own connection."""
 
+import threading
 from collections.abc import Iterator, Mapping
-from contextlib import closing
 from typing import Any
 
 import polars as pl
 from polars.io.plugins import register_io_source
 
+from ivframe.journal import Journal
 from ivframe.sources.column_types import ColumnType, Kind
-from ivframe.sources.databases import BorrowedDatabase, Workspace, one_thread_at_a_time
+from ivframe.sources.databases import Batches, BorrowedDatabase, Workspace, one_thread_at_a_time
 from ivframe.sources.reading import reading
 from ivframe.sources.source import PolarsSource, Source
 from ivframe.sources.tables import SqlTable, Table
@@ -27,7 +28,8 @@ _KINDS = {
 class RelationSource(Source):
     def __init__(self, relation: Any) -> None:
         self._relation = relation
-        self.columns = relation.columns
+        with one_thread_at_a_time:
+            self.columns = relation.columns
 
     def select(
         self, aliases: Mapping[str, str], workspace: Workspace
@@ -54,20 +56,52 @@ class RelationSource(Source):
             for name, dtype, order in zip(self.columns, empty.dtypes, orders, strict=True)
         }
 
-        def scan(
-            names: list[str] | None, predicate: pl.Expr | None, rows: int | None, _size: int | None
-        ) -> Iterator[pl.DataFrame]:
-            wanted = pl.Schema({name: schema[name] for name in names or self.columns})
-            columns = ", ".join(f"#{self.position(name) + 1}" for name in wanted)
-            with one_thread_at_a_time:
-                relation = self._relation.project(columns)
-                relation = relation if rows is None else relation.limit(rows)
-                with closing(relation.to_arrow_reader(BorrowedDatabase.BATCH_ROWS)) as reader:
-                    for batch in reader:
-                        frame = pl.DataFrame(batch.rename_columns(list(wanted))).cast(wanted)
-                        yield frame if predicate is None else frame.filter(predicate)
+        feed = _Feed(self, self._relation, pl.Schema(schema))
+        return PolarsSource(register_io_source(feed.scan, schema=schema), feed.attach)
 
-        return PolarsSource(register_io_source(scan, schema=schema))
+
+class _Feed:
+    """Streams a relation to polars, which may abandon a scan and so leave the connection busy."""
+
+    def __init__(self, source: Source, relation: Any, schema: pl.Schema) -> None:
+        self._source, self._relation, self._schema = source, relation, schema
+        self._streams: list[tuple[BorrowedDatabase, Batches]] = []
+        self._reading = threading.Lock()
+        self._is_closed = False
+
+    def attach(self, workspace: Workspace) -> None:
+        self._is_closed = False
+        workspace.cleanup.callback(self._close, workspace.cancelled)
+
+    def scan(
+        self, names: list[str] | None, predicate: pl.Expr | None, rows: int | None, _: int | None
+    ) -> Iterator[pl.DataFrame]:
+        wanted = pl.Schema({name: self._schema[name] for name in names or self._schema})
+        columns = ", ".join(
+            f"#{self._source.position(n) + 1} AS c{i}" for i, n in enumerate(wanted)
+        )
+        database = BorrowedDatabase(self._relation, Journal())
+        limit = "" if rows is None else f" LIMIT {rows}"
+        stream = database.stream(f"SELECT {columns} FROM {database.view}{limit}")
+        self._streams.append((database, stream))
+        while True:
+            with self._reading:
+                batch = None if self._is_closed else next(stream, None)
+            if batch is None:
+                return
+            batch.columns = wanted.names()
+            yield batch.cast(wanted) if predicate is None else batch.cast(wanted).filter(predicate)
+
+    def _close(self, cancelled: threading.Event) -> None:
+        self._is_closed = True
+        while not self._reading.acquire(timeout=0.05):
+            if cancelled.is_set():
+                self._streams[-1][0].interrupt()
+        try:
+            while self._streams:
+                self._streams.pop()[1].close()
+        finally:
+            self._reading.release()
 
 
 def _column_type(dtype: Any) -> ColumnType:

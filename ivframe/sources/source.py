@@ -1,7 +1,7 @@
 """What every source offers, and the source behind polars frames and files."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import polars as pl
 
@@ -37,8 +37,13 @@ class Source(ABC):
 
 
 class PolarsSource(Source):
-    def __init__(self, frame: pl.LazyFrame) -> None:
+    """`on_select` lets whatever feeds the frame close along with the workspace."""
+
+    def __init__(
+        self, frame: pl.LazyFrame, on_select: Callable[[Workspace], None] | None = None
+    ) -> None:
         self._frame = frame
+        self._on_select = on_select
         with reading():
             self._schema = frame.collect_schema()
         self.columns = self._schema.names()
@@ -46,6 +51,8 @@ class PolarsSource(Source):
     def select(
         self, aliases: Mapping[str, str], workspace: Workspace
     ) -> tuple[Table, dict[str, ColumnType]]:
+        if self._on_select:
+            self._on_select(workspace)
         types = {name: _column_type(self._schema[name]) for name in aliases}
         # By position, since pl.col reads some names as patterns.
         columns = [
@@ -62,7 +69,9 @@ class PolarsSource(Source):
         with reading():
             labels = self._frame.select(expression).collect_schema().names()
         prefix = f"\0{len(self.columns)}:"  # no name that a user could mean
-        extended = PolarsSource(self._frame.with_columns(expression.name.prefix(prefix)))
+        extended = PolarsSource(
+            self._frame.with_columns(expression.name.prefix(prefix)), self._on_select
+        )
         added = extended.columns[len(self.columns) :]
         return extended, dict(zip(labels, added, strict=True))
 

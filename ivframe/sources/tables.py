@@ -1,8 +1,10 @@
 """A table is rows that can be scanned again, as batches or by SQL."""
 
+import threading
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, wait
 from itertools import chain
 
 import polars as pl
@@ -97,6 +99,24 @@ class PolarsTable(Table):
 
     def _stream(self) -> Batches:
         with reading():
-            for batch in self.frame.lazy().collect_batches(maintain_order=False):
+            batches = self.frame.lazy().collect_batches(maintain_order=False)
+            while (batch := _next_batch(batches, self.workspace.cancelled)) is not None:
                 # A frame in memory comes as one batch, however long.
                 yield from batch.iter_slices(_MOST_BATCH_ROWS)
+
+
+def _next_batch(batches: Iterator[pl.DataFrame], cancelled: threading.Event) -> pl.DataFrame | None:
+    """polars is deaf to Ctrl-C until it has a batch, so a thread that can be abandoned waits."""
+    arrival: Future[pl.DataFrame | None] = Future()
+
+    def fetch() -> None:
+        try:
+            arrival.set_result(next(batches, None))
+        except BaseException as error:
+            arrival.set_exception(error)
+
+    threading.Thread(target=fetch, daemon=True).start()
+    while not wait([arrival], timeout=0.1).done:
+        if cancelled.is_set():
+            raise KeyboardInterrupt
+    return arrival.result()

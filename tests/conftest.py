@@ -1,0 +1,31 @@
+import pytest
+from helpers import panel_data
+
+from ivframe.engine import batches, drawing, totals
+from ivframe.sources import databases, tables
+
+
+@pytest.fixture(params=["sql", "arrow"])
+def compute(request):
+    return request.param
+
+
+@pytest.fixture
+def streamed(monkeypatch):
+    """Small data take the path of large data: not kept, and in many batches and blocks."""
+    monkeypatch.setattr(drawing, "_CELLS_KEPT", 200)
+    monkeypatch.setattr(tables, "_MOST_BATCH_ROWS", 53)
+    monkeypatch.setattr(databases.Database, "BATCH_ROWS", 53)
+    monkeypatch.setattr(batches, "_MOST_ROWS", 17)
+    monkeypatch.setattr(totals, "_SLOTS_AT_A_TIME", 7)
+
+
+@pytest.fixture(params=["kept", "streamed"])
+def either_size(request):
+    if request.param == "streamed":
+        request.getfixturevalue("streamed")
+
+
+@pytest.fixture(scope="session")
+def data():
+    return panel_data()

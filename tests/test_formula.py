@@ -1,0 +1,169 @@
+"""The parsers, without data."""
+
+import random
+
+import pytest
+
+import ivframe as iv
+from ivframe.formula import model_from_lists, model_from_text, parse_condition
+
+
+def outline(text):
+    model = model_from_text(text)
+    roles = (model.exogenous, model.endogenous, model.instruments)
+    parts = [" + ".join(term.label for term in terms) for terms in roles]
+    return " | ".join([model.dependent.label, "01"[model.intercept], *parts]).rstrip(" |")
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("y ~ 1", "y | 1"),
+        ("y", "y | 1"),
+        ("y ~ 0 + a", "y | 0 | a"),
+        ("y ~ a - 1", "y | 0 | a"),
+        ("y ~ -1 + a", "y | 0 | a"),
+        ("y ~ a + a + b:a + a:b", "y | 1 | a + b:a"),
+        ("y ~ a*b", "y | 1 | a + b + a:b"),
+        ("y ~ a*b - a:b", "y | 1 | a + b"),
+        ("y ~ (a + b + c)^2", "y | 1 | a + b + c + a:b + a:c + b:c"),
+        ("y ~ (a + b):c", "y | 1 | a:c + b:c"),
+        ("log(y) ~ I(x^2 / 100) + I(x > 0)", "log(y) | 1 | I(x^2 / 100) + I(x > 0)"),
+        ("`a ~ b` ~ `c``d` + Sepal.Length + größe", "a ~ b | 1 | c`d + Sepal.Length + größe"),
+        ("y ~\n  a +\n  lag(b, 2)", "y | 1 | a + lag(b, 2)"),
+        ("y ~ [d1 + d2 ~ z1 + z2] + a", "y | 1 | a | d1 + d2 | z1 + z2"),
+        ("y ~ a + [d ~ 1 + z + a]", "y | 1 | a | d | z"),
+        ("y ~ 1 | d ~ z", "y | 1 |  | d | z"),
+        ("y ~ a | 0 | d ~ z", "y | 1 | a | d | z"),
+        ("y a (d1 d2 = z1 z2) b", "y | 1 | a + b | d1 + d2 | z1 + z2"),
+        ("y a(d=z)", "y | 1 | a | d | z"),
+        ("`a~b` c", "a~b | 1 | c"),
+        ("y L(0/2).x", "y | 1 | x + lag(x) + lag(x, 2)"),
+        ("D.y F2.x LD.x", "diff(y) | 1 | lead(x, 2) + lag(diff(x))"),
+        ("y c.x##c.x", "y | 1 | x + I(x^2)"),
+    ],
+)
+def test_terms_and_their_names(text, expected):
+    assert outline(text) == expected
+
+
+@pytest.mark.parametrize(
+    ("stata", "r"),
+    [
+        ("y x (d = z i.g)", "y ~ x + [d ~ z + C(g)]"),
+        ("y x (d = z i.g)", "y ~ x | d ~ z + C(g)"),
+        ("y a#b", "y ~ C(a):C(b)"),
+        ("y a##c.x", "y ~ C(a) * x"),
+        ("y a##b##c", "y ~ C(a) * C(b) * C(c)"),
+        ("y i.(a b) c.(u v)#c.x", "y ~ C(a) + C(b) + u:x + v:x"),
+        ("y ib3.g", "y ~ C(g, base=3)"),
+        ("y c.x#c.x#c.x", "y ~ I(x^3)"),
+        ("y L.x l2.x L(3 5).x F.x", "y ~ lag(x) + lag(x, 2) + lag(x, 3) + lag(x, 5) + lead(x)"),
+        ("y D2.x S12.x", "y ~ diff(diff(x)) + diff(x, 12)"),
+        ("y L.log(x) iL.g", "y ~ log(lag(x, 1)) + C(lag(g))"),
+        ("y L2.x", "y ~ lag(lead(x), 3)"),
+    ],
+)
+def test_spellings_agree(stata, r):
+    assert model_from_text(stata) == model_from_text(r)
+
+
+def test_lists_take_terms_and_bare_column_names():
+    listed = model_from_lists("y 1", ["a b", "log(x)"], ["d"], ["z + C(g)"], columns={"y 1", "a b"})
+    assert listed == model_from_text("`y 1` ~ `a b` + log(x) + [d ~ z + C(g)]")
+
+
+@pytest.mark.parametrize(
+    ("text", "same"),
+    [
+        ("a + b * c ^ 2", "a + (b * (c ^ 2))"),
+        ("-a ^ 2", "-(a ** 2)"),
+        ("a ^ b ^ -c", "a ^ (b ^ (-c))"),
+        ("a - b - c / d / e", "(a - b) - ((c / d) / e)"),
+        ("a > 1 | b < 2 & !c == 3", "(a > 1) or ((b < 2) and (not (c == 3)))"),
+    ],
+)
+def test_precedence(text, same):
+    assert parse_condition(text) == parse_condition(same)
+
+
+@pytest.mark.parametrize(
+    ("text", "marked", "message"),
+    [
+        ("y ~ x^2", "x^2", "Write I(x^2)"),
+        ("y ~ log(x)**2", "log(x)**2", "Write I(log(x)**2)"),
+        ("y ~ x:x", ":", "Write I(x^2)"),
+        ("y ~ a / b", "/", "inside I()"),
+        ("y ~ a - b", "b", "I(a - b)"),
+        ("y ~ a + + b", "+", "Expected a term"),
+        ("y ~ a b", "b", "Expected '+'"),
+        ("y ~ a + 2", "2", "Expected a term"),
+        ("y ~ lgo(a)", "lgo", "Did you mean 'log'"),
+        ("y ~ factor(a)", "factor", "C(g)"),
+        ("y ~ lag(a, 1.5)", "1.5", "whole number"),
+        ("y ~ I(a = 1)", "=", "=="),
+        ("y ~ I(0 < a < 1)", "<", "do not chain"),
+        ("y ~ I(2)", "I(2)", "uses no column"),
+        ("y ~ C(a, ref=1)", "ref", "base="),
+        ("y ~ `a", "`", "never closed"),
+        ("y ~ a; drop table t", ";", "no meaning"),
+        ("y ~ __import__('os')", "__import__", "not a function"),
+        ("y ~ a + (d ~ z)", "~", "square brackets"),
+        ("y ~ [d ~ z] + [e ~ w]", "[", "together"),
+        ("y ~ a | firm + year", "|", "C(firm)"),
+        ("y ~ a | firm + year | d ~ z", "|", "C(firm)"),
+        ("y ~ 0 + 1 + a", "1", "both includes and removes"),
+        ("y + w ~ a", "w", "one dependent variable"),
+        ("y ~ a + y", "y", "is the dependent variable"),
+        ("y ~ d + [d ~ z]", "d", "both exogenous and endogenous"),
+        ("y ~ [d ~ z + d]", "d", "cannot instrument itself"),
+        ("y x1-x5", "-", "Ranges"),
+        ("y x*", "*", "Wildcards"),
+        ("y x, robust", ",", "keyword arguments"),
+        ("y a + b", "+", "needs a ~"),
+        ("y x^2", "^", "I(x^2)"),
+        ("y q.x", "q", "backticks"),
+    ],
+)
+def test_errors_mark_the_place(text, marked, message):
+    with pytest.raises(iv.FormulaError) as caught:
+        model_from_text(text)
+    first, shown, carets = str(caught.value).split("\n")
+    assert message in first
+    assert shown[carets.index("^") : len(carets)] == marked
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "y ~ (" + " + ".join(f"x{i}" for i in range(40)) + ")^20",
+        "y ~ " + " * ".join(f"x{i}" for i in range(40)),
+        "y ~ " + "(" * 5000 + "x" + ")" * 5000,
+        "y ~ I(" + "-" * 5000 + "x)",
+        "y ~ I(" + " + ".join(["x"] * 5000) + ")",
+        "y ~ " + "diff(" * 60 + "x" + ")" * 60,
+        "y " + "(" * 5000,
+        "y " + "##".join(f"x{i}" for i in range(40)),
+        "y L(1/999999999).x",
+        "y D999999999.x",
+    ],
+    ids=range(10),
+)
+def test_huge_formulas_are_refused(text):
+    with pytest.raises(iv.FormulaError, match=r"limit|deep|too long"):
+        model_from_text(text)
+
+
+def test_random_text_gives_a_model_or_a_clear_error():
+    pieces = (
+        "y x z g 0 1 2 .5 ~ + - * : ^ ( ) [ ] | = , . # ## ` ' C( I( log( lag( i. c. L. L( base="
+    )
+    rng, parsed = random.Random(0), 0
+    for _ in range(10_000):
+        words = rng.choices(pieces.split(), k=rng.randint(0, 7))
+        try:
+            model_from_text(rng.choice(["", "y ", "y ~ "]) + rng.choice(["", " "]).join(words))
+            parsed += 1
+        except iv.IvframeError:
+            pass
+    assert 100 < parsed < 5_000
