@@ -41,7 +41,9 @@ def write(path, rows, seed, n_controls):
     y = 1 + 0.5 * d + 0.3 * sum(x.values()) + error
     keys = {"g": rng.integers(CLUSTERS, size=rows), "t": seed * rows + rng.permutation(rows)}
     partial = path.with_suffix(".partial")
-    pl.DataFrame({"y": y, "d": d, **x, **z, **keys}).write_parquet(partial)
+    frame = pl.DataFrame({"y": y, "d": d, **x, **z, **keys})
+    text_keys = {"firm": pl.format("f{}", "g"), "state": pl.format("s{}", pl.col("g") % 50)}
+    frame.with_columns(**text_keys).write_parquet(partial)
     partial.replace(path)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Unpack
 
 from ivframe import options as checks
-from ivframe.engine import draw_sample
+from ivframe.engine import with_sample
 from ivframe.errors import ConvergenceError, OptionError, listing
 from ivframe.estimators import Cue, Estimator, Gmm, KClass, NotConvergedError, fit_linear
 from ivframe.journal import Journal
@@ -159,10 +159,14 @@ def _fit(
     small = estimator is _OLS if small is None else bool(small)
     journal = Journal(options.get("progress"))
     try:
-        with draw_sample(source, request, journal) as sample:
-            estimate, covariance, weighting = fit_linear(
+        estimate, covariance, weighting = with_sample(
+            source,
+            request,
+            journal,
+            lambda sample: fit_linear(
                 estimator, sample, chosen.vcov, chosen.wmatrix, small, journal
-            )
+            ),
+        )
     except NotConvergedError as failure:
         raise ConvergenceError(str(failure), failure.last, history_frame(failure.steps)) from None
     journal.raise_warnings()

@@ -6,6 +6,7 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -35,6 +36,7 @@ class Journal:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.source_is_kept = False
+        self.is_cancelled = False
         self._bar_wanted = _someone_is_watching() if progress is None else progress
         self._bar_due = time.monotonic() + (0 if progress else _SECONDS_BEFORE_BAR)
         self._rows_read = 0
@@ -65,7 +67,9 @@ class Journal:
             self.scans[-1].sql = sql
 
     def saw_rows(self, count: int) -> None:
-        """Advance the bar of the scan under way."""
+        """Advance the bar of the scan under way, or end a fit that was cancelled."""
+        if self.is_cancelled:
+            raise CancelledError
         self._rows_read += count
 
     @contextmanager
@@ -74,6 +78,7 @@ class Journal:
         scan = Scan(purpose, kernel)
         self.scans.append(scan)
         self._rows_read = 0
+        self.saw_rows(0)
         started = time.perf_counter()
         with self._bar(f"scan {len(self.scans)}: {purpose}"):
             yield scan
@@ -105,7 +110,7 @@ class Journal:
             desc=title, total=self._rows_expected, unit=" rows", unit_scale=True, leave=False
         )
         with bar:
-            while not finished.wait(_SECONDS_BETWEEN_REDRAWS):
+            while not (finished.wait(_SECONDS_BETWEEN_REDRAWS) or self.is_cancelled):
                 bar.n = self._rows_read
                 # A query on the user's own connection reports no rows, only time.
                 bar.bar_format = None if bar.n else "{desc} [{elapsed}]"

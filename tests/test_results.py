@@ -3,6 +3,7 @@
 import pickle
 from html.parser import HTMLParser
 
+import duckdb
 import numpy as np
 import polars as pl
 import pytest
@@ -131,3 +132,19 @@ def test_the_bar_goes_to_stderr_when_asked_for(data, capsys, progress):
     output, errors = capsys.readouterr()
     assert not output
     assert ("scan 1: cross products" in errors) == bool(progress)
+
+
+@pytest.mark.parametrize(
+    ("place", "estimator", "options", "kernels"),
+    [
+        ("frame", "tsls", {"vcov": "robust"}, ["arrow", "arrow"]),
+        ("frame", "tsls", {"cluster": "g"}, ["arrow", "arrow"]),
+        ("frame", "tsls", {"cluster": "h"}, ["arrow", "sql"]),
+        ("database", "tsls", {"vcov": "robust"}, ["sql", "sql"]),
+        ("database", "cue", {}, ["sql", "arrow"]),
+    ],
+)
+def test_the_automatic_choice_of_kernel(data, streamed, place, estimator, options, kernels):
+    source = data if place == "frame" else duckdb.connect().from_arrow(data.to_arrow())
+    scans = ESTIMATORS[estimator](source, MODEL, **options).explain().tidy()
+    assert scans.filter(rows=data.height)["kernel"].to_list() == kernels

@@ -4,7 +4,7 @@ The layers above see a `Sample`, and ask it for one thing: the sum of outer prod
 `Product` of columns under a `Grouping`.
 """
 
-from ivframe.engine.drawing import draw_sample
+from ivframe.engine.drawing import with_sample
 from ivframe.engine.request import Compute, Request, WeightType
 from ivframe.engine.sample import OuterSum, Product, Sample
 from ivframe.engine.sums import BY_ROW, ExponentialTail, Grouping, LagKernel
@@ -20,5 +20,5 @@ __all__ = [
     "Request",
     "Sample",
     "WeightType",
-    "draw_sample",
+    "with_sample",
 ]

@@ -5,21 +5,27 @@ from typing import Literal
 
 from ivframe.engine.request import Compute
 
-_MOST_SQL_LAGS = 1_000
-_MOST_SQL_LAGGED_ROWS = 20_000_000
+# Scores a row up to which aggregating beats moving the rows out of a database, or sorting them.
+_NARROW = 16
+# Groups times scores up to which DuckDB's hash table stays small, and its cost linear in the width.
+_SMALL_HASH_TABLE = 200_000
+_MOST_SQL_LAGS, _MOST_SQL_LAGGED_ROWS = 1_000, 20_000_000
 
 
 @dataclass(frozen=True)
 class Work:
-    """One scan: `width` scores a row, which take `products` multiplications to combine."""
+    """One scan: `width` scores a row, which take `products` multiplications to combine.
+
+    `groups_to_sort` is for keys that the streaming kernel would have to sort by: how many
+    distinct values they have in the first rows.
+    """
 
     rows: int
     width: int
     is_kept: bool
     in_database: bool
     products: int = 0
-    is_grouped: bool = False
-    needs_sort: bool = False
+    groups_to_sort: int | None = None
     lags: int | None = None
 
 
@@ -31,6 +37,8 @@ def choose_kernel(compute: Compute, work: Work) -> Literal["sql", "arrow"]:
         return compute
     if work.is_kept or work.lags is not None:
         return "arrow"
-    if work.needs_sort or (work.is_grouped and work.in_database):
-        return "sql" if work.products <= 2000 else "arrow"
-    return "sql" if work.width <= (14 if work.in_database else 6) else "arrow"
+    if work.groups_to_sort is None:
+        return "sql" if work.in_database and work.width <= _NARROW else "arrow"
+    is_linear = work.products <= 2 * work.width + _NARROW
+    has_few_groups = work.groups_to_sort * work.width <= _SMALL_HASH_TABLE
+    return "sql" if work.width <= _NARROW or (is_linear and has_few_groups) else "arrow"

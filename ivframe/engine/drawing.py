@@ -1,10 +1,10 @@
 """Draws the estimation sample: which rows, which levels, and the first sums."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import accumulate, pairwise
+from typing import TypeVar
 
 import numpy as np
 
@@ -32,23 +32,33 @@ from ivframe.sources import PolarsTable, Source, SqlTable, Workspace
 _CELLS_KEPT = 2_000_000
 
 
-@contextmanager
-def draw_sample(source: Source, request: Request, journal: Journal) -> Iterator[Sample]:
-    """The sample can be asked for sums inside the block. Nothing stays open after it."""
-    with Workspace(journal) as workspace, blas_threads("one"):
-        table, layout = prepare(source, request, workspace)
-        most_kept = _CELLS_KEPT // (len(layout.finite) + len(layout.present))
-        head = table.head(most_kept)
-        pilot, first_rows = Pilot(head, layout), head.height
-        is_left_in_database = isinstance(table, SqlTable) and request.compute == "sql"
-        if first_rows < most_kept and not is_left_in_database:
-            table, journal.source_is_kept = PolarsTable(head, workspace), True
-        del head
-        scanner = Scanner(table, layout, request.compute, journal, first_rows)
-        first = _FirstScans(scanner, request, journal, pilot)
-        if isinstance(table, SqlTable) and first_rows and table.is_exhausted():
-            raise source_changed()
-        yield first.sample()
+_Result = TypeVar("_Result")
+
+
+def with_sample(
+    source: Source, request: Request, journal: Journal, use: Callable[[Sample], _Result]
+) -> _Result:
+    """Draw the sample and `use` it. It can be asked for sums only then: nothing stays open."""
+    workspace = Workspace(journal)
+    with blas_threads("one"):
+        return workspace.run(lambda: use(_draw(source, request, workspace)))
+
+
+def _draw(source: Source, request: Request, workspace: Workspace) -> Sample:
+    journal = workspace.journal
+    table, layout = prepare(source, request, workspace)
+    most_kept = _CELLS_KEPT // (len(layout.finite) + len(layout.present))
+    head = table.head(most_kept)
+    pilot, first_rows = Pilot(head, layout), head.height
+    is_left_in_database = isinstance(table, SqlTable) and request.compute == "sql"
+    if first_rows < most_kept and not is_left_in_database:
+        table, journal.source_is_kept = PolarsTable(head, workspace), True
+    del head
+    scanner = Scanner(table, layout, request.compute, journal, pilot)
+    first = _FirstScans(scanner, request, journal, pilot)
+    if isinstance(table, SqlTable) and first_rows and table.is_exhausted():
+        raise source_changed()
+    return first.sample()
 
 
 class _FirstScans:

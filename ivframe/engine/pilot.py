@@ -25,8 +25,9 @@ class Pilot:
             usable = usable_rows(head, layout, self.census)
         self.has_rows = not usable.is_empty()
         self.always_missing = [] if self.has_rows else _always_missing(head, layout)
+        self.distinct = {key: usable[key].n_unique() for key in layout.tagged}
         for factor in layout.factors.values():
-            check_level_count(factor, usable[factor.column].n_unique())
+            check_level_count(factor, self.distinct[factor.column])
         spread = usable.gather_every(1 + usable.height // _PILOT_ROWS)
         self._sorted = {name: np.sort(spread[name].to_numpy()) for name in layout.values.values()}
 

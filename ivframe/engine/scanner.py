@@ -1,5 +1,6 @@
 """Runs each scan on the kernel that suits it, and checks that the rows stay the same."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,6 +11,7 @@ from ivframe.arrays import Floats
 from ivframe.engine.arrow_kernel import ArrowKernel
 from ivframe.engine.choice import Work, choose_kernel
 from ivframe.engine.design import MAX_COLUMNS
+from ivframe.engine.pilot import Pilot
 from ivframe.engine.request import Compute
 from ivframe.engine.rows import PERIOD, Layout
 from ivframe.engine.sql_kernel import SqlKernel
@@ -44,10 +46,11 @@ class Checksum:
 
 class Scanner:
     def __init__(
-        self, table: Table, layout: Layout, compute: Compute, journal: Journal, first_rows: int
+        self, table: Table, layout: Layout, compute: Compute, journal: Journal, pilot: Pilot
     ) -> None:
         self.layout = layout
-        self.extent = Extent(first_rows)
+        self.extent = Extent(pilot.census.rows_read)
+        self._distinct = pilot.distinct
         self._table = table
         self._compute = compute
         self._journal = journal
@@ -69,11 +72,11 @@ class Scanner:
         keys = [self.layout.keys[name] for name in grouping.keys]
         keys += [PERIOD] if grouping.lags else []
         width = len(scores.pairs)
+        needs_sort = keys and table_ranges(self.extent, keys, width) is None
         work = replace(
             self._work(width),
             products=int(np.count_nonzero(scores.combinations)),
-            is_grouped=bool(keys),
-            needs_sort=bool(keys) and table_ranges(self.extent, keys, width) is None,
+            groups_to_sort=math.prod(self._distinct[key] for key in keys) if needs_sort else None,
             lags=grouping.lags.last_lag(self.extent.periods) if grouping.lags else None,
         )
         with self._scan(purpose, work) as (kernel, scan):

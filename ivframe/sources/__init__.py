@@ -8,13 +8,13 @@ import polars as pl
 
 from ivframe.errors import ArgumentError
 from ivframe.sources.column_types import ColumnType, Kind
-from ivframe.sources.databases import Workspace
 from ivframe.sources.files import scan_files
 from ivframe.sources.foreign_frames import ArrowSource, PandasSource
 from ivframe.sources.reading import reading
 from ivframe.sources.relations import RelationSource
 from ivframe.sources.source import PolarsSource, Source
 from ivframe.sources.tables import PolarsTable, SqlTable, Table
+from ivframe.sources.workspace import Workspace
 
 __all__ = [
     "ColumnType",

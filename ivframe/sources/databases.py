@@ -1,14 +1,12 @@
 """Where SQL runs: a private DuckDB database, or the connection behind a user's relation."""
 
-import os
 import tempfile
 import threading
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
-from typing import Any, Self
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from typing import Any
 
 import polars as pl
 
@@ -27,8 +25,10 @@ _MEGABYTES_PER_THREAD = 512
 class Database(ABC):
     BATCH_ROWS = 65_536
 
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, journal: Journal, connection: Any) -> None:
         self.journal = journal
+        self._connection = connection
+        self._is_busy = False
 
     @abstractmethod
     def keep(self, sql: str, purpose: str) -> str:
@@ -38,50 +38,50 @@ class Database(ABC):
     def _relation(self, sql: str) -> Any: ...
 
     @abstractmethod
-    def _in_use(self) -> AbstractContextManager[None]:
+    def _turn(self) -> AbstractContextManager[object]:
         """Surrounds a statement, from its start to its last row."""
 
-    @abstractmethod
-    def interrupt(self) -> None: ...
-
     def fetch(self, sql: str) -> list[tuple[Any, ...]]:
-        with self._running(sql) as call:
-            return list(call(lambda: self._relation(sql).fetchall()))
+        with self._running(sql) as relation:
+            return list(relation.fetchall())
 
     def frame(self, sql: str) -> pl.DataFrame:
-        with self._running(sql) as call:
-            return pl.DataFrame(call(lambda: self._relation(sql).to_arrow_table()))
+        with self._running(sql) as relation:
+            return pl.DataFrame(relation.to_arrow_table())
 
     def stream(self, sql: str) -> Batches:
-        with self._running(sql) as call:
-            reader = call(lambda: self._relation(sql).to_arrow_reader(self.BATCH_ROWS))
-            with closing(reader):
-                while (batch := call(lambda: next(reader, None))) is not None:
-                    yield pl.DataFrame(batch)
+        with (
+            self._running(sql) as relation,
+            closing(relation.to_arrow_reader(self.BATCH_ROWS)) as reader,
+        ):
+            for batch in reader:
+                yield pl.DataFrame(batch)
+
+    def interrupt(self) -> None:
+        """From any thread, stop the statement under way, and never one of someone else's."""
+        if self._is_busy and self._connection is not None:
+            with suppress(Exception):  # it may have closed meanwhile
+                self._connection.interrupt()
 
     @contextmanager
-    def _running(self, sql: str) -> Iterator[Callable[[Callable[[], Any]], Any]]:
-        """Gives a way to call DuckDB on another thread: on this one it can miss a Ctrl-C."""
-
-        def call(work: Callable[[], Any]) -> Any:
-            future = worker.submit(work)
-            try:
-                return future.result()
-            finally:
-                while not future.done():
-                    self.interrupt()
-                    wait([future], timeout=0.05)
-
+    def _running(self, sql: str) -> Iterator[Any]:
         self.journal.saw_sql(sql)
-        with self._in_use(), reading(), ThreadPoolExecutor(1) as worker:
-            yield call
+        with self._turn():
+            self._is_busy = True
+            try:
+                with reading():
+                    yield self._relation(sql)
+            finally:
+                self._is_busy = False
 
 
 class BorrowedDatabase(Database):
     """The user's connection. `view` names the relation within each query, and is not kept."""
 
     def __init__(self, relation: Any, journal: Journal) -> None:
-        super().__init__(journal)
+        # A relation has no public way to its connection. Without this one, Ctrl-C still returns,
+        # but the query runs on.
+        super().__init__(journal, getattr(relation, "_con", None))
         self._source = relation
         self.view = f"ivframe_{uuid.uuid4().hex[:12]}"
 
@@ -91,37 +91,26 @@ class BorrowedDatabase(Database):
     def _relation(self, sql: str) -> Any:
         return self._source.query(self.view, sql)
 
-    @contextmanager
-    def _in_use(self) -> Iterator[None]:
-        with one_thread_at_a_time:
-            yield
-
-    def interrupt(self) -> None:
-        # A relation has no public way to its connection. Without this one, the query finishes.
-        if connection := getattr(self._source, "_con", None):
-            connection.interrupt()
+    def _turn(self) -> AbstractContextManager[object]:
+        return one_thread_at_a_time
 
 
 class PrivateDatabase(Database):
     """An in-memory database with a bounded memory, which spills to a folder of its own."""
 
-    def __init__(self, workspace: "Workspace") -> None:
+    def __init__(self, journal: Journal, cleanup: ExitStack) -> None:
         import duckdb
 
-        super().__init__(workspace.journal)
-        self._cancelled, cleanup = workspace.cancelled, workspace.cleanup
         spill = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ivframe-"))
         threads = pl.thread_pool_size()
-        self._connection = duckdb.connect(
-            config={
-                "temp_directory": os.fspath(spill),
-                "threads": threads,
-                "memory_limit": f"{max(threads, 2) * _MEGABYTES_PER_THREAD}MB",
-                "preserve_insertion_order": False,
-                "python_enable_replacements": False,
-            }
-        )
-        cleanup.callback(self._connection.close)
+        settings: dict[str, Any] = {
+            "temp_directory": spill,
+            "threads": threads,
+            "memory_limit": f"{max(threads, 2) * _MEGABYTES_PER_THREAD}MB",
+            "preserve_insertion_order": False,
+            "python_enable_replacements": False,
+        }
+        super().__init__(journal, cleanup.enter_context(duckdb.connect(config=settings)))
         self._connection.execute("SET enable_progress_bar = false")
         self._streams: list[_ArrowStream] = []
         self._tables = 0
@@ -137,17 +126,15 @@ class PrivateDatabase(Database):
     def keep(self, sql: str, purpose: str) -> str:
         self._tables += 1
         name = f"kept_{self._tables}"
-        with self.journal.scan(purpose, "sql"):
-            statement = f"CREATE TEMPORARY TABLE {name} AS\n{sql}"
-            with self._running(statement) as call:
-                call(lambda: self._relation(statement))
-        return f"SELECT * FROM {name}"
+        statement = f"CREATE TEMPORARY TABLE {name} AS\n{sql}"
+        with self.journal.scan(purpose, "sql"), self._running(statement):
+            return f"SELECT * FROM {name}"
 
     def _relation(self, sql: str) -> Any:
         return self._connection.sql(sql)
 
     @contextmanager
-    def _in_use(self) -> Iterator[None]:
+    def _turn(self) -> Iterator[None]:
         try:
             yield
         except DataError:
@@ -156,10 +143,6 @@ class PrivateDatabase(Database):
                 if stream.failure is not None:
                     raise stream.failure from stream.failure.__cause__
             raise
-
-    def interrupt(self) -> None:
-        self._cancelled.set()
-        self._connection.interrupt()
 
 
 class _ArrowStream:
@@ -183,32 +166,6 @@ class _ArrowStream:
         try:
             for frame in self._open_batches():
                 yield from frame.to_arrow().to_batches()
-        except (Exception, KeyboardInterrupt) as error:
+        except Exception as error:
             self.failure = error
             raise
-
-
-class Workspace:
-    """What one fit opens in order to read. All of it is closed and removed on leaving."""
-
-    def __init__(self, journal: Journal) -> None:
-        self.journal = journal
-        self.cleanup = ExitStack()
-        self.cancelled = threading.Event()
-        self._database: PrivateDatabase | None = None
-
-    @property
-    def database(self) -> PrivateDatabase:
-        if self._database is None:
-            with reading():
-                self._database = PrivateDatabase(self)
-        return self._database
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if kind is KeyboardInterrupt:
-            self.cancelled.set()
-        self._database = None
-        self.cleanup.close()

@@ -9,10 +9,10 @@ import polars as pl
 
 from ivframe.errors import DataError
 from ivframe.sources.column_types import ColumnType
-from ivframe.sources.databases import Workspace
 from ivframe.sources.reading import reading
 from ivframe.sources.source import PolarsSource, Source
 from ivframe.sources.tables import Table
+from ivframe.sources.workspace import Workspace
 
 
 class _ForeignSource(Source):

@@ -7,12 +7,12 @@ from typing import Any
 import polars as pl
 from polars.io.plugins import register_io_source
 
-from ivframe.journal import Journal
 from ivframe.sources.column_types import ColumnType, Kind
-from ivframe.sources.databases import Batches, BorrowedDatabase, Workspace, one_thread_at_a_time
+from ivframe.sources.databases import Batches, one_thread_at_a_time
 from ivframe.sources.reading import reading
 from ivframe.sources.source import PolarsSource, Source
 from ivframe.sources.tables import SqlTable, Table
+from ivframe.sources.workspace import Workspace
 
 _KINDS = {
     **dict.fromkeys(("float", "double", "null", '"null"'), Kind.FLOAT),
@@ -42,9 +42,7 @@ class RelationSource(Source):
                 types[name] = _column_type(dtypes[position])
                 # By position: DuckDB ignores case, and no user's text enters the SQL.
                 columns.append(f"{_normalised(f'#{position + 1}', types[name])} AS {alias}")
-            database = BorrowedDatabase(
-                self._relation.project(", ".join(columns)), workspace.journal
-            )
+            database = workspace.borrow(self._relation.project(", ".join(columns)))
         return SqlTable(database, f"SELECT * FROM {database.view}"), types
 
     def as_polars(self) -> PolarsSource:
@@ -65,13 +63,14 @@ class _Feed:
 
     def __init__(self, source: Source, relation: Any, schema: pl.Schema) -> None:
         self._source, self._relation, self._schema = source, relation, schema
-        self._streams: list[tuple[BorrowedDatabase, Batches]] = []
+        self._streams: list[Batches] = []
         self._reading = threading.Lock()
         self._is_closed = False
 
     def attach(self, workspace: Workspace) -> None:
         self._is_closed = False
-        workspace.cleanup.callback(self._close, workspace.cancelled)
+        self._database = workspace.borrow(self._relation)
+        workspace.cleanup.callback(self._close)
 
     def scan(
         self, names: list[str] | None, predicate: pl.Expr | None, rows: int | None, _: int | None
@@ -80,10 +79,10 @@ class _Feed:
         columns = ", ".join(
             f"#{self._source.position(n) + 1} AS c{i}" for i, n in enumerate(wanted)
         )
-        database = BorrowedDatabase(self._relation, Journal())
+        database = self._database
         limit = "" if rows is None else f" LIMIT {rows}"
         stream = database.stream(f"SELECT {columns} FROM {database.view}{limit}")
-        self._streams.append((database, stream))
+        self._streams.append(stream)
         while True:
             with self._reading:
                 batch = None if self._is_closed else next(stream, None)
@@ -92,16 +91,11 @@ class _Feed:
             batch.columns = wanted.names()
             yield batch.cast(wanted) if predicate is None else batch.cast(wanted).filter(predicate)
 
-    def _close(self, cancelled: threading.Event) -> None:
+    def _close(self) -> None:
         self._is_closed = True
-        while not self._reading.acquire(timeout=0.05):
-            if cancelled.is_set():
-                self._streams[-1][0].interrupt()
-        try:
+        with self._reading:
             while self._streams:
-                self._streams.pop()[1].close()
-        finally:
-            self._reading.release()
+                self._streams.pop().close()
 
 
 def _column_type(dtype: Any) -> ColumnType:

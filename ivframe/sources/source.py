@@ -7,9 +7,9 @@ import polars as pl
 
 from ivframe.errors import DataError
 from ivframe.sources.column_types import ColumnType, Kind
-from ivframe.sources.databases import Workspace
 from ivframe.sources.reading import reading
 from ivframe.sources.tables import PolarsTable, Table
+from ivframe.sources.workspace import Workspace
 
 
 class Source(ABC):

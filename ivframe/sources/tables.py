@@ -1,16 +1,15 @@
 """A table is rows that can be scanned again, as batches or by SQL."""
 
-import threading
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, wait
 from itertools import chain
 
 import polars as pl
 
-from ivframe.sources.databases import Batches, Database, Workspace
+from ivframe.sources.databases import Batches, Database
 from ivframe.sources.reading import reading
+from ivframe.sources.workspace import Workspace
 
 _MOST_BATCH_ROWS = 131_072
 
@@ -99,24 +98,6 @@ class PolarsTable(Table):
 
     def _stream(self) -> Batches:
         with reading():
-            batches = self.frame.lazy().collect_batches(maintain_order=False)
-            while (batch := _next_batch(batches, self.workspace.cancelled)) is not None:
+            for batch in self.frame.lazy().collect_batches(maintain_order=False):
                 # A frame in memory comes as one batch, however long.
                 yield from batch.iter_slices(_MOST_BATCH_ROWS)
-
-
-def _next_batch(batches: Iterator[pl.DataFrame], cancelled: threading.Event) -> pl.DataFrame | None:
-    """polars is deaf to Ctrl-C until it has a batch, so a thread that can be abandoned waits."""
-    arrival: Future[pl.DataFrame | None] = Future()
-
-    def fetch() -> None:
-        try:
-            arrival.set_result(next(batches, None))
-        except BaseException as error:
-            arrival.set_exception(error)
-
-    threading.Thread(target=fetch, daemon=True).start()
-    while not wait([arrival], timeout=0.1).done:
-        if cancelled.is_set():
-            raise KeyboardInterrupt
-    return arrival.result()
