@@ -158,6 +158,8 @@ def _fit(
     small = options.get("small")
     small = estimator is _OLS if small is None else bool(small)
     journal = Journal(options.get("progress"))
+    if request.weight_type == "probability" and chosen.vcov == "unadjusted":
+        journal.note("Unadjusted standard errors are not valid under probability weights.")
     try:
         estimate, covariance, weighting = with_sample(
             source,

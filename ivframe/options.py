@@ -145,7 +145,10 @@ def make_request(
     data: object, model: object, options: CommonOptions, chosen: Covariances
 ) -> tuple[Source, Request]:
     if not isinstance(model, str):
-        raise ArgumentError(f"The model is text, such as 'y ~ x + [d ~ z]', not {model!r}.")
+        raise ArgumentError(
+            f"The model comes after the source and is text, such as 'y ~ x + [d ~ z]', not a "
+            f"{type(model).__name__}."
+        )
     binder = _Binder(open_source(data))
     choices = (chosen.vcov, chosen.wmatrix)
     clusters = [name for c in choices if isinstance(c, Cluster) for name in c.columns]

@@ -165,3 +165,9 @@ def test_an_endogenous_regressor_among_the_instruments_gives_least_squares(data,
     expected = iv.ols(data, "y ~ x1 + x2 + d").coef
     for estimator in (iv.tsls, iv.liml):
         assert estimator(data, MODEL, compute=compute).coef == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_sum_rounded_to_single_precision_is_remarked_on(data):
+    rounded = data.with_columns(z3=(pl.col("z1") + pl.col("z2")).cast(pl.Float32))
+    assert "Nearly collinear, but kept: 'z3'" in str(iv.tsls(rounded, MODEL))
+    assert "collinear" not in str(iv.tsls(data.with_columns(pl.col("z3") + 1.7e9), MODEL))

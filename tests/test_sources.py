@@ -212,6 +212,8 @@ def test_a_csv_has_dates_long_identifiers_and_late_decimals(data, tmp_path):
         ("a.arrow", b"nonsense", "could not be read"),
         ("a.csv", b"", "could not be read|no column"),
         ("a.csv", b"y,x\n", "No rows"),
+        ("a.csv", b"y;x\n1,5;33.900\n2,5;41.000\n", "'x'.*33.900 has a point"),
+        ("a.csv", b"y,x\n1,33 900\n2,41 000\n", "33 900.*'x'"),
         ("a.csv", b"y,x\n1,2\n3,4,5\n", "could not be read"),
         ("a.csv", "y,x\n1,2\n".encode("utf-16"), "UTF-8"),
         ("a.csv.gz", gzip.compress(b"y,x\n1,2\n" * 99)[:15], "could not be read"),

@@ -29,13 +29,14 @@ class Basis:
     """Vectors that are orthonormal over the sample, built in column order.
 
     `coordinates` has a column for each column of the data, and the same cross products.
-    `combinations` has a row for each vector, which gives it in terms of the centred columns.
+    `combinations` has a row for each vector, which gives it in terms of the centred columns. The
+    first `n_plain` vectors come from columns that are well-conditioned as they are.
     """
 
     pivots: list[int]
     coordinates: Floats
     combinations: Floats
-    is_whitened: bool
+    n_plain: int
     sizes: Floats
 
     def spans(self, columns: Sequence[int], column: int) -> bool:
@@ -55,7 +56,7 @@ class _Sweep:
     coordinates: Floats
     vectors: Floats
     residuals: Floats
-    is_settled: bool = True
+    is_settled: bool
 
 
 def find_basis(
@@ -71,14 +72,15 @@ def find_basis(
     """
     sizes = np.sqrt(np.diag(gram)) / scales + np.abs(shifts) * np.sqrt(gram[0, 0])
     transform = np.diag(scales)
-    for scans in range(_MOST_SCANS):
+    for _ in range(_MOST_SCANS):
         sweep = _sweep(gram, transform, sizes, columns)
         if sweep.is_settled:
             coordinates = solve_triangular(transform, sweep.coordinates.T, trans="T").T
             coordinates += np.outer(coordinates[:, 0], shifts)
-            is_whitened = scans > 0 or bool((scales != 1).any())
+            is_plain = (transform == np.eye(len(gram))).all(axis=0)[sweep.pivots]
+            n_plain = int(np.cumprod(is_plain).sum())
             combinations = (transform @ sweep.vectors).T
-            return Basis(sweep.pivots, coordinates, combinations, is_whitened, sizes)
+            return Basis(sweep.pivots, coordinates, combinations, n_plain, sizes)
         transform = transform @ sweep.residuals
         gram = rescan(transform.T)
     raise DataError(
@@ -94,7 +96,7 @@ def _sweep(gram: Floats, transform: Floats, sizes: Floats, columns: range) -> _S
     units = np.where(norms > 0, norms, 1.0)
     scaled = gram / np.outer(units, units)
     vectors, pivots = np.zeros((width, width)), list[int]()
-    coordinates, residuals, is_settled = np.zeros((width, width)), np.eye(width), True
+    coordinates, residuals, inflated = np.zeros((width, width)), np.eye(width), set[int]()
     for j in columns:
         rank, top = len(pivots), slice(j + 1)
         earlier = vectors[:rank, top]
@@ -108,15 +110,19 @@ def _sweep(gram: Floats, transform: Floats, sizes: Floats, columns: range) -> _S
         at_most = norms[j] * np.sqrt(max(variance, 0.0) + uncertainty)
         if at_most <= _ROUNDING * (np.abs(transform[top, top] @ residuals[top, j]) @ sizes[top]):
             continue
-        is_settled &= bool(variance * _HARMLESS_INFLATION >= growth)
+        if variance * _HARMLESS_INFLATION < growth:
+            inflated.add(j)
         if variance > 100 * uncertainty:
             coordinates[rank, j] = np.sqrt(variance)
             vectors[rank, top] = residual / coordinates[rank, j]
             pivots.append(j)
 
+    if inflated.isdisjoint(pivots):
+        # Only suspects of exact collinearity need a closer look; the rest stay cheap to multiply.
+        residuals[:, pivots] = np.eye(width)[:, pivots]
     rank = len(pivots)
     if columns.start:  # no intercept, but the constant's coordinates give the columns' means
         coordinates[:rank, 0] = vectors[:rank] @ scaled[0]
     return _Sweep(
-        pivots, coordinates[:rank] * norms, (vectors[:rank] / units).T, residuals, is_settled
+        pivots, coordinates[:rank] * norms, (vectors[:rank] / units).T, residuals, not inflated
     )

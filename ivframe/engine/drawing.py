@@ -19,6 +19,7 @@ from ivframe.engine.design import (
     expand,
 )
 from ivframe.engine.pilot import Pilot
+from ivframe.engine.plan import gram_scores
 from ivframe.engine.request import Request
 from ivframe.engine.rows import TAG, Layout, prepare
 from ivframe.engine.sample import Roles, Sample
@@ -72,17 +73,8 @@ class _FirstScans:
         columns = _working_columns(self._design, layout)
         shifts, self._scales = pilot.centres_and_scales(columns, request.model.intercept)
         width = len(columns)
-        self._template = Scores(
-            columns,
-            shifts,
-            np.empty((0, width)),
-            [(i, 0) for i in range(width)],
-            True,
-            np.zeros(width),
-        )
-        is_scaled = (self._scales != 1).any()
-        first = self._gram_scores(np.diag(self._scales)) if is_scaled else self._template
-        self._sums = scanner.census(first)
+        self._template = Scores(columns, shifts, np.empty((0, width)), [], True, np.zeros(width))
+        self._sums = scanner.census(gram_scores(self._template, np.diag(self._scales)))
 
     def sample(self) -> Sample:
         request, sums = self._request, self._sums
@@ -94,7 +86,7 @@ class _FirstScans:
         self._template = replace(self._template, probe=checksum.probe)
 
         def rescan(combinations: Floats) -> Floats:
-            scores = self._gram_scores(combinations)
+            scores = gram_scores(self._template, combinations)
             purpose = "cross products, whitened"
             return weight_scale * self._scanner.sums(scores, BY_ROW, checksum, purpose).outer
 
@@ -116,11 +108,6 @@ class _FirstScans:
             _scanner=self._scanner,
             _checksum=checksum,
         )
-
-    def _gram_scores(self, combinations: Floats) -> Scores:
-        width = len(combinations)
-        pairs = [(width + i, 0) for i in range(width)]
-        return replace(self._template, combinations=combinations, pairs=pairs)
 
     def _find_levels(self) -> Levels:
         levels = self._scanner.levels()

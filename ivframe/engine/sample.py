@@ -1,13 +1,14 @@
 """The estimation sample, as estimators and covariances see it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ivframe.arrays import Floats
 from ivframe.engine.basis import Basis
+from ivframe.engine.plan import Plan
 from ivframe.engine.request import Request
 from ivframe.engine.scanner import Checksum, Scanner
 from ivframe.engine.sums import BY_ROW, Grouping, Scores
@@ -80,28 +81,22 @@ class Sample:
         """
         # Repeated rows add their squares; a row with an analytic weight is squared whole.
         root_weight = grouping == BY_ROW and self.request.weights_count_rows
-        plan = _Plan(len(self._template.columns))
+        plan = Plan(self._template)
         expansion = block_diag(*(self._plan(plan, product) for product in products))
         if center:
             means = [(p.left.T @ p.right).ravel() / self.total_weight for p in products]
-            plan.pairs.append((0, plan.operand(plan.unit(0) * self._weight_scale)))
+            plan.pairs.append((0, plan.operand(plan.constant * self._weight_scale)))
             expansion = np.column_stack([expansion, -np.concatenate(means)])
-        scores = replace(
-            self._template,
-            combinations=np.reshape(plan.combinations, (-1, plan.width)),
-            pairs=plan.pairs,
-            root_weight=root_weight,
-        )
-        sums = self._scanner.sums(scores, grouping, self._checksum, purpose)
+        sums = self._scanner.sums(plan.scores(root_weight), grouping, self._checksum, purpose)
         if not np.isfinite(sums.outer).all():
             raise DataError("The products of the columns overflow. Rescale the largest columns.")
         return OuterSum(expansion @ sums.outer @ expansion.T, sums.groups)
 
-    def _plan(self, plan: "_Plan", product: Product) -> Floats:
+    def _plan(self, plan: Plan, product: Product) -> Floats:
         """Add the scores for one product, and return the matrix that turns them into it."""
         left = product.left.T @ self.basis.combinations
         right = product.right.T @ self.basis.combinations
-        if len(right) == 1 and not self.basis.is_whitened:
+        if len(right) == 1 and not product.left[self.basis.n_plain :].any():
             # Well-conditioned columns can be multiplied as they are and combined afterwards.
             used = np.flatnonzero(left.any(axis=0))
             factor = plan.operand(right[0] * self._weight_scale)
@@ -117,23 +112,3 @@ class Sample:
                     positions[frozenset((i, j))] = len(positions)
                     plan.pairs.append((i, j))
         return np.eye(len(positions))[[positions[frozenset((i, j))] for i in lefts for j in rights]]
-
-
-class _Plan:
-    """The operands and pairs of one scan, as they are gathered."""
-
-    def __init__(self, width: int) -> None:
-        self.width = width
-        self.combinations: list[Floats] = []
-        self.pairs: list[tuple[int, int]] = []
-        self._known = {self.unit(0).tobytes(): 0}
-
-    def unit(self, column: int) -> Floats:
-        return np.eye(1, self.width, column).ravel()
-
-    def operand(self, combination: Floats) -> int:
-        key = (combination + 0.0).tobytes()  # adding zero clears the sign of -0.0
-        if key not in self._known:
-            self._known[key] = self.width + len(self.combinations)
-            self.combinations.append(combination)
-        return self._known[key]

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Literal
 
 from ivframe.errors import OptionError
@@ -43,8 +44,8 @@ class Step:
 def parse_step(time_step: object) -> Step:
     if time_step == "observed":
         return Step("observed", 1)
-    if isinstance(time_step, int) and not isinstance(time_step, bool) and 0 < time_step < 2**63:
-        return Step("number", time_step)
+    if time_step is not True and isinstance(time_step, Integral) and 0 < int(time_step) < 2**63:
+        return Step("number", int(time_step))
     if isinstance(time_step, str) and re.fullmatch(f"({_PART})+", time_step):
         parts = re.findall(_PART, time_step)
         if all(suffix in _DURATIONS for _, suffix in parts):

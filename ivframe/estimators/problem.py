@@ -14,6 +14,7 @@ from ivframe.journal import Journal
 
 # A canonical correlation below this is zero but for rounding.
 _NO_CORRELATION = 1e-10
+_SINGLE_PRECISION = 1e-6
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,7 @@ def pose(sample: Sample, journal: Journal) -> Problem:
     _check_rank(rotation[: len(instruments) - k1], [sample.names[j] for j in terms[k1:]])
     if omitted:
         journal.warn(f"Omitted because of collinearity: {listing(omitted, most=20)}.")
+    _note_near_collinearity(sample, instruments, journal)
 
     y = coordinates[:, roles.dependent]
     ols = regressors.T @ y
@@ -133,6 +135,20 @@ def pose(sample: Sample, journal: Journal) -> Problem:
     return Problem(
         sample, terms, instruments, omitted, k1, regressors, triangle, ols, outcome, scale
     )
+
+
+def _note_near_collinearity(sample: Sample, columns: list[int], journal: Journal) -> None:
+    """A sum stored in single precision is not quite a sum, and must not pass unremarked."""
+    constants = int(sample.request.model.intercept)
+    varying = columns[constants:]
+    triangle = sample.basis.coordinates[constants : len(columns), varying]
+    is_near = np.diag(triangle) < _SINGLE_PRECISION * np.hypot.reduce(triangle, initial=0.0)
+    if is_near.any():
+        names = [sample.names[varying[position]] for position in np.flatnonzero(is_near)]
+        journal.note(
+            f"Nearly collinear, but kept: {listing(names)}. If only rounding, as in single "
+            "precision, separates it from a combination of earlier terms, remove it."
+        )
 
 
 def _check_counts(

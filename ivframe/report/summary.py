@@ -72,14 +72,14 @@ def _figures(estimate: Estimate) -> list[tuple[str, str]]:
         "Clusters": " and ".join(f"{count:,}" for count in estimate.cluster_counts),
         "Kappa": estimate.kappa is not None and f"{estimate.kappa:.8g}",
         "Iterations": estimate.steps and str(len(estimate.steps)),
+        "Root MSE": f"{estimate.rmse:.5g}",
+        "R-squared": _fixed(estimate.r2, 4),
+        "Adj. R-squared": _fixed(estimate.adj_r2, 4),
     }
     if wald:
         name = _distribution(wald)
         figures[name if wald.df_denom else f"Wald {name}"] = _fixed(wald.statistic, 2)
         figures[f"Prob > {name.partition('(')[0]}"] = _fixed(wald.p_value, 4)
-    figures["R-squared"] = _fixed(estimate.r2, 4)
-    figures["Adj. R-squared"] = _fixed(estimate.adj_r2, 4)
-    figures["Root MSE"] = f"{estimate.rmse:.5g}"
     return [(label, text) for label, text in figures.items() if isinstance(text, str) and text]
 
 

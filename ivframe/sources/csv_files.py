@@ -11,7 +11,7 @@ from ivframe.errors import DataError
 
 _ROWS_INSPECTED = 10_000
 _MISSING = ["", "NA", "."]
-_NUMBER_LIKE = r"(?i)^\s*[-+$€£]?(\d[\d.,]*(e[-+]?\d+)?%?|[.,]\d+|inf|infinity|nan)\s*$"
+_NUMBER_LIKE = r"(?i)^\s*[-+$€£]?(\d[\d.,'\s]*(e[-+]?\d+)?%?|[.,]\d+|inf|infinity|nan)\s*$"
 _LONG_INTEGER = r"^-?\d{15,}$"
 _DATE = r"^\d{4}-\d\d-\d\d$"
 _DATETIME = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d"
@@ -28,12 +28,18 @@ def scan_csv(files: Sequence[Path]) -> pl.LazyFrame:
     }
     head = pl.scan_csv(files[0], n_rows=_ROWS_INSPECTED, **layout).collect()
     types = {column.name: _dtype(column.drop_nulls()) for column in head}
-    decimal_comma = separator == ";" and any(
-        column.str.contains(",", literal=True).any()
-        for column in head
-        if types[column.name] == pl.Float64
-    )
-    return pl.scan_csv(list(files), schema_overrides=types, decimal_comma=decimal_comma, **layout)
+    numbers = [column for column in head if types[column.name] == pl.Float64]
+    if separator != ";" or not any(c.str.contains(",", literal=True).any() for c in numbers):
+        return pl.scan_csv(list(files), schema_overrides=types, **layout)
+    types |= {column.name: pl.String() for column in numbers}
+    converted = [_from_decimal_comma(pl.nth(head.get_column_index(c.name))) for c in numbers]
+    return pl.scan_csv(list(files), schema_overrides=types, **layout).with_columns(converted)
+
+
+def _from_decimal_comma(text: pl.Expr) -> pl.Expr:
+    """polars' own option would also read 33.900 as 33.9. Here the cast fails, and says why."""
+    text = text.str.replace(r"^(.*\..*)$", "${1} has a point; decimals use commas")
+    return text.str.replace(",", ".", literal=True).cast(pl.Float64)
 
 
 def _separator(file: Path) -> str:

@@ -1,0 +1,38 @@
+"""Gathers the operands and pairs of one scan, so that nothing is computed twice in a row."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ivframe.arrays import Floats
+from ivframe.engine.sums import Scores
+
+
+class Plan:
+    """`template` supplies the columns, their shifts and the probe."""
+
+    def __init__(self, template: Scores) -> None:
+        self.pairs: list[tuple[int, int]] = []
+        self._template = template
+        self._width = len(template.columns)
+        self._combinations: dict[bytes, int] = {}
+        self.constant = np.eye(1, self._width).ravel()
+
+    def operand(self, combination: Floats) -> int:
+        """The number of the operand that holds this combination of the centred columns."""
+        (used,) = np.nonzero(combination)
+        if len(used) == 1 and combination[used[0]] == 1:
+            return int(used[0])
+        key = (combination + 0.0).tobytes()  # adding zero clears the sign of -0.0
+        return self._combinations.setdefault(key, self._width + len(self._combinations))
+
+    def scores(self, root_weight: bool) -> Scores:
+        rows = np.frombuffer(b"".join(self._combinations)).reshape(-1, self._width)
+        return replace(self._template, combinations=rows, pairs=self.pairs, root_weight=root_weight)
+
+
+def gram_scores(template: Scores, combinations: Floats) -> Scores:
+    """Scores whose outer product is the weighted Gram matrix of `combinations`, one to a row."""
+    plan = Plan(template)
+    plan.pairs += [(plan.operand(combination), 0) for combination in combinations]
+    return plan.scores(root_weight=True)
