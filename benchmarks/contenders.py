@@ -5,6 +5,7 @@ and gives the endogenous regressor's estimate, its standard error without any fi
 factor, and the J statistic where that is the objective.
 """
 
+import gc
 import json
 import resource
 import sys
@@ -141,6 +142,7 @@ def main():
     job = Job(**json.loads(sys.argv[1]))
     work, times = CONTENDERS[job.tool](job), []
     for _ in range(job.repeats):
+        gc.collect()  # or an earlier repeat would count towards the peak
         started = time.perf_counter()
         result = work()
         times.append(time.perf_counter() - started)

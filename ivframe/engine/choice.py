@@ -7,14 +7,14 @@ from ivframe.engine.request import Compute
 
 # Scores a row up to which aggregating beats moving the rows out of a database, or sorting them.
 _NARROW = 16
-# Groups times scores up to which DuckDB's hash table stays small, and its cost linear in the width.
+# Groups times scores up to which DuckDB's hash table stays in the cache.
 _SMALL_HASH_TABLE = 200_000
 _MOST_SQL_LAGS, _MOST_SQL_LAGGED_ROWS = 1_000, 20_000_000
 
 
 @dataclass(frozen=True)
 class Work:
-    """One scan: `width` scores a row, which take `products` multiplications to combine.
+    """One scan: `width` scores a row, made with this many `combinations` of the columns.
 
     `groups_to_sort` is for keys that the streaming kernel would have to sort by: how many
     distinct values they have in the first rows.
@@ -24,7 +24,8 @@ class Work:
     width: int
     is_kept: bool
     in_database: bool
-    products: int = 0
+    combinations: int = 0
+    is_grouped: bool = False
     groups_to_sort: int | None = None
     lags: int | None = None
 
@@ -37,8 +38,10 @@ def choose_kernel(compute: Compute, work: Work) -> Literal["sql", "arrow"]:
         return compute
     if work.is_kept or work.lags is not None:
         return "arrow"
+    is_narrow = work.width <= _NARROW
+    if not work.is_grouped:
+        return "sql" if work.in_database and is_narrow else "arrow"
     if work.groups_to_sort is None:
-        return "sql" if work.in_database and work.width <= _NARROW else "arrow"
-    is_linear = work.products <= 2 * work.width + _NARROW
-    has_few_groups = work.groups_to_sort * work.width <= _SMALL_HASH_TABLE
-    return "sql" if work.width <= _NARROW or (is_linear and has_few_groups) else "arrow"
+        return "arrow"
+    is_cheap = work.combinations <= 2 and work.groups_to_sort * work.width <= _SMALL_HASH_TABLE
+    return "sql" if is_narrow or is_cheap else "arrow"

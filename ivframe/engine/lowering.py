@@ -49,7 +49,11 @@ class Lowering:
     types: Mapping[str, ColumnType]
 
     def is_factor(self, expression: Expression) -> bool:
-        return isinstance(expression, Column) and self.types[expression.name].kind is Kind.TEXT
+        """Whether it is one without C()."""
+        if not isinstance(expression, Column):
+            return False
+        column_type = self.types[expression.name]
+        return column_type.kind is Kind.TEXT and column_type.stray is None
 
     def number(self, expression: Expression) -> Expression:
         """A double that is missing whenever one of its columns is."""
@@ -154,12 +158,10 @@ class Lowering:
         way_out = "Convert it to a number"
         if column_type.kind is Kind.TEXT or column_type.kind.is_temporal:
             way_out += f", or use it as a factor, C({column.name})"
-        return DataError(
-            column.place.mark(
-                f"Column {column.name!r} has type {column_type.name} and cannot be used here. "
-                f"{way_out}."
-            )
-        )
+        problem = f"has type {column_type.name} and cannot be used here"
+        if column_type.stray is not None:
+            problem = f"looks numeric, but {column_type.stray!r} in it is not a plain number"
+        return DataError(column.place.mark(f"Column {column.name!r} {problem}. {way_out}."))
 
 
 def _moment(text: Text) -> Expression:

@@ -75,7 +75,8 @@ class Scanner:
         needs_sort = keys and table_ranges(self.extent, keys, width) is None
         work = replace(
             self._work(width),
-            products=int(np.count_nonzero(scores.combinations)),
+            combinations=len(scores.combinations),
+            is_grouped=bool(keys),
             groups_to_sort=math.prod(self._distinct[key] for key in keys) if needs_sort else None,
             lags=grouping.lags.last_lag(self.extent.periods) if grouping.lags else None,
         )
@@ -86,7 +87,8 @@ class Scanner:
         return sums
 
     def _work(self, width: int) -> Work:
-        in_database = isinstance(self._table, SqlTable)
+        # Rows that go by time are measured to be quicker streamed, wherever they are.
+        in_database = isinstance(self._table, SqlTable) and PERIOD not in self.layout.present
         return Work(self.extent.rows, width, self._journal.source_is_kept, in_database)
 
     @contextmanager

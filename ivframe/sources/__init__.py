@@ -37,7 +37,7 @@ def open_source(source: object) -> Source:
             return PolarsSource(source.lazy())
         paths: Any = source if isinstance(source, list | tuple) else [source]
         if all(isinstance(path, str | os.PathLike) for path in paths):
-            return PolarsSource(scan_files([os.fsdecode(path) for path in paths]))
+            return scan_files([os.fsdecode(path) for path in paths])
         if _is_a(source, "duckdb", "DuckDBPyRelation"):
             return RelationSource(source)
         if _is_a(source, "pandas", "DataFrame"):

@@ -24,9 +24,13 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class ColumnType:
-    """`name` is the source's own word for the type, and `order` an Enum's levels."""
+    """`name` is the source's own word for the type, and `order` an Enum's levels.
+
+    Text read from a file that is mostly numbers has one value that is not, as `stray`.
+    """
 
     kind: Kind
     name: str
     order: tuple[str, ...] | None = None
     time_zone: str | None = None
+    stray: str | None = None

@@ -1,4 +1,4 @@
-"""Paths, folders and globs as one LazyFrame."""
+"""Paths, folders and globs as one source."""
 
 import glob
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import polars as pl
 
 from ivframe.errors import DataError, listing, suggestion
 from ivframe.sources.csv_files import scan_csv
+from ivframe.sources.source import PolarsSource
 
 _FORMATS = {
     **dict.fromkeys((".parquet", ".pq", ".parq"), "Parquet"),
@@ -17,7 +18,7 @@ _FORMATS = {
 _SIGNATURES = {b"PAR1": "Parquet", b"ARRO": "Arrow IPC"}
 
 
-def scan_files(patterns: Sequence[str]) -> pl.LazyFrame:
+def scan_files(patterns: Sequence[str]) -> PolarsSource:
     """The files are listed once, so every scan reads the same ones."""
     if not patterns:
         raise DataError("The list of paths is empty.")
@@ -30,7 +31,7 @@ def scan_files(patterns: Sequence[str]) -> pl.LazyFrame:
     # One file named outright is just that file, whatever its folders are called.
     hive = files != [Path(patterns[0]).expanduser()]
     scan = pl.scan_parquet if formats == {"Parquet"} else pl.scan_ipc
-    return scan(files, glob=False, hive_partitioning=hive)
+    return PolarsSource(scan(files, glob=False, hive_partitioning=hive))
 
 
 def _files(pattern: str) -> list[Path]:

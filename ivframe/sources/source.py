@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import polars as pl
 
@@ -37,13 +38,20 @@ class Source(ABC):
 
 
 class PolarsSource(Source):
-    """`on_select` lets whatever feeds the frame close along with the workspace."""
+    """`on_select` lets whatever feeds the frame close along with the workspace.
+
+    `strays` has, for each column of text that is mostly numbers, a value that is not one.
+    """
 
     def __init__(
-        self, frame: pl.LazyFrame, on_select: Callable[[Workspace], None] | None = None
+        self,
+        frame: pl.LazyFrame,
+        on_select: Callable[[Workspace], None] | None = None,
+        strays: Mapping[str, str] | None = None,
     ) -> None:
         self._frame = frame
         self._on_select = on_select
+        self._strays = strays or {}
         with reading():
             self._schema = frame.collect_schema()
         self.columns = self._schema.names()
@@ -53,7 +61,10 @@ class PolarsSource(Source):
     ) -> tuple[Table, dict[str, ColumnType]]:
         if self._on_select:
             self._on_select(workspace)
-        types = {name: _column_type(self._schema[name]) for name in aliases}
+        types = {
+            name: replace(_column_type(self._schema[name]), stray=self._strays.get(name))
+            for name in aliases
+        }
         # By position, since pl.col reads some names as patterns.
         columns = [
             _normalised(pl.nth(self.position(name)), self._schema[name], types[name]).alias(alias)
@@ -68,9 +79,9 @@ class PolarsSource(Source):
         """This source with the expression's columns added, and their names by their labels."""
         with reading():
             labels = self._frame.select(expression).collect_schema().names()
-        prefix = f"\0{len(self.columns)}:"  # no name that a user could mean
+        prefix = f"expression {len(self.columns)}: "
         extended = PolarsSource(
-            self._frame.with_columns(expression.name.prefix(prefix)), self._on_select
+            self._frame.with_columns(expression.name.prefix(prefix)), self._on_select, self._strays
         )
         added = extended.columns[len(self.columns) :]
         return extended, dict(zip(labels, added, strict=True))
