@@ -148,7 +148,7 @@ def main():
         times.append(time.perf_counter() - started)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
-    print(json.dumps({**result, "seconds": min(times), "gigabytes": gigabytes}))
+    print(json.dumps({**result, "first": times[0], "seconds": min(times), "gigabytes": gigabytes}))
 
 
 if __name__ == "__main__":

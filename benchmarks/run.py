@@ -59,11 +59,14 @@ def run_case(name):
         if "estimate" in result and result is not ours:
             verdict = "yes" if agrees(ours, result, job.estimator) else f"NO: {result} {ours}"
             all_agree &= verdict == "yes"
-        seconds = result["seconds"]
-        ratios = (
-            f"{seconds / results[other]['seconds']:.1f}" for other in ("bare scan", "ivframe")
+        best, first = result["seconds"], result["first"]
+        figures = (
+            f"{best:.3g} ({first:.3g})",
+            f"{result['gigabytes']:.2f}",
+            f"{best / results['bare scan']['seconds']:.1f}",
+            f"{best / ours['seconds']:.1f} ({first / ours['first']:.1f})",
         )
-        print_row(name, tool, f"{seconds:.3g}", f"{result['gigabytes']:.2f}", *ratios, verdict)
+        print_row(name, tool, *figures, verdict)
     return all_agree
 
 
@@ -73,7 +76,9 @@ def main():
     names = parser.parse_args().cases or list(CASES)
     if unknown := set(names) - set(CASES):
         parser.error(f"no such case: {', '.join(sorted(unknown))}")
-    print_header("Case", "Tool", "Seconds", "Peak GB", "x bare scan", "x ivframe", "Agrees")
+    print_header(
+        "Case", "Tool", "Best s (first)", "Peak GB", "x bare scan", "x ivframe (first)", "Agrees"
+    )
     verdicts = [run_case(name) for name in names]
     return 0 if all(verdicts) else 1
 

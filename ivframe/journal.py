@@ -107,7 +107,12 @@ class Journal:
         from tqdm import tqdm
 
         bar: Any = tqdm(
-            desc=title, total=self._rows_expected, unit=" rows", unit_scale=True, leave=False
+            desc=title,
+            initial=self._rows_read,
+            total=self._rows_expected,
+            unit=" rows",
+            unit_scale=True,
+            leave=False,
         )
         with bar:
             while not (finished.wait(_SECONDS_BETWEEN_REDRAWS) or self.is_cancelled):

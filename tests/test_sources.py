@@ -119,6 +119,8 @@ CHANGES = {
     "a column reordered": lambda f: f.with_columns(pl.col("y").reverse()),
     "clusters reassigned": lambda f: f.with_columns(pl.col("g").reverse()),
     "a cluster out of range": lambda f: f.with_columns(pl.col("g") + 1000),
+    "a hole": lambda f: f.with_columns(f["z3"].clone().scatter(7, None)),
+    "a missing cluster": lambda f: f.with_columns(f["g"].clone().scatter(7, None)),
     "weights": lambda f: f.with_columns(pl.col("w").reverse()),
     "a new level": lambda f: f.with_columns(pl.col("kind").replace("a", "new")),
 }

@@ -66,7 +66,9 @@ class ArrowKernel:
 
     def _counted(self, batches: Iterator[pl.DataFrame], sums: Sums) -> Iterator[pl.DataFrame]:
         for batch in batches:
-            usable = usable_rows(batch, self._layout, sums.census)
+            # Where the census dropped nothing, a hole that has appeared fails the checksum.
+            is_clean = self._extent.uses_every_row
+            usable = batch if is_clean else usable_rows(batch, self._layout, sums.census)
             sums.rows += usable.height
             if usable.height:
                 yield usable

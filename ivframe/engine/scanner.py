@@ -65,7 +65,7 @@ class Scanner:
         with self._scan("cross products", self._work(len(scores.pairs))) as (kernel, scan):
             sums = kernel.census(scores)
             scan.rows = sums.rows
-        self.extent = Extent(sums.rows, sums.census.ranges)
+        self.extent = Extent(sums.rows, sums.census.ranges, sums.rows == sums.census.rows_read)
         return sums
 
     def sums(self, scores: Scores, grouping: Grouping, checksum: Checksum, purpose: str) -> Sums:

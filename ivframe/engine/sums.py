@@ -89,6 +89,7 @@ class Extent:
 
     rows: int
     ranges: Mapping[str, range] = field(default_factory=dict)
+    uses_every_row: bool = False
 
     @property
     def periods(self) -> int:
