@@ -1,0 +1,40 @@
+"""The examples in the README and the manual run, and print what they are shown to print."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from ivframe.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {})
+    assert capsys.readouterr().out == "".join(blocks(page, "text"))
+
+
+def test_command_line_examples(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    shell = "".join(block for page in PAGES for block in blocks(page, "sh"))
+    commands = re.findall(r"(?:^|bin/)ivframe (.*)", shell, re.MULTILINE)
+    assert len(commands) > 1
+    for command in commands:
+        assert main(shlex.split(command)) == 0, command
+        assert "Intercept" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (file or page.name)).read_text(), re.M)
+        assert not anchor or anchor in [h.lower().replace(" ", "-") for h in headings], anchor
