@@ -153,12 +153,13 @@ class _FirstScans:
     def _no_rows(self, census: Census) -> DataError:
         if not census.rows_read:
             reason = "the source is empty" if self._request.where is None else "where= keeps none"
-        elif self._pilot.always_missing:
-            reason = f"{listing(self._pilot.always_missing)} is missing or infinite throughout"
         else:
             labels = dict.fromkeys([*self._layout.finite.values(), *self._layout.present.values()])
             zero = ", or a weight of zero" if self._layout.is_weighted else ""
             reason = f"each has a missing value in one of {listing(labels, most=20)}{zero}"
+            if missing := self._pilot.always_missing:
+                seen = counted(self._pilot.census.rows_read, "row")
+                reason += f"; {listing(missing)} is missing or infinite in the first {seen}"
         return DataError(f"No rows are left: {reason}.")
 
 

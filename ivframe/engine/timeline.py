@@ -58,13 +58,15 @@ class Timeline:
         )
         gaps = self._gaps(ticked, step)
         self._check(gaps, replace(step, count=gaps.step), inferred=step.count is None)
-        lags = [f",\n    {self._lag(column)}" for column in self._request.lags()]
+        lags = self._request.lags()
+        shifts = dict.fromkeys(column.shift for column in lags)
         query = render(
             "periods",
             ticked=nested(ticked),
             first_tick=gaps.first_tick,
             step=gaps.step,
-            lags="".join(lags),
+            lags="".join(f", {self._lag(column)}" for column in lags),
+            joins="".join(f"\n{self._join(shift)}" for shift in shifts),
         )
         if lags or step.unit == "observed":
             query = self._database.keep(query, "periods and lags")
@@ -165,10 +167,17 @@ class Timeline:
             )
 
     def _lag(self, column: Column) -> str:
-        edge = f"{abs(column.shift)} {'PRECEDING' if column.shift > 0 else 'FOLLOWING'}"
-        partition = f"PARTITION BY {self._panel} " if self._panel else ""
         aliases = self._lowering.aliases
+        return f"{_shifted(column.shift)}.{aliases[Column(column.name)]} AS {aliases[column]}"
+
+    def _join(self, shift: int) -> str:
+        other = _shifted(shift)
+        same_panel = f" AND {other}.{self._panel} = periods.{self._panel}" if self._panel else ""
         return (
-            f"first_value({aliases[Column(column.name)]}) OVER ({partition}ORDER BY period ASC "
-            f"RANGE BETWEEN {edge} AND {edge}) AS {aliases[column]}"
+            f"LEFT JOIN periods AS {other} "
+            f"ON {other}.period = periods.period - ({shift}){same_panel}"
         )
+
+
+def _shifted(shift: int) -> str:
+    return f"lag_{shift}" if shift > 0 else f"lead_{-shift}"

@@ -33,8 +33,10 @@ __all__ = [
 def open_source(source: object) -> Source:
     """Wrap what the user passed. No rows are read but a CSV's first few."""
     with reading():
-        if isinstance(source, pl.DataFrame | pl.LazyFrame):
-            return PolarsSource(source.lazy())
+        if isinstance(source, pl.DataFrame):
+            return PolarsSource(source.lazy(), Workspace.keep_order)
+        if isinstance(source, pl.LazyFrame):
+            return PolarsSource(source)
         paths: Any = source if isinstance(source, list | tuple) else [source]
         if all(isinstance(path, str | os.PathLike) for path in paths):
             return scan_files([os.fsdecode(path) for path in paths])

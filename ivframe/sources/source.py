@@ -38,7 +38,7 @@ class Source(ABC):
 
 
 class PolarsSource(Source):
-    """`on_select` lets whatever feeds the frame close along with the workspace.
+    """`on_select` lets whatever feeds the frame set up the workspace, or close along with it.
 
     `strays` has, for each column of text that is mostly numbers, a value that is not one.
     """

@@ -98,6 +98,7 @@ class PolarsTable(Table):
 
     def _stream(self) -> Batches:
         with reading():
-            for batch in self.frame.lazy().collect_batches(maintain_order=False):
+            in_order = self.workspace.keeps_order
+            for batch in self.frame.lazy().collect_batches(maintain_order=in_order):
                 # A frame in memory comes as one batch, however long.
                 yield from batch.iter_slices(_MOST_BATCH_ROWS)
