@@ -138,9 +138,9 @@ CONTENDERS = {
 }
 
 
-def main():
-    job = Job(**json.loads(sys.argv[1]))
-    work, times = CONTENDERS[job.tool](job), []
+def main(job_class=Job, contenders=CONTENDERS):
+    job = job_class(**json.loads(sys.argv[1]))
+    work, times = contenders[job.tool](job), []
     for _ in range(job.repeats):
         gc.collect()  # or an earlier repeat would count towards the peak
         started = time.perf_counter()

@@ -31,9 +31,9 @@ def peers_python():
     return python
 
 
-def measure(job):
+def measure(job, script="contenders.py"):
     python = peers_python() if job.tool in PEERS else sys.executable
-    command = [python, HERE / "contenders.py", json.dumps(asdict(job))]
+    command = [python, HERE / script, json.dumps(asdict(job))]
     finished = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(finished.stdout.splitlines()[-1])
 

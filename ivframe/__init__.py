@@ -5,7 +5,7 @@ Importing it also gives polars frames an `.iv` namespace. Only the names in `__a
 
 from ivframe import datasets
 from ivframe import namespace as _namespace
-from ivframe.api import cue, gmm, liml, ols, tsls
+from ivframe.api import cue, gmm, liml, ols, reg3, sureg, suregub, tsls
 from ivframe.covariance import HAC, Cluster, DriscollKraay
 from ivframe.errors import (
     ConvergenceError,
@@ -15,7 +15,7 @@ from ivframe.errors import (
     IvframeError,
     IvframeWarning,
 )
-from ivframe.results import LinearFit
+from ivframe.results import LinearFit, SystemFit
 
 __version__ = "0.1.0"
 
@@ -30,11 +30,15 @@ __all__ = [
     "IvframeError",
     "IvframeWarning",
     "LinearFit",
+    "SystemFit",
     "cue",
     "datasets",
     "gmm",
     "liml",
     "ols",
+    "reg3",
+    "sureg",
+    "suregub",
     "tsls",
 ]
 

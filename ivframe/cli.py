@@ -12,19 +12,30 @@ from ivframe.covariance import HAC, Cluster, DriscollKraay
 from ivframe.covariance.lag_kernels import KERNELS
 from ivframe.engine import Compute, WeightType
 from ivframe.errors import IvframeError, IvframeWarning, OptionError
+from ivframe.estimators import Limits
 from ivframe.report.export import as_csv, as_json
 from ivframe.report.frames import check_level
-from ivframe.results import LinearFit
+from ivframe.results import LinearFit, SystemFit
 
-_ESTIMATORS: dict[str, tuple[Callable[..., LinearFit], str]] = {
+_ESTIMATORS: dict[str, tuple[Callable[..., LinearFit | SystemFit], str]] = {
     "ols": (api.ols, "least squares"),
     "tsls": (api.tsls, "two-stage least squares"),
     "liml": (api.liml, "LIML, Fuller or k-class"),
     "gmm": (api.gmm, "two-step or iterated GMM"),
     "cue": (api.cue, "continuously updated GMM"),
+    "sureg": (api.sureg, "seemingly unrelated regression on complete rows"),
+    "suregub": (api.suregub, "seemingly unrelated regression on unbalanced data"),
+    "reg3": (api.reg3, "three-stage least squares"),
 }
+_SYSTEMS = ("sureg", "suregub", "reg3")
+_ONE_EXAMPLE = "such as 'y ~ x + [d ~ z1 + z2]'"
+_SYSTEM_EXAMPLE = (
+    "such as '(y1 ~ x1) (y2 ~ x2)' or '(demand: q p income) (supply: q p cost)', or one formula "
+    "with --panel and --time"
+)
 _SERIAL = {"hac": HAC, "driscoll-kraay": DriscollKraay}
 _COVARIANCES = ("unadjusted", "robust", "cluster", *_SERIAL)
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 _MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 
 
@@ -112,9 +123,10 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "source", metavar="SOURCE", nargs="+", help="files, a folder or a glob"
         )
-        command.add_argument("model", metavar="MODEL", help="such as 'y ~ x + [d ~ z1 + z2]'")
+        example = _SYSTEM_EXAMPLE if name in _SYSTEMS else _ONE_EXAMPLE
+        command.add_argument("model", metavar="MODEL", help=example)
         _add_own_options(command, name)
-        _add_common_options(command)
+        _add_common_options(command, name)
     return parser
 
 
@@ -131,25 +143,34 @@ def _add_own_options(command: argparse.ArgumentParser, name: str) -> None:
         add("--start", type=float, nargs="+", metavar="B", help="one more start: a value per term")
     if name in ("gmm", "cue"):
         add("--center", action="store_true", help="centre the moments")
-        add("--max-iter", type=int, metavar="N", help="the most iterations (default: 200)")
+    if name == "suregub":
+        add("--method", choices=("pairwise", "gls"), help="default: pairwise, as published")
+    if name == "reg3":
+        add("--method", choices=("3sls", "2sls"), help="default: 3sls")
+    if name in ("sureg", "reg3"):
+        add("--dfk", action=argparse.BooleanOptionalAction, help="divide Sigma by N - K, not N")
+    if name in _SYSTEMS:
+        add("--iterate", action="store_true", help="update Sigma to convergence")
+        add("--constraints", metavar="TEXT", help="such as '[y1]x = [y2]x'", **_SEVERAL)
+    if name in ("gmm", "cue", *_SYSTEMS):
+        most = api.SYSTEM_ITERATIONS if name in _SYSTEMS else Limits.max_iter
+        add("--max-iter", type=int, metavar="N", help=f"the most iterations (default: {most})")
         add("--tol", type=float, help="the last step, in standard errors (default: 1e-8)")
 
 
-def _add_common_options(command: argparse.ArgumentParser) -> None:
+def _add_common_options(command: argparse.ArgumentParser, name: str) -> None:
     switch = argparse.BooleanOptionalAction
-    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
-    add = command.add_argument_group(
-        "model, when MODEL is only the dependent variable"
-    ).add_argument
-    add("--exog", metavar="TERM", help="exogenous regressors", **several)
-    add("--endog", metavar="TERM", help="endogenous regressors", **several)
-    add("--instruments", metavar="TERM", help="excluded instruments", **several)
+    add = command.add_argument_group("model").add_argument
+    add("--exog", metavar="TERM", help="regressors, if MODEL is only the outcome", **_SEVERAL)
+    if name not in ("sureg", "suregub"):
+        add("--endog", metavar="TERM", help="endogenous regressors", **_SEVERAL)
+        add("--instruments", metavar="TERM", help="excluded instruments", **_SEVERAL)
     add("--intercept", action=switch, help="include a constant (the default)")
 
     add = command.add_argument_group("covariance").add_argument
     add("--vcov", choices=_COVARIANCES, help="default: robust for gmm and cue, else unadjusted")
-    add("--cluster", metavar="COLUMN", help="cluster by one column or two", **several)
+    add("--cluster", metavar="COLUMN", help="cluster by one column or two", **_SEVERAL)
     add("--lags", type=_integer_or_word, help="for hac and driscoll-kraay: a number or auto")
     add("--kernel", choices=KERNELS, help="for hac and driscoll-kraay (default: bartlett)")
     add("--small", action=switch, help="finite-sample factors, with t and F")

@@ -24,6 +24,14 @@ class IdentificationError(IvframeError):
     """The instruments or the rows do not determine the coefficients."""
 
 
+class TooFewRowsError(DataError, IdentificationError):
+    """An equation of a system has no more rows than coefficients."""
+
+
+class NotApplicableError(IvframeError):
+    """A test does not apply to this fit."""
+
+
 class ConvergenceError(IvframeError):
     """An iteration ended before it converged.
 

@@ -13,6 +13,7 @@ from typing import Any
 
 from ivframe.errors import IvframeWarning
 
+_NOT_THE_USER = ("ivframe.", "polars.", "contextlib")
 _SECONDS_BEFORE_BAR = 1.5
 _SECONDS_BETWEEN_REDRAWS = 0.2
 
@@ -56,10 +57,15 @@ class Journal:
     def raise_warnings(self) -> None:
         """Raise the warnings kept, attributed to the line that called the library."""
         frame, level = inspect.currentframe(), 1
-        while frame and frame.f_globals.get("__name__", "").startswith(("ivframe.", "polars.")):
+        while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
             frame, level = frame.f_back, level + 1
         for message in self.warnings:
             warnings.warn(message, IvframeWarning, stacklevel=level)
+
+    def adopt(self, other: "Journal", lead: str) -> None:
+        """Keep the remarks about one part of the work, each after `lead`."""
+        for message in other.notes:
+            (self.warn if message in other.warnings else self.note)(lead + message)
 
     def saw_sql(self, sql: str) -> None:
         """Attach a statement to the scan under way."""
@@ -68,9 +74,12 @@ class Journal:
 
     def saw_rows(self, count: int) -> None:
         """Advance the bar of the scan under way, or end a fit that was cancelled."""
+        self.stop_if_cancelled()
+        self._rows_read += count
+
+    def stop_if_cancelled(self) -> None:
         if self.is_cancelled:
             raise CancelledError
-        self._rows_read += count
 
     @contextmanager
     def scan(self, purpose: str, kernel: str) -> Iterator[Scan]:
@@ -78,7 +87,7 @@ class Journal:
         scan = Scan(purpose, kernel)
         self.scans.append(scan)
         self._rows_read = 0
-        self.saw_rows(0)
+        self.stop_if_cancelled()
         started = time.perf_counter()
         with self._bar(f"scan {len(self.scans)}: {purpose}"):
             yield scan

@@ -33,6 +33,9 @@ class Namespace:
     liml = _method(api.liml)
     gmm = _method(api.gmm)
     cue = _method(api.cue)
+    sureg = _method(api.sureg)
+    suregub = _method(api.suregub)
+    reg3 = _method(api.reg3)
 
 
 def register() -> None:

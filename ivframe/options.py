@@ -1,4 +1,4 @@
-"""The options that estimators take: their types, their checks, and what they ask of the engine."""
+"""The options that estimators take: their types and their checks."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,32 +10,20 @@ import numpy as np
 import polars as pl
 
 from ivframe.covariance import HAC, Choice, Cluster, DriscollKraay
-from ivframe.engine import Compute, Request, WeightType
+from ivframe.engine import Compute, WeightType
 from ivframe.engine.time_steps import parse_step
 from ivframe.errors import (
     ArgumentError,
-    DataError,
     OptionError,
     listing,
     require_choice,
     suggestion,
 )
 from ivframe.estimators import Limits
-from ivframe.formula import (
-    Column,
-    Expression,
-    Model,
-    Variable,
-    model_from_lists,
-    model_from_text,
-    parse_condition,
-)
-from ivframe.sources import Source, open_source
 
 Vcov = Literal["unadjusted", "robust"] | Cluster | HAC | DriscollKraay
 Terms = str | pl.Expr | Sequence[str | pl.Expr]
 
-_LISTS = ("exog", "endog", "instruments")
 _COVARIANCES = "'unadjusted', 'robust', iv.Cluster(...), iv.HAC(...) or iv.DriscollKraay(...)"
 
 
@@ -119,6 +107,14 @@ def starting_values(start: object) -> dict[str, float] | list[float] | None:
     return [check_number("start", value) for value in start]
 
 
+def constraint_texts(constraints: object) -> tuple[str, ...]:
+    given = [] if constraints is None else constraints
+    texts = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    if not all(isinstance(text, str) for text in texts):
+        raise ArgumentError("constraints= takes text such as '[a]x = [b]x', or a list of such.")
+    return tuple(map(str, texts))
+
+
 def covariances(options: CommonOptions, default: Choice, wmatrix: object = None) -> Covariances:
     """Of `vcov` and `wmatrix`, the one left out follows the other."""
     vcov = _choice("vcov", options.get("vcov"))
@@ -139,84 +135,3 @@ def _choice(name: str, value: object) -> Choice | None:
     if not isinstance(value, str) or value not in ("unadjusted", "robust"):
         raise OptionError(f"{name}={value!r} is not one of {_COVARIANCES}.")
     return value
-
-
-def make_request(
-    data: object, model: object, options: CommonOptions, chosen: Covariances
-) -> tuple[Source, Request]:
-    if not isinstance(model, str):
-        raise ArgumentError(
-            f"The model comes after the source and is text, such as 'y ~ x + [d ~ z]', not a "
-            f"{type(model).__name__}."
-        )
-    binder = _Binder(open_source(data))
-    choices = (chosen.vcov, chosen.wmatrix)
-    clusters = [name for c in choices if isinstance(c, Cluster) for name in c.columns]
-    time_step = options.get("time_step")
-    request = Request(
-        model=binder.model(model, options),
-        where=binder.condition(options.get("where")),
-        weights=options.get("weights"),
-        weight_type=options.get("weight_type", "analytic"),
-        clusters=tuple(dict.fromkeys(clusters)),
-        time=options.get("time"),
-        panel=options.get("panel"),
-        time_step=time_step,
-        by_period=any(isinstance(choice, DriscollKraay) for choice in choices),
-        within_panel=any(isinstance(choice, HAC) for choice in choices),
-        compute=options.get("compute", "auto"),
-    )
-    if request.within_panel and request.weights_count_rows:
-        raise DataError(
-            f"HAC cannot take {request.weight_type} weights: a row that counts twice would repeat "
-            "its time. Use weight_type='analytic' or 'probability', or iv.DriscollKraay."
-        )
-    return binder.source, request
-
-
-class _Binder:
-    """Reads the model and the condition. Polars expressions in them become columns of `source`."""
-
-    def __init__(self, source: Source) -> None:
-        self.source = source
-
-    def model(self, text: str, options: CommonOptions) -> Model:
-        intercept = options.get("intercept")
-        if all(options.get(name) is None for name in _LISTS):
-            return model_from_text(text, intercept=intercept)
-        columns = set(self.source.columns)
-        exog, endog, instruments = (self._entries(name, options.get(name)) for name in _LISTS)
-        return model_from_lists(
-            text, exog, endog, instruments, intercept=intercept, columns=columns
-        )
-
-    def condition(self, where: object) -> Expression | None:
-        if where is None or isinstance(where, str):
-            return None if where is None else parse_condition(where)
-        if not isinstance(where, pl.Expr):
-            raise ArgumentError("where= takes a polars expression, or text such as 'age < 65'.")
-        self.source, added = self.source.as_polars().with_expression(where)
-        if len(added) != 1 or not self.source.is_boolean(*added.values()):
-            raise OptionError("The expression in where= must give one Boolean column.")
-        return Column(added.popitem()[1])
-
-    def _entries(self, option: str, given: object) -> list[str | Variable]:
-        is_list = isinstance(given, Iterable) and not isinstance(given, str | pl.Series)
-        entries: list[str | Variable] = []
-        for entry in given if is_list else [] if given is None else [given]:  # type: ignore[attr-defined]
-            if isinstance(entry, str):
-                entries.append(entry)
-            elif isinstance(entry, pl.Expr):
-                entries += self._variables(entry)
-            else:
-                raise ArgumentError(
-                    f"{option}= takes text or polars expressions, not {type(entry).__name__}."
-                )
-        return entries
-
-    def _variables(self, expression: pl.Expr) -> list[Variable]:
-        extended, added = self.source.as_polars().with_expression(expression)
-        if expression.meta.is_column_selection():  # the same terms as their names would be
-            return [Variable(Column(name), name) for name in added]
-        self.source = extended
-        return [Variable(Column(name), label) for label, name in added.items()]

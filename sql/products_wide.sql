@@ -6,5 +6,3 @@ FROM (
     SELECT *, unnest(range($width)) AS position, unnest([$scores]) AS score
     FROM $relation
 )
-GROUP BY position
-ORDER BY position ASC

@@ -1,7 +1,7 @@
 import pytest
 from helpers import panel_data
 
-from ivframe.engine import batches, drawing, totals
+from ivframe.engine import batches, opening, system, totals, widening
 from ivframe.sources import databases, tables
 
 
@@ -13,11 +13,12 @@ def compute(request):
 @pytest.fixture
 def streamed(monkeypatch):
     """Small data take the path of large data: not kept, and in many batches and blocks."""
-    monkeypatch.setattr(drawing, "_CELLS_KEPT", 200)
+    monkeypatch.setattr(opening, "_CELLS_KEPT", 200)
     monkeypatch.setattr(tables, "_MOST_BATCH_ROWS", 53)
     monkeypatch.setattr(databases.Database, "BATCH_ROWS", 53)
     monkeypatch.setattr(batches, "_MOST_ROWS", 17)
     monkeypatch.setattr(totals, "_SLOTS_AT_A_TIME", 7)
+    monkeypatch.setattr(widening, "_CELLS_AT_A_TIME", 40)
 
 
 @pytest.fixture(params=["kept", "streamed"])
@@ -29,3 +30,10 @@ def either_size(request):
 @pytest.fixture(scope="session")
 def data():
     return panel_data()
+
+
+@pytest.fixture(params=["few patterns", "many patterns"])
+def either_patterns(request, monkeypatch):
+    """With many, no Gram matrix is held for each pattern of missing equations."""
+    if request.param == "many patterns":
+        monkeypatch.setattr(system, "_MOST_PATTERNS", 2)

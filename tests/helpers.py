@@ -68,7 +68,7 @@ def panel_data(seed=0, units=8, periods=45):
 
 
 def matrix(frame):
-    return frame.drop("term").to_numpy()
+    return frame[:, 1:].to_numpy()
 
 
 def assert_close(got, expected, rtol=1e-9):
@@ -86,9 +86,9 @@ def assert_same_fit(got, expected, rtol=1e-9, ignore=(), names=True):
     assert not names or list(got.coef) == list(expected.coef)
     assert_close(list(got.coef.values()), list(expected.coef.values()), rtol)
     assert_same_covariance(matrix(got.vcov()), matrix(expected.vcov()), rtol)
-    ours, theirs = (fit.glance().row(0, named=True) for fit in (got, expected))
-    for name in theirs.keys() - {"iterations", "wald_p_value", *ignore}:
-        if theirs[name] is None:
-            assert ours[name] is None, name
-        else:
-            np.testing.assert_allclose(ours[name], theirs[name], rtol=rtol, err_msg=name)
+    for ours, theirs in zip(got.glance().to_dicts(), expected.glance().to_dicts(), strict=True):
+        for name in theirs.keys() - {"equation", "iterations", "wald_p_value", *ignore}:
+            if theirs[name] is None:
+                assert ours[name] is None, name
+            else:
+                np.testing.assert_allclose(ours[name], theirs[name], rtol=rtol, err_msg=name)

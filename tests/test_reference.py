@@ -1,6 +1,7 @@
 """Numbers printed by Stata."""
 
 import json
+import re
 from pathlib import Path
 
 import polars as pl
@@ -9,21 +10,51 @@ import pytest
 import ivframe as iv
 
 FOLDER = Path(__file__).parent / "reference"
-CASES = json.loads((FOLDER / "stata.json").read_text())
+CASES = [case for file in sorted(FOLDER.glob("*.json")) for case in json.loads(file.read_text())]
+
+
+def load(name):
+    if name == "unbalanced_grunfeld":
+        return unbalanced_grunfeld()
+    file = FOLDER / f"{name}.csv"
+    return pl.read_csv(file) if file.exists() else iv.datasets.load(name)
+
+
+def unbalanced_grunfeld():
+    """Baum and Schaffer's cut of four firms, in Stata's single precision."""
+    rows = iv.datasets.load("grunfeld").head(80).with_row_index()
+    dropped = [*range(17, 20), *range(40, 43), *range(74, 80)]
+    return (
+        rows.filter(~pl.col("index").is_in(dropped))
+        .select(
+            "year",
+            pl.col("invest").cast(pl.Float32),
+            mvalue=pl.col("value").cast(pl.Float32),
+            kstock=pl.col("capital").cast(pl.Float32),
+            company=pl.col("index") // 20 + 1,
+        )
+        .pivot("company", index="year", separator="")
+    )
 
 
 @pytest.mark.filterwarnings("ignore:'division' has only 9 clusters")
 @pytest.mark.parametrize("case", CASES, ids=[case["id"] for case in CASES])
 def test_matches_stata(case, compute):
-    file = FOLDER / f"{case['data']}.csv"
-    data = pl.read_csv(file) if file.exists() else iv.datasets.load(case["data"])
     call = f"{case['fit'].removesuffix(')')}, compute={compute!r})"
-    fit = eval(call, {"iv": iv, "data": data})
-    assert case["expected"]
-    for table, term, column, value, tolerance in case["expected"]:
-        rows = getattr(fit, table)()
-        got = (rows.filter(term=term) if term else rows)[column].item()
-        assert got == pytest.approx(value, abs=tolerance, rel=0), (table, term, column)
+    fit = eval(call, {"iv": iv, "data": load(case["data"])})
+    tables = {table: eval(table, {"fit": fit}) for table in {row[0] for row in case["expected"]}}
+    assert tables
+    for table, where, column, value, tolerance in case["expected"]:
+        got = (tables[table].filter(**where) if where else tables[table])[column].item()
+        assert got == pytest.approx(value, abs=tolerance, rel=0), (table, where, column)
+
+
+def test_the_published_table_gives_the_least_and_most_observations():
+    fit = iv.suregub(
+        unbalanced_grunfeld(), [f"invest{i} mvalue{i} kstock{i}" for i in (1, 2, 3, 4)]
+    )
+    assert fit.glance()["nobs"].to_list() == [17, 20, 17, 14]
+    assert re.search(r"Min obs per equation +14 .*\nMax obs per equation +20", str(fit))
 
 
 def test_all_four_spellings_give_statas_housing_fit(compute):

@@ -7,7 +7,7 @@ from ivframe.covariance.family import Family, MomentCovariance
 from ivframe.covariance.hac import HAC, DriscollKraay, SerialFamily
 from ivframe.covariance.robust import RobustFamily
 from ivframe.covariance.unadjusted import UnadjustedFamily
-from ivframe.engine import Product, Sample
+from ivframe.engine import Product, Sample, Summable
 from ivframe.journal import Journal
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "Family",
     "MomentCovariance",
     "family_of",
+    "sandwich_family",
 ]
 
 # What `vcov=` and `wmatrix=` take.
@@ -28,8 +29,17 @@ def family_of(
     choice: Choice, sample: Sample, journal: Journal, pilot: Callable[[], Product]
 ) -> Family:
     """`pilot` gives the one series from which automatic lags are chosen, once and for all."""
+    if choice == "unadjusted":
+        return UnadjustedFamily(sample)
+    return sandwich_family(choice, sample, journal, pilot)
+
+
+def sandwich_family(
+    choice: Choice, sample: Summable, journal: Journal, pilot: Callable[[], Product] | None = None
+) -> Family:
+    """Any family but the unadjusted one. These need only sums, and so serve systems too."""
     if isinstance(choice, Cluster):
         return ClusterFamily(sample, choice, journal)
     if isinstance(choice, HAC | DriscollKraay):
         return SerialFamily(sample, choice, journal, pilot)
-    return RobustFamily(sample) if choice == "robust" else UnadjustedFamily(sample)
+    return RobustFamily(sample)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ivframe.covariance.family import MomentCovariance
-from ivframe.engine import Grouping, OuterSum, Product, Sample
+from ivframe.engine import Grouping, OuterSum, Product, Summable
 from ivframe.errors import DataError, OptionError
 from ivframe.journal import Journal
 
@@ -31,14 +31,14 @@ class Cluster:
 class ClusterFamily:
     is_unadjusted = False
 
-    def __init__(self, sample: Sample, choice: Cluster, journal: Journal) -> None:
+    def __init__(self, sample: Summable, choice: Cluster, journal: Journal) -> None:
         self._sample, self._columns, self._journal = sample, choice.columns, journal
         self.description = f"clustered by {' and '.join(choice.columns)}"
 
-    def estimate(self, moments: Product, *, center: bool, purpose: str) -> MomentCovariance:
+    def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
         def by(*columns: str) -> OuterSum:
             title = f"{purpose}, by {' and '.join(columns)}"
-            return self._sample.outer([moments], Grouping(columns), center=center, purpose=title)
+            return self._sample.outer(moments, Grouping(columns), center=center, purpose=title)
 
         ways = []
         for column in self._columns:

@@ -23,5 +23,5 @@ class Family(Protocol):
     description: str
     is_unadjusted: bool
 
-    def estimate(self, moments: Product, *, center: bool, purpose: str) -> MomentCovariance:
-        """The covariance of the sum of `moments`, which has the residuals on its right."""
+    def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
+        """The joint covariance of the sums of `moments`, which have residuals on their right."""

@@ -15,7 +15,7 @@ import numpy as np
 from ivframe.covariance.cluster import check_cluster_count
 from ivframe.covariance.family import MomentCovariance
 from ivframe.covariance.lag_kernels import KERNELS
-from ivframe.engine import Grouping, LagKernel, Product, Sample
+from ivframe.engine import Grouping, LagKernel, Product, Summable
 from ivframe.errors import OptionError, counted, require_choice
 from ivframe.journal import Journal
 
@@ -54,17 +54,22 @@ class SerialFamily:
 
     def __init__(
         self,
-        sample: Sample,
+        sample: Summable,
         choice: HAC | DriscollKraay,
         journal: Journal,
-        pilot: Callable[[], Product],
+        pilot: Callable[[], Product] | None,
     ) -> None:
         self._sample, self._journal = sample, journal
         self._pools_panels = isinstance(choice, DriscollKraay)
         panel = sample.request.panel
         self._keys = () if self._pools_panels or panel is None else (panel,)
         self._shape = KERNELS[choice.kernel]
-        lags = self._newey_west_lags(pilot()) if choice.lags == "auto" else int(choice.lags)
+        if choice.lags != "auto":
+            lags: float = int(choice.lags)
+        elif pilot is None:
+            raise OptionError("Automatic lags are defined for one equation. Give a number of lags.")
+        else:
+            lags = self._newey_west_lags(pilot())
         self._kernel = self._shape.at_bandwidth(lags + 1)
         count = counted(int(lags), "lag") if lags == int(lags) else f"{lags:.4g} lags"
         self.description = (
@@ -72,10 +77,10 @@ class SerialFamily:
             f"{count}{' (automatic)' if choice.lags == 'auto' else ''}"
         )
 
-    def estimate(self, moments: Product, *, center: bool, purpose: str) -> MomentCovariance:
+    def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
         grouping = Grouping(self._keys, self._kernel)
         total = self._sample.outer(
-            [moments], grouping, center=center, purpose=f"{purpose}, with lags"
+            moments, grouping, center=center, purpose=f"{purpose}, with lags"
         )
         if not self._pools_panels:
             return MomentCovariance(total.matrix)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ivframe.arrays import Floats
 from ivframe.covariance.family import MomentCovariance
 from ivframe.engine import Product, Sample
 
@@ -13,10 +14,14 @@ class UnadjustedFamily:
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
 
-    def estimate(self, moments: Product, *, center: bool, purpose: str) -> MomentCovariance:
-        squares = moments.right.T @ moments.right
-        if center:
-            means = self._sample.means(moments.right)
-            squares = squares - self._sample.total_weight * np.outer(means, means)
-        matrix = np.kron(moments.left.T @ moments.left, squares / self._sample.nobs)
-        return MomentCovariance(np.asarray(matrix, dtype=np.float64))
+    def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
+        sample = self._sample
+
+        def block(a: Product, b: Product) -> Floats:
+            squares = a.right.T @ b.right
+            if center:
+                means = np.outer(sample.means(a.right), sample.means(b.right))
+                squares = squares - sample.total_weight * means
+            return np.asarray(np.kron(a.left.T @ b.left, squares / sample.nobs), dtype=np.float64)
+
+        return MomentCovariance(np.block([[block(a, b) for b in moments] for a in moments]))

@@ -1,17 +1,17 @@
 """The kernel that streams Arrow batches through BLAS."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 
 import numpy as np
 import polars as pl
 
-from ivframe.arrays import Floats
-from ivframe.engine.batches import Scorer, usable_rows
+from ivframe.arrays import Booleans, Floats
+from ivframe.engine.batches import Scorer, observed_in, usable_rows
 from ivframe.engine.blas_threads import blas_threads
-from ivframe.engine.rows import Layout
+from ivframe.engine.layout import Layout
 from ivframe.engine.smoothing import Smoother
-from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Sums
+from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Split, Sums
 from ivframe.engine.totals import Totals, table_ranges, totals_in_table, totals_of_sorted
 from ivframe.sources import Table
 
@@ -26,14 +26,14 @@ class ArrowKernel:
         self._extent = extent
 
     def levels(self, most: int) -> Levels:
-        levels = Levels({factor.column: set() for factor in self._layout.factors.values()})
+        levels = Levels({factor.column: set() for factor in self._layout.factors})
         census = Census()
         with closing(self._table.batches()) as batches:
             for batch in batches:
                 usable = usable_rows(batch, self._layout, census)
                 levels.rows += usable.height
                 for factor, values in levels.values.items():
-                    values.update(usable[factor].unique())
+                    values.update(usable[factor].unique().drop_nulls())
                 if max(map(len, levels.values.values())) > most:
                     break
         levels.tags = census.tags
@@ -45,7 +45,6 @@ class ArrowKernel:
     def sums(self, scores: Scores, keys: Sequence[str], lags: LagKernel | None) -> Sums:
         width = len(scores.pairs)
         sums, scorer = Sums(np.zeros((width, width))), Scorer(scores, self._layout)
-        # Sorted by key, a group's rows come together, and no table of groups is needed.
         ranges = table_ranges(self._extent, keys, width)
         with (
             blas_threads("all" if width >= _WIDTH_FOR_THREADS else "one"),
@@ -61,6 +60,35 @@ class ArrowKernel:
                     for _, block in scorer.blocks(batch):
                         _add_outer(sums.outer, block)
                 sums.groups = sums.rows
+        sums.checksum = scorer.checksum
+        return sums
+
+    def split(self, scores: Scores, keys: Sequence[str], most: int) -> Split | None:
+        width, scorer = len(scores.pairs), Scorer(scores, self._layout)
+        parts: Split = {}
+        with closing(self._table.batches()) as batches:
+            for batch in self._counted(batches, Sums(np.empty(0))):
+                if batch.select(keys).n_unique() > most:
+                    return None
+                for key, rows in batch.partition_by(keys, as_dict=True).items():
+                    if key not in parts and len(parts) == most:
+                        return None
+                    part = parts.setdefault(key, Sums(np.zeros((width, width))))
+                    scorer.checksum = 0.0
+                    for _, block in scorer.blocks(rows):
+                        _add_outer(part.outer, block)
+                    part.rows += rows.height
+                    part.checksum += scorer.checksum
+        return parts
+
+    def visit(self, scores: Scores, take: Callable[[Booleans, Floats], None]) -> Sums:
+        """Hand over each block of scores, with the equations observed in its rows."""
+        sums, scorer = Sums(np.empty(0)), Scorer(scores, self._layout, by_pattern=True)
+        with closing(self._table.batches()) as batches:
+            for batch in self._counted(batches, sums):
+                observed = observed_in(batch, self._layout)
+                for rows, block in scorer.blocks(batch):
+                    take(observed[rows], block)
         sums.checksum = scorer.checksum
         return sums
 

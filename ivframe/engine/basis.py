@@ -59,30 +59,41 @@ class _Sweep:
     is_settled: bool
 
 
-def find_basis(
-    gram: Floats,
-    scales: Floats,
-    shifts: Floats,
-    columns: range,
-    rescan: Callable[[Floats], Floats],
-) -> Basis:
-    """`gram` is that of the columns less `shifts`, times `scales`. Column 0 is the constant.
+class BasisSearch:
+    """`gram` is that of the columns less `shifts`, times `scales`. Column 0 is the constant."""
 
-    `rescan` gives the Gram matrix of combinations of the centred columns, one to a row.
-    """
-    sizes = np.sqrt(np.diag(gram)) / scales + np.abs(shifts) * np.sqrt(gram[0, 0])
-    transform = np.diag(scales)
+    def __init__(self, gram: Floats, scales: Floats, shifts: Floats, columns: range) -> None:
+        self.transform = np.diag(scales)
+        self._sizes = np.sqrt(np.diag(gram)) / scales + np.abs(shifts) * np.sqrt(gram[0, 0])
+        self._shifts, self._columns = shifts, columns
+        self.basis: Basis | None = None
+        self.take(gram)
+
+    def take(self, gram: Floats) -> None:
+        """From the Gram matrix of `transform`'s columns, settle the basis or a better transform."""
+        transform = self.transform
+        sweep = _sweep(gram, transform, self._sizes, self._columns)
+        if not sweep.is_settled:
+            self.transform = transform @ sweep.residuals
+            return
+        coordinates = solve_triangular(transform, sweep.coordinates.T, trans="T").T
+        coordinates += np.outer(coordinates[:, 0], self._shifts)
+        is_plain = (transform == np.eye(len(gram))).all(axis=0)[sweep.pivots]
+        n_plain = int(np.cumprod(is_plain).sum())
+        combinations = (transform @ sweep.vectors).T
+        self.basis = Basis(sweep.pivots, coordinates, combinations, n_plain, self._sizes)
+
+
+def find_bases(
+    searches: Sequence[BasisSearch], rescan: Callable[[dict[int, Floats]], list[Floats]]
+) -> list[Basis]:
+    """`rescan` gives the Gram matrices of some searches' combinations, which are one to a row."""
     for _ in range(_MOST_SCANS):
-        sweep = _sweep(gram, transform, sizes, columns)
-        if sweep.is_settled:
-            coordinates = solve_triangular(transform, sweep.coordinates.T, trans="T").T
-            coordinates += np.outer(coordinates[:, 0], shifts)
-            is_plain = (transform == np.eye(len(gram))).all(axis=0)[sweep.pivots]
-            n_plain = int(np.cumprod(is_plain).sum())
-            combinations = (transform @ sweep.vectors).T
-            return Basis(sweep.pivots, coordinates, combinations, n_plain, sizes)
-        transform = transform @ sweep.residuals
-        gram = rescan(transform.T)
+        wanted = {i: s.transform.T for i, s in enumerate(searches) if s.basis is None}
+        if not wanted:
+            return [search.basis for search in searches if search.basis]
+        for i, gram in zip(wanted, rescan(wanted), strict=True):
+            searches[i].take(gram)
     raise DataError(
         "The columns are too nearly collinear to tell apart. Remove the nearly redundant ones, or "
         "centre a variable before taking its powers."

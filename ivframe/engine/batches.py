@@ -7,23 +7,26 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from ivframe.arrays import Floats
-from ivframe.engine.rows import TAG, WEIGHT, Layout
-from ivframe.engine.sums import Census, Scores
+from ivframe.arrays import Booleans, Floats
+from ivframe.engine.layout import TAG, WEIGHT, Layout
+from ivframe.engine.sums import Census, Mixing, Scores
 from ivframe.engine.to_sql import Level
 
 _CELLS_IN_CACHE = 200_000
 _FEWEST_ROWS, _MOST_ROWS = 1_000, 12_000
+# For a matrix over the equations in each row.
+_MOST_MATRIX_CELLS = 1_000_000
 
 
 def usable_rows(batch: pl.DataFrame, layout: Layout, census: Census) -> pl.DataFrame:
     """The batch without the rows to drop, which `census` counts."""
     census.rows_read += batch.height
     keep = np.ones(batch.height, dtype=bool)
-    for column in layout.finite:
+    for column in (*layout.finite, *layout.optional):
         values = batch[column].to_numpy()
         if not np.isfinite(values.sum()):  # one quick pass clears a clean column
-            keep &= np.isfinite(values)
+            if column in layout.finite:
+                keep &= np.isfinite(values)
             census.infinite[column] = census.infinite.get(column, 0) + int(np.isinf(values).sum())
     for column in layout.present:
         if batch[column].has_nulls():
@@ -37,6 +40,8 @@ def usable_rows(batch: pl.DataFrame, layout: Layout, census: Census) -> pl.DataF
         batch = batch.filter(keep)
     if layout.tagged:
         census.tags += float(batch[TAG].sum())
+    for mask in layout.masks:
+        census.observed[mask] = census.observed.get(mask, 0) + int(batch[mask].sum())
     for key in layout.integers if batch.height else ():
         least, most = (int(cast(int, end)) for end in (batch[key].min(), batch[key].max()))
         seen = census.ranges.get(key, range(least, most + 1))
@@ -44,18 +49,27 @@ def usable_rows(batch: pl.DataFrame, layout: Layout, census: Census) -> pl.DataF
     return batch
 
 
+def observed_in(batch: pl.DataFrame, layout: Layout) -> Booleans:
+    """Whether each equation is observed in each row."""
+    return batch.select(layout.masks).to_numpy(order="c")
+
+
 class Scorer:
     """Forms scores a block at a time. A block is valid only until the next is asked for."""
 
-    def __init__(self, scores: Scores, layout: Layout) -> None:
+    def __init__(self, scores: Scores, layout: Layout, *, by_pattern: bool = False) -> None:
+        """`by_pattern` keeps blocks short enough for a matrix over the equations in each row."""
         self.checksum = 0.0
         self.width = len(scores.pairs)
         self._scores = scores
-        self._is_weighted = layout.is_weighted
+        self._layout = layout
         self._runs = _runs(scores.pairs)
         operands = len(scores.columns) + len(scores.combinations)
+        operands += len(scores.mixing.inputs) if scores.mixing else 0
         rows = _CELLS_IN_CACHE // (operands + len(scores.pairs))
         self._rows = min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
+        if by_pattern or scores.mixing:
+            self._rows = min(self._rows, 1 + _MOST_MATRIX_CELLS // len(layout.masks) ** 2)
         self._operands = np.empty((operands, self._rows))
         self._products = np.empty((len(scores.pairs), self._rows))
         self._codes: dict[str, dict[Level, int]] = {}
@@ -71,14 +85,19 @@ class Scorer:
         codes = {
             factor: batch[factor]
             .replace_strict(known, default=-1, return_dtype=pl.Int16)
+            .fill_null(-1)
             .to_numpy()
             for factor, known in self._codes.items()
         }
-        weights = batch[WEIGHT].to_numpy() if self._is_weighted else None
+        absent = {mask: ~batch[mask].to_numpy() for mask in self._layout.masks}
+        weights = batch[WEIGHT].to_numpy() if self._layout.is_weighted else None
+        mixing = self._scores.mixing
         for start in range(0, batch.height, self._rows):
             rows = slice(start, min(start + self._rows, batch.height))
             operands = self._operands[:, : rows.stop - start]
-            self._fill(operands, values, codes, rows)
+            self._fill(operands, values, codes, absent, rows)
+            if mixing:
+                _mix(operands, mixing, observed_in(batch[rows], self._layout))
             yield rows, self._multiply(operands, None if weights is None else weights[rows])
 
     def _fill(
@@ -86,6 +105,7 @@ class Scorer:
         operands: Floats,
         values: dict[str, Floats],
         codes: dict[str, NDArray[np.int16]],
+        absent: dict[str, Booleans],
         rows: slice,
     ) -> None:
         scores = self._scores
@@ -95,9 +115,11 @@ class Scorer:
                 at_level = codes[factor][rows] == self._codes[factor][level]
                 value = np.multiply(value, at_level, out=out)
             np.subtract(value, shift, out=out)
-        width = len(scores.columns)
-        if len(scores.combinations):
-            np.matmul(scores.combinations, operands[:width], out=operands[width:])
+            if column.mask:
+                np.copyto(out, 0.0, where=absent[column.mask][rows])
+        width, count = len(scores.columns), len(scores.combinations)
+        if count:
+            np.matmul(scores.combinations, operands[:width], out=operands[width : width + count])
 
     def _multiply(self, operands: Floats, weights: Floats | None) -> Floats:
         scores = self._scores
@@ -113,6 +135,15 @@ class Scorer:
             factor = operands[right] if weights is None else operands[right] * weights
             np.multiply(operands[left], factor, out=products[into])
         return products
+
+
+def _mix(operands: Floats, mixing: Mixing, observed: Booleans) -> None:
+    """Fill the last operands, asking for each distinct pattern's matrix once."""
+    packed = np.packbits(observed, axis=1)
+    keys = packed.view(f"V{packed.shape[1]}").ravel()
+    _, firsts, patterns = np.unique(keys, return_index=True, return_inverse=True)
+    matrices = mixing.weigh(observed[firsts])[patterns]
+    operands[-len(mixing.inputs) :] = np.matvec(matrices, operands[list(mixing.inputs)].T).T
 
 
 def _runs(pairs: Sequence[tuple[int, int]]) -> list[tuple[slice, slice, int]]:

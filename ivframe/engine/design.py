@@ -4,13 +4,13 @@ import math
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import combinations, product
 
-from ivframe.engine.rows import Factor, Layout
+from ivframe.engine.layout import Equation, Factor
 from ivframe.engine.to_sql import Level
 from ivframe.errors import DataError, FormulaError, listing
-from ivframe.formula import Expression, Model, Term, Variable
+from ivframe.formula import Expression, Term, Variable
 
 MAX_COLUMNS = 1_500
 _MOST_FACTORS_IN_A_TERM = 10
@@ -20,11 +20,18 @@ _Effect = tuple[frozenset[Variable], frozenset[Expression]]
 
 @dataclass(frozen=True)
 class DesignColumn:
-    """A prepared value (1 if None), on the rows where each factor is at its level, else 0."""
+    """A prepared value (1 if None), on the rows where each factor is at its level, else 0.
 
-    name: str
+    It is 0 as well, after any centring, where the prepared column `mask` is false. `term` is the
+    label that the columns of one factor share. Columns that hold the same numbers are equal.
+    """
+
+    name: str = field(compare=False)
     value: str | None = None
     levels: tuple[tuple[str, Level], ...] = ()
+    mask: str | None = None
+    is_centred: bool = False
+    term: str | None = field(default=None, compare=False)
 
 
 CONSTANT = DesignColumn("Intercept")
@@ -34,11 +41,18 @@ CONSTANT = DesignColumn("Intercept")
 class Design:
     """`constant_terms` have a factor with one level, and so no column at all."""
 
+    intercept: bool
+    constant: DesignColumn
     exogenous: list[DesignColumn]
     instruments: list[DesignColumn]
     endogenous: list[DesignColumn]
     dependent: DesignColumn
     constant_terms: list[str]
+
+    @property
+    def columns(self) -> list[DesignColumn]:
+        """In the order in which a basis takes them."""
+        return [self.constant, *self.exogenous, *self.instruments, *self.endogenous, self.dependent]
 
 
 def check_level_count(factor: Factor, count: int) -> None:
@@ -50,8 +64,8 @@ def check_level_count(factor: Factor, count: int) -> None:
         )
 
 
-def expand(model: Model, layout: Layout, levels: Mapping[str, Collection[Level]]) -> Design:
-    coder = _Coder(layout, levels)
+def expand(equation: Equation, levels: Mapping[str, Collection[Level]]) -> Design:
+    model, coder = equation.model, _Coder(equation, levels)
     spanned: set[_Effect] = {(frozenset(), frozenset())} if model.intercept else set()
     exogenous = coder.columns(model.exogenous, spanned)
     endogenous = coder.columns(model.endogenous, set(spanned))
@@ -65,16 +79,44 @@ def expand(model: Model, layout: Layout, levels: Mapping[str, Collection[Level]]
                 f"Two different terms are both called {listing(repeated)}. Rename the column, or "
                 "give the expression an alias."
             )
-    dependent = DesignColumn(model.dependent.label, layout.values[frozenset([model.dependent])])
-    return Design(exogenous, instruments, endogenous, dependent, coder.constant_terms)
+    (dependent,) = coder.columns([Term((model.dependent,))], set())
+    constant = replace(CONSTANT, mask=equation.mask)
+    return Design(
+        model.intercept,
+        constant,
+        exogenous,
+        instruments,
+        endogenous,
+        dependent,
+        coder.constant_terms,
+    )
+
+
+def with_pooled_instruments(designs: Sequence[Design]) -> list[Design]:
+    """Each design, instrumented by whatever is exogenous in any of them."""
+    pool = [CONSTANT] if any(design.intercept for design in designs) else []
+    pool += [column for design in designs for column in design.exogenous]
+    pool += [column for design in designs for column in design.instruments]
+
+    def instruments(design: Design) -> list[DesignColumn]:
+        own = {*design.exogenous, *([CONSTANT] if design.intercept else [])}
+        columns = dict.fromkeys(_centred(column, design.intercept) for column in pool)
+        return [column for column in columns if column not in own]
+
+    return [replace(design, instruments=instruments(design)) for design in designs]
+
+
+def _centred(column: DesignColumn, intercept: bool) -> DesignColumn:
+    """An intercept lets a plain value be centred without changing the model."""
+    return replace(column, is_centred=intercept and column.value is not None and not column.levels)
 
 
 class _Coder:
-    def __init__(self, layout: Layout, levels: Mapping[str, Collection[Level]]) -> None:
-        self._layout = layout
+    def __init__(self, equation: Equation, levels: Mapping[str, Collection[Level]]) -> None:
+        self._equation = equation
         self._labels = {
-            expression: _labelled(factor, levels[factor.column])
-            for expression, factor in layout.factors.items()
+            expression: labelled(factor, levels[factor.column])
+            for expression, factor in equation.factors.items()
         }
         self._width = 0
         self.constant_terms: list[str] = []
@@ -87,7 +129,7 @@ class _Coder:
 
     def _term(self, term: Term, spanned: set[_Effect]) -> list[DesignColumn]:
         """A factor loses its base level where the model has the same term without that factor."""
-        numeric = self._layout.numeric_part(term)
+        numeric = self._equation.numeric_part(term)
         factors = [variable for variable in term.variables if variable not in numeric]
         if len(factors) > _MOST_FACTORS_IN_A_TERM:
             raise term.place.error(f"A term may cross at most {_MOST_FACTORS_IN_A_TERM} factors.")
@@ -120,9 +162,13 @@ class _Coder:
             f"{v.label}[{self._labels[v.expression][cell[v]]}]" if v in cell else v.label
             for v in term.variables
         ]
-        levels = [(self._layout.factors[v.expression].column, level) for v, level in cell.items()]
-        value = self._layout.values.get(self._layout.numeric_part(term))
-        return DesignColumn(":".join(parts), value, tuple(levels))
+        factors = self._equation.factors
+        levels = [(factors[variable.expression].column, level) for variable, level in cell.items()]
+        value = self._equation.values.get(self._equation.numeric_part(term))
+        column = DesignColumn(
+            ":".join(parts), value, tuple(levels), self._equation.mask, term=term.label
+        )
+        return _centred(column, self._equation.model.intercept)
 
     def _levels(self, variable: Variable, without_base: bool) -> list[Level]:
         base = self._base(variable)
@@ -144,7 +190,7 @@ class _Coder:
         )
 
 
-def _labelled(factor: Factor, levels: Collection[Level]) -> dict[Level, str]:
+def labelled(factor: Factor, levels: Collection[Level]) -> dict[Level, str]:
     """The levels in their order, each with the text that stands for it in a term's name."""
     rank = {level: position for position, level in enumerate(factor.order or ())}
     ordered = sorted(levels, key=lambda level: rank[str(level)] if rank else level)

@@ -9,35 +9,37 @@ from typing import TypeVar
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.engine.basis import find_basis
+from ivframe.engine import refusals
+from ivframe.engine.basis import Basis, BasisSearch, find_bases
 from ivframe.engine.blas_threads import blas_threads
 from ivframe.engine.design import (
     CONSTANT,
+    MAX_COLUMNS,
     Design,
     DesignColumn,
     check_level_count,
     expand,
+    with_pooled_instruments,
 )
+from ivframe.engine.layout import TAG, Layout
+from ivframe.engine.opening import open_rows
 from ivframe.engine.pilot import Pilot
 from ivframe.engine.plan import gram_scores
 from ivframe.engine.request import Request
-from ivframe.engine.rows import TAG, Layout, prepare
 from ivframe.engine.sample import Roles, Sample
 from ivframe.engine.scanner import Checksum, Scanner
-from ivframe.engine.sums import BY_ROW, Census, Levels, Scores, Sums, source_changed
-from ivframe.errors import DataError, counted, listing
+from ivframe.engine.summer import Summer
+from ivframe.engine.sums import Levels, Scores, Sums, source_changed
+from ivframe.engine.system import SystemSample
+from ivframe.errors import DataError, listing
 from ivframe.journal import Journal
-from ivframe.sources import PolarsTable, Source, SqlTable, Workspace
-
-# A source of fewer cells than this (16 MB) is read once and kept.
-_CELLS_KEPT = 2_000_000
-
+from ivframe.sources import Source, SqlTable, Workspace
 
 _Result = TypeVar("_Result")
 
 
-def with_sample(
-    source: Source, request: Request, journal: Journal, use: Callable[[Sample], _Result]
+def with_system(
+    source: Source, request: Request, journal: Journal, use: Callable[[SystemSample], _Result]
 ) -> _Result:
     """Draw the sample and `use` it. It can be asked for sums only then: nothing stays open."""
     workspace = Workspace(journal)
@@ -45,21 +47,21 @@ def with_sample(
         return workspace.run(lambda: use(_draw(source, request, workspace)))
 
 
-def _draw(source: Source, request: Request, workspace: Workspace) -> Sample:
-    journal = workspace.journal
-    table, layout = prepare(source, request, workspace)
-    most_kept = _CELLS_KEPT // (len(layout.finite) + len(layout.present))
-    head = table.head(most_kept)
-    pilot, first_rows = Pilot(head, layout), head.height
-    is_left_in_database = isinstance(table, SqlTable) and request.compute == "sql"
-    if first_rows < most_kept and not is_left_in_database:
-        table, journal.source_is_kept = PolarsTable(head, workspace), True
-    del head
-    scanner = Scanner(table, layout, request.compute, journal, pilot)
-    first = _FirstScans(scanner, request, journal, pilot)
-    if isinstance(table, SqlTable) and first_rows and table.is_exhausted():
+def with_sample(
+    source: Source, request: Request, journal: Journal, use: Callable[[Sample], _Result]
+) -> _Result:
+    """The same for one equation."""
+    return with_system(source, request, journal, lambda system: use(system.equations[0]))
+
+
+def _draw(source: Source, request: Request, workspace: Workspace) -> SystemSample:
+    table, layout, pilot = open_rows(source, request, workspace)
+    scanner = Scanner(table, layout, request.compute, workspace.journal, pilot)
+    first = _FirstScans(scanner, request, workspace.journal, pilot)
+    if isinstance(table, SqlTable) and pilot.census.rows_read and table.is_exhausted():
         raise source_changed()
-    return first.sample()
+    # A long table's panel has become its equations.
+    return first.system(replace(request, panel=None) if request.is_long else request)
 
 
 class _FirstScans:
@@ -69,66 +71,113 @@ class _FirstScans:
         self._scanner, self._request, self._journal, self._pilot = scanner, request, journal, pilot
         self._layout = layout = scanner.layout
         self._levels = self._find_levels() if layout.factors else None
-        self._design = expand(request.model, layout, self._levels.values if self._levels else {})
-        columns = _working_columns(self._design, layout)
-        shifts, self._scales = pilot.centres_and_scales(columns, request.model.intercept)
+        levels = self._levels.values if self._levels else {}
+        designs = [expand(equation, levels) for equation in layout.equations]
+        self._designs = with_pooled_instruments(designs) if request.pools_instruments else designs
+        columns = _working_columns(self._designs, layout)
+        position = {column: i for i, column in enumerate(columns)}
+        self._positions = [[position[c] for c in design.columns] for design in self._designs]
+        shifts, self._scales = pilot.centres_and_scales(columns)
         width = len(columns)
         self._template = Scores(columns, shifts, np.empty((0, width)), [], True, np.zeros(width))
         self._sums = scanner.census(gram_scores(self._template, np.diag(self._scales)))
 
-    def sample(self) -> Sample:
-        request, sums = self._request, self._sums
+    def system(self, request: Request) -> SystemSample:
+        sums = self._sums
         self._check(sums)
         total = float(sums.outer[0, 0])
-        nobs = _observations(total, request) if request.weights_count_rows else sums.rows
+        nobs = _observations(total, sums.rows, request)
         weight_scale = 1.0 if request.weights_count_rows else nobs / total
         checksum = Checksum(sums.outer, self._scales, sums.rows)
-        self._template = replace(self._template, probe=checksum.probe)
-
-        def rescan(combinations: Floats) -> Floats:
-            scores = gram_scores(self._template, combinations)
-            purpose = "cross products, whitened"
-            return weight_scale * self._scanner.sums(scores, BY_ROW, checksum, purpose).outer
-
-        roles = _roles(self._design, request.model.intercept)
-        modelled = range(roles.exogenous.start, roles.dependent + 1)
-        gram, shifts = weight_scale * sums.outer, self._template.shifts
-        return Sample(
+        template = replace(self._template, probe=checksum.probe)
+        summer = Summer(template, self._scanner, checksum, weight_scale, request.weights_count_rows)
+        gram = weight_scale * sums.outer
+        bases = self._bases(gram, summer)
+        is_plain = all(basis.n_plain == len(basis.pivots) for basis in bases)
+        return SystemSample(
             request=request,
-            names=[column.name for column in self._template.columns],
-            roles=roles,
-            basis=find_basis(gram, self._scales, shifts, modelled, rescan),
+            equations=[self._sample(*each, gram, summer, request) for each in enumerate(bases)],
+            gram=gram if is_plain and (self._scales == 1).all() else None,
             nobs=nobs,
-            n_dropped=sums.census.rows_read - sums.rows,
-            periods=self._scanner.extent.periods,
             total_weight=weight_scale * total,
-            constant_terms=self._design.constant_terms,
-            _weight_scale=weight_scale,
-            _template=self._template,
-            _scanner=self._scanner,
-            _checksum=checksum,
+            is_balanced=all(count == sums.rows for count in sums.census.observed.values()),
+            summer=summer,
         )
 
+    def _sample(
+        self, number: int, basis: Basis, gram: Floats, summer: Summer, request: Request
+    ) -> Sample:
+        equation, design, sums = self._layout.equations[number], self._designs[number], self._sums
+        constant = self._positions[number][0]
+        total = float(gram[constant, constant])
+        rows = sums.census.observed[equation.mask] if equation.mask else sums.rows
+        return Sample(
+            request=request,
+            equation=equation.name,
+            names=[column.name for column in design.columns],
+            terms=[column.term or column.name for column in design.columns],
+            roles=_roles(design),
+            basis=replace(basis, combinations=self._among_all(number, basis.combinations)),
+            nobs=_observations(total, rows, request),
+            n_dropped=(equation.rows_read or sums.census.rows_read) - rows,
+            periods=self._scanner.extent.periods,
+            total_weight=total,
+            constant_terms=design.constant_terms,
+            summer=summer,
+        )
+
+    def _bases(self, gram: Floats, summer: Summer) -> list[Basis]:
+        def rescan(wanted: dict[int, Floats]) -> list[Floats]:
+            stacked = [self._among_all(number, rows) for number, rows in wanted.items()]
+            at_once, grams = max(1, MAX_COLUMNS // max(map(len, stacked))), []
+            for start in range(0, len(stacked), at_once):
+                parts = stacked[start : start + at_once]
+                joint = summer.gram(np.vstack(parts), "cross products, whitened")
+                edges = accumulate(map(len, parts), initial=0)
+                grams += [joint[a:b, a:b] for a, b in pairwise(edges)]
+            return grams
+
+        searches = [
+            BasisSearch(
+                gram[np.ix_(own, own)],
+                self._scales[own],
+                self._template.shifts[own],
+                range(0 if design.intercept else 1, len(own)),
+            )
+            for design, own in zip(self._designs, self._positions, strict=True)
+        ]
+        return find_bases(searches, rescan)
+
+    def _among_all(self, number: int, combinations: Floats) -> Floats:
+        """Combinations of one equation's columns, as combinations of every column."""
+        among_all = np.zeros((len(combinations), len(self._template.columns)))
+        np.add.at(among_all.T, self._positions[number], combinations.T)
+        return among_all
+
     def _find_levels(self) -> Levels:
-        levels = self._scanner.levels()
-        for factor in self._layout.factors.values():
+        levels, pilot = self._scanner.levels(), self._pilot
+        for factor in self._layout.factors:
             check_level_count(factor, len(levels.values[factor.column]))
         if not levels.rows:
-            self._check_weights(self._pilot.census)
-            raise source_changed() if self._pilot.has_rows else self._no_rows(self._pilot.census)
+            refusals.check_weights(pilot.census, self._request)
+            if pilot.has_rows:
+                raise source_changed()
+            raise refusals.no_rows(pilot.census, self._layout, self._request, pilot)
+        for equation in self._layout.equations:
+            if not all(levels.values[factor.column] for factor in equation.factors.values()):
+                raise refusals.no_rows_in(equation)
         return levels
 
     def _check(self, sums: Sums) -> None:
         census, levels = sums.census, self._levels
-        self._check_weights(census)
+        refusals.check_census(census, self._layout, self._request, self._journal)
         if levels and (levels.rows, levels.tags) != (sums.rows, census.tags):
             raise source_changed()
-        for column, count in census.infinite.items():
-            if count:
-                label = self._layout.finite[column]
-                self._journal.warn(f"Dropped {counted(count, 'row')} where {label!r} is infinite.")
         if not sums.rows:
-            raise self._no_rows(census)
+            raise refusals.no_rows(census, self._layout, self._request, self._pilot)
+        for equation in self._layout.equations:
+            if equation.mask and not census.observed[equation.mask]:
+                raise refusals.no_rows_in(equation)
         overflowed = np.flatnonzero(~np.isfinite(np.diag(sums.outer))).tolist()
         if overflowed:
             names = [
@@ -136,48 +185,28 @@ class _FirstScans:
             ]
             raise DataError(f"The squares of {listing(names)} overflow. Rescale the values.")
 
-    def _check_weights(self, census: Census) -> None:
-        name = self._request.weights
-        if census.negative_weights:
-            raise DataError(
-                f"The weight {name!r} is negative in {counted(census.negative_weights, 'row')}. "
-                "Correct or filter out those rows."
-            )
-        if census.fractional_weights and self._request.weight_type == "frequency":
-            raise DataError(
-                f"The frequency weight {name!r} is not a whole number in "
-                f"{counted(census.fractional_weights, 'row')}. For weights that are not counts, "
-                "use weight_type='analytic', 'probability' or 'importance'."
-            )
 
-    def _no_rows(self, census: Census) -> DataError:
-        if not census.rows_read:
-            reason = "the source is empty" if self._request.where is None else "where= keeps none"
-        else:
-            labels = dict.fromkeys([*self._layout.finite.values(), *self._layout.present.values()])
-            zero = ", or a weight of zero" if self._layout.is_weighted else ""
-            reason = f"each has a missing value in one of {listing(labels, most=20)}{zero}"
-            if missing := self._pilot.always_missing:
-                seen = counted(self._pilot.census.rows_read, "row")
-                reason += f"; {listing(missing)} is missing or infinite in the first {seen}"
-        return DataError(f"No rows are left: {reason}.")
+def _working_columns(designs: list[Design], layout: Layout) -> list[DesignColumn]:
+    modelled = dict.fromkeys([CONSTANT, *(c for design in designs for c in design.columns)])
+    if len(designs) > 1 and len(modelled) > MAX_COLUMNS + 1:
+        raise DataError(
+            f"The {len(designs):,} equations have {len(modelled) - 1:,} columns in all, and the "
+            f"limit is {MAX_COLUMNS:,}. Use fewer equations, terms or levels."
+        )
+    return [*modelled, *([DesignColumn(TAG, TAG)] if layout.tagged else [])]
 
 
-def _working_columns(design: Design, layout: Layout) -> list[DesignColumn]:
-    tag = [DesignColumn(TAG, TAG)] if layout.tagged else []
-    modelled = [*design.exogenous, *design.instruments, *design.endogenous, design.dependent]
-    return [CONSTANT, *modelled, *tag]
-
-
-def _roles(design: Design, intercept: bool) -> Roles:
+def _roles(design: Design) -> Roles:
     widths = map(len, (design.exogenous, design.instruments, design.endogenous))
     edges = list(accumulate(widths, initial=1))
-    edges[0] = 0 if intercept else 1
+    edges[0] = 0 if design.intercept else 1
     exogenous, instruments, endogenous = (range(*ends) for ends in pairwise(edges))
     return Roles(exogenous, instruments, endogenous, dependent=edges[-1])
 
 
-def _observations(total_weight: float, request: Request) -> int:
+def _observations(total_weight: float, rows: int, request: Request) -> int:
+    if not request.weights_count_rows:
+        return rows
     # Importance weights that sum to a whole number must not lose one to rounding.
     slack = 1e-11 * total_weight if request.weight_type == "importance" else 0.0
     return math.floor(total_weight + min(slack, 0.5))

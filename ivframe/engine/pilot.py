@@ -9,7 +9,7 @@ import polars as pl
 from ivframe.arrays import Floats
 from ivframe.engine.batches import usable_rows
 from ivframe.engine.design import DesignColumn, check_level_count
-from ivframe.engine.rows import Layout
+from ivframe.engine.layout import Layout
 from ivframe.engine.sums import Census
 
 _PILOT_ROWS = 1_000
@@ -26,14 +26,15 @@ class Pilot:
         self.has_rows = not usable.is_empty()
         self.always_missing = [] if self.has_rows else _always_missing(head, layout)
         self.distinct = {key: usable[key].n_unique() for key in layout.tagged}
-        for factor in layout.factors.values():
+        for factor in layout.factors:
             check_level_count(factor, self.distinct[factor.column])
+        self.patterns = usable.select(layout.masks).n_unique() if layout.masks else 1
         spread = usable.gather_every(1 + usable.height // _PILOT_ROWS)
-        self._sorted = {name: np.sort(spread[name].to_numpy()) for name in layout.values.values()}
+        names = {name for equation in layout.equations for name in equation.values.values()}
+        values = {name: spread[name].to_numpy() for name in names}
+        self._sorted = {name: np.sort(v[np.isfinite(v)]) for name, v in values.items()}
 
-    def centres_and_scales(
-        self, columns: Sequence[DesignColumn], intercept: bool
-    ) -> tuple[Floats, Floats]:
+    def centres_and_scales(self, columns: Sequence[DesignColumn]) -> tuple[Floats, Floats]:
         """What to subtract from each column, and a power of two where squares could overflow.
 
         The centre is a median: a value of the column, so that integers stay exact and a constant
@@ -41,10 +42,10 @@ class Pilot:
         """
         shifts, scales = np.zeros(len(columns)), np.ones(len(columns))
         for i, column in enumerate(columns):
-            if column.value not in self._sorted or not self.has_rows:
+            values = self._sorted.get(column.value or "")
+            if values is None or not len(values):
                 continue
-            values = self._sorted[column.value]
-            if intercept and not column.levels:
+            if column.is_centred:
                 shifts[i] = values[len(values) // 2]
             size = max(-values[0], values[-1])
             if size > 1e-300 and not 1 / _ORDINARY_MAGNITUDE < size < _ORDINARY_MAGNITUDE:
@@ -53,6 +54,7 @@ class Pilot:
 
 
 def _always_missing(head: pl.DataFrame, layout: Layout) -> list[str]:
-    missing = [label for name, label in layout.finite.items() if not head[name].is_finite().any()]
-    missing += [label for name, label in layout.present.items() if head[name].count() == 0]
+    doubles = {**layout.finite, **layout.optional}
+    missing = [label for name, label in doubles.items() if not head[name].is_finite().any()]
+    missing += [label for name, label in layout.present.items() if label and not head[name].count()]
     return list(dict.fromkeys(missing))

@@ -24,7 +24,33 @@ class Plan:
         if len(used) == 1 and combination[used[0]] == 1:
             return int(used[0])
         key = (combination + 0.0).tobytes()  # adding zero clears the sign of -0.0
-        return self._combinations.setdefault(key, self._width + len(self._combinations))
+        return self._combinations.setdefault(key, self.n_operands)
+
+    def product(self, left: Floats, right: Floats, scale: float, is_plain: bool) -> Floats:
+        """Add scores for each row of `left` times each of `right`, times `scale`.
+
+        Returns the matrix that turns those scores into the products. Where `left` `is_plain`,
+        its columns are well-conditioned: they are multiplied as they are and combined afterwards.
+        """
+        if is_plain and len(right) == 1:
+            used = np.flatnonzero(left.any(axis=0))
+            factor = self.operand(right[0] * scale)
+            self.pairs += [(column, factor) for column in used.tolist()]
+            return left[:, used]
+        root = np.sqrt(scale)
+        lefts, rights = ([self.operand(row * root) for row in side] for side in (left, right))
+        # Controls are on both sides, and a b is b a: each distinct pair is summed once.
+        positions: dict[frozenset[int], int] = {}
+        for j in rights:
+            for i in lefts:
+                if frozenset((i, j)) not in positions:
+                    positions[frozenset((i, j))] = len(positions)
+                    self.pairs.append((i, j))
+        return np.eye(len(positions))[[positions[frozenset((i, j))] for i in lefts for j in rights]]
+
+    @property
+    def n_operands(self) -> int:
+        return self._width + len(self._combinations)
 
     def scores(self, root_weight: bool) -> Scores:
         rows = np.frombuffer(b"".join(self._combinations)).reshape(-1, self._width)

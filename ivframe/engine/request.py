@@ -11,9 +11,14 @@ Compute = Literal["auto", "sql", "arrow"]
 
 @dataclass(frozen=True)
 class Request:
-    """`by_period` and `within_panel` announce sums over time, across or within panels."""
+    """`by_period` and `within_panel` announce sums over time, across or within panels.
 
-    model: Model
+    A system has a name in `equations` for each model, or `is_long`: its one model stands for an
+    equation in each unit of `panel`. With `own_samples` an equation keeps the rows that others
+    lack, and with `pools_instruments` whatever is exogenous anywhere instruments them all.
+    """
+
+    models: tuple[Model, ...]
     where: Expression | None = None
     weights: str | None = None
     weight_type: WeightType = "analytic"
@@ -24,6 +29,10 @@ class Request:
     by_period: bool = False
     within_panel: bool = False
     compute: Compute = "auto"
+    equations: tuple[str, ...] = ()
+    is_long: bool = False
+    own_samples: bool = False
+    pools_instruments: bool = False
 
     @property
     def weights_count_rows(self) -> bool:
@@ -31,7 +40,7 @@ class Request:
         return self.weights is not None and self.weight_type in ("frequency", "importance")
 
     def formula_columns(self) -> list[Column]:
-        expressions = [variable.expression for variable in self.model.variables()]
+        expressions = [v.expression for model in self.models for v in model.variables()]
         expressions += [] if self.where is None else [self.where]
         return list(dict.fromkeys(column for e in expressions for column in columns_in(e)))
 

@@ -1,58 +1,23 @@
 """Prepares the rows: the source's columns become the model's terms, weights and keys."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import replace
 
 import polars as pl
 
-from ivframe.engine.lowering import Lowering, joined
+from ivframe.engine.layout import PERIOD, TAG, WEIGHT, Equation, Factor, Layout
+from ivframe.engine.lowering import Lowering, apply, joined
 from ivframe.engine.request import Request
 from ivframe.engine.templates import nested, render, select_list
 from ivframe.engine.timeline import Timeline
 from ivframe.engine.to_polars import to_polars
 from ivframe.engine.to_sql import to_sql
 from ivframe.errors import DataError, suggestion
-from ivframe.formula import Column, Expression, Term, Variable
+from ivframe.formula import Column, Expression, Model, Number, Term, Variable
 from ivframe.sources import Kind, PolarsTable, Source, SqlTable, Table, Workspace
 
-WEIGHT, TAG, PERIOD = "w", "tag", "period"
 _TAGS = 1024
-
-
-@dataclass(frozen=True)
-class Factor:
-    column: str
-    label: str
-    order: tuple[str, ...] | None
-    is_temporal: bool
-
-
-@dataclass
-class Layout:
-    """The prepared columns. A row is usable if all of `finite` and `present` are so.
-
-    Those two map the engine's name for a column to the user's.
-    """
-
-    finite: dict[str, str] = field(default_factory=dict)
-    present: dict[str, str] = field(default_factory=dict)
-    values: dict[frozenset[Variable], str] = field(default_factory=dict)
-    factors: dict[Expression, Factor] = field(default_factory=dict)
-    keys: dict[str, str] = field(default_factory=dict)
-    integers: list[str] = field(default_factory=list)
-    factor_variables: set[Variable] = field(default_factory=set)
-
-    @property
-    def is_weighted(self) -> bool:
-        return WEIGHT in self.finite
-
-    @property
-    def tagged(self) -> list[str]:
-        """The columns that the tag hashes: those that enter no product as numbers."""
-        factors = [factor.column for factor in self.factors.values()]
-        return [*factors, *self.keys.values(), *([PERIOD] if PERIOD in self.present else [])]
-
-    def numeric_part(self, term: Term) -> frozenset[Variable]:
-        return frozenset(term.variables) - self.factor_variables
+_IN_ANY_EQUATION = "in_use"
 
 
 def prepare(source: Source, request: Request, workspace: Workspace) -> tuple[Table, Layout]:
@@ -75,9 +40,15 @@ def prepare(source: Source, request: Request, workspace: Workspace) -> tuple[Tab
         builder.add(PERIOD, (Column(PERIOD), False), request.time)
         builder.layout.integers.append(PERIOD)
 
-    if isinstance(table, PolarsTable):
-        return _in_polars(table, builder, condition), builder.layout
-    return _in_sql(table.as_sql(), builder, condition), builder.layout
+    return _selected(table, builder.expressions, condition), builder.layout
+
+
+def finish(table: Table, layout: Layout, own_samples: bool) -> Table:
+    """Add the columns that are computed from prepared ones, and record them in `layout`."""
+    if own_samples:
+        for columns in _masks(layout):
+            table = _extended(table, columns)
+    return _tagged(table, layout.tagged) if layout.tagged else table
 
 
 def _aliases(source: Source, request: Request) -> dict[Column, str]:
@@ -103,13 +74,10 @@ class _Builder:
         self.layout = Layout()
         self.expressions: dict[str, Expression] = {}
         self._lowering = lowering
-        model = request.model
-        self._add_value([model.dependent])
-        for term in (*model.exogenous, *model.endogenous, *model.instruments):
-            for variable in term.variables:
-                if variable.categorical or lowering.is_factor(variable.expression):
-                    self._add_factor(variable)
-            self._add_value([v for v in term.variables if v not in self.layout.factor_variables])
+        self._values: dict[frozenset[Variable], str] = {}
+        self._factors: dict[Expression, Factor] = {}
+        names = request.equations or [model.dependent.label for model in request.models]
+        self.layout.equations = list(map(self._equation, names, request.models))
         for option, name in request.option_columns():
             if option == "weights":
                 self.add(WEIGHT, (lowering.number(Column(name)), True), name)
@@ -118,53 +86,108 @@ class _Builder:
                 self.add(self.layout.keys[name], lowering.key(Column(name)), name)
                 if lowering.types[name].kind is Kind.INTEGER:
                     self.layout.integers.append(self.layout.keys[name])
+        if request.is_long and request.panel:
+            self.layout.unit = self._factor(Variable(Column(request.panel), request.panel))
 
     def add(self, column: str, lowered: tuple[Expression, bool], label: str) -> None:
         self.expressions[column], is_double = lowered
         (self.layout.finite if is_double else self.layout.present)[column] = label
 
-    def _add_value(self, variables: list[Variable]) -> None:
-        if variables and frozenset(variables) not in self.layout.values:
-            column = self.layout.values[frozenset(variables)] = f"v{len(self.layout.values)}"
-            product = joined("*", [self._lowering.number(v.expression) for v in variables])
-            self.add(column, (product, True), Term(tuple(variables)).label)
+    def _equation(self, name: str, model: Model) -> Equation:
+        equation = Equation(name, model)
+        self._add_value(equation, [model.dependent])
+        for term in (*model.exogenous, *model.endogenous, *model.instruments):
+            for variable in term.variables:
+                if variable.categorical or self._lowering.is_factor(variable.expression):
+                    equation.factor_variables.add(variable)
+                    equation.factors[variable.expression] = self._factor(variable)
+            numeric = [v for v in term.variables if v not in equation.factor_variables]
+            self._add_value(equation, numeric)
+        return equation
 
-    def _add_factor(self, variable: Variable) -> None:
-        self.layout.factor_variables.add(variable)
+    def _add_value(self, equation: Equation, variables: list[Variable]) -> None:
+        if not variables:
+            return
+        key = frozenset(variables)
+        if key not in self._values:
+            self._values[key] = f"v{len(self._values)}"
+            product = joined("*", [self._lowering.number(v.expression) for v in variables])
+            self.add(self._values[key], (product, True), Term(tuple(variables)).label)
+        equation.values[key] = self._values[key]
+
+    def _factor(self, variable: Variable) -> Factor:
         expression = variable.expression
-        if expression not in self.layout.factors:
+        if expression not in self._factors:
             declared = (
                 self._lowering.types[expression.name] if isinstance(expression, Column) else None
             )
-            factor = self.layout.factors[expression] = Factor(
-                column=f"f{len(self.layout.factors)}",
+            factor = self._factors[expression] = Factor(
+                column=f"f{len(self._factors)}",
                 label=variable.label,
                 order=declared.order if declared else None,
                 is_temporal=declared is not None and declared.kind.is_temporal,
             )
             self.add(factor.column, self._lowering.level(expression), variable.label)
+        return self._factors[expression]
 
 
-def _in_polars(table: PolarsTable, builder: _Builder, condition: Expression | None) -> Table:
-    frame = table.frame.lazy()
-    if condition is not None:
-        frame = frame.filter(to_polars(condition))
-    frame = frame.select(**{name: to_polars(e) for name, e in builder.expressions.items()})
-    if tagged := builder.layout.tagged:
-        hashes = pl.sum_horizontal(
-            pl.col(key).hash(seed) % _TAGS for seed, key in enumerate(tagged)
-        )
-        frame = frame.with_columns(hashes.cast(pl.Float64).alias(TAG))
-    return PolarsTable(frame, table.workspace)
+def _masks(layout: Layout) -> list[dict[str, Expression]]:
+    """Gives each equation its own rows. Returns the columns to add, in two steps."""
+    masks: dict[str, Expression] = {}
+    masked: dict[str, Expression] = {}
+    columns = dict.fromkeys(c for equation in layout.equations for c in equation.columns)
+    for column in columns:
+        if column in layout.finite:
+            layout.optional[column] = layout.finite.pop(column)
+        else:
+            del layout.present[column]
+    for number, equation in enumerate(layout.equations):
+        equation.mask = mask = f"m{number}"
+        checks = [
+            apply("finite" if column in layout.optional else "present", Column(column))
+            for column in equation.columns
+        ]
+        masks[mask] = joined("&", checks)
+        # A factor's levels are those of the equation's own rows.
+        for expression, factor in equation.factors.items():
+            own = equation.factors[expression] = replace(factor, column=f"{factor.column}_{mask}")
+            masked[own.column] = apply("when", Column(mask), Column(factor.column))
+    masked[_IN_ANY_EQUATION] = apply("when", joined("|", list(map(Column, masks))), Number(1.0))
+    layout.present[_IN_ANY_EQUATION] = ""
+    return [masks, masked]
 
 
-def _in_sql(table: SqlTable, builder: _Builder, condition: Expression | None) -> Table:
-    tagged = ", ".join(builder.layout.tagged)
-    query = render(
-        "prepare",
-        rows=nested(table.query),
-        columns=select_list(f"{to_sql(e)} AS {name}" for name, e in builder.expressions.items()),
-        condition="true" if condition is None else to_sql(condition),
-        tag=f", CAST(hash({tagged}) % {_TAGS} AS DOUBLE) AS {TAG}" if tagged else "",
-    )
-    return SqlTable(table.database, query)
+def _selected(
+    table: Table, columns: Mapping[str, Expression], condition: Expression | None
+) -> Table:
+    if isinstance(table, PolarsTable):
+        frame = table.frame.lazy()
+        if condition is not None:
+            frame = frame.filter(to_polars(condition))
+        frame = frame.select(**{name: to_polars(e) for name, e in columns.items()})
+        return PolarsTable(frame, table.workspace)
+    where = "true" if condition is None else to_sql(condition)
+    return _in_sql(table, "prepare", {n: to_sql(e) for n, e in columns.items()}, condition=where)
+
+
+def _extended(table: Table, columns: Mapping[str, Expression]) -> Table:
+    if isinstance(table, PolarsTable):
+        frame = table.frame.with_columns(**{name: to_polars(e) for name, e in columns.items()})
+        return PolarsTable(frame, table.workspace)
+    return _in_sql(table, "extend", {name: to_sql(e) for name, e in columns.items()})
+
+
+def _tagged(table: Table, keys: list[str]) -> Table:
+    """With a hash of the keys, so that a change in them shows in the sums."""
+    if isinstance(table, PolarsTable):
+        hashes = pl.sum_horizontal(pl.col(key).hash(seed) % _TAGS for seed, key in enumerate(keys))
+        frame = table.frame.with_columns(hashes.cast(pl.Float64).alias(TAG))
+        return PolarsTable(frame, table.workspace)
+    return _in_sql(table, "extend", {TAG: f"CAST(hash({', '.join(keys)}) % {_TAGS} AS DOUBLE)"})
+
+
+def _in_sql(table: Table, template: str, columns: Mapping[str, str], **parts: str) -> SqlTable:
+    rows = table.as_sql()
+    listed = select_list(f"{sql} AS {name}" for name, sql in columns.items())
+    query = render(template, rows=nested(rows.query), columns=listed, **parts)
+    return SqlTable(rows.database, query)

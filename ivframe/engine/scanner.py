@@ -1,21 +1,30 @@
 """Runs each scan on the kernel that suits it, and checks that the rows stay the same."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
-from ivframe.arrays import Floats
+from ivframe.arrays import Booleans, Floats
 from ivframe.engine.arrow_kernel import ArrowKernel
 from ivframe.engine.choice import Work, choose_kernel
 from ivframe.engine.design import MAX_COLUMNS
+from ivframe.engine.layout import PERIOD, Layout
 from ivframe.engine.pilot import Pilot
 from ivframe.engine.request import Compute
-from ivframe.engine.rows import PERIOD, Layout
 from ivframe.engine.sql_kernel import SqlKernel
-from ivframe.engine.sums import Extent, Grouping, Kernel, Levels, Scores, Sums, source_changed
+from ivframe.engine.sums import (
+    Extent,
+    Grouping,
+    Kernel,
+    Levels,
+    Scores,
+    Split,
+    Sums,
+    source_changed,
+)
 from ivframe.engine.totals import table_ranges
 from ivframe.journal import Journal, Scan
 from ivframe.sources import SqlTable, Table
@@ -51,6 +60,7 @@ class Scanner:
         self.layout = layout
         self.extent = Extent(pilot.census.rows_read)
         self._distinct = pilot.distinct
+        self._patterns_seen = pilot.patterns
         self._table = table
         self._compute = compute
         self._journal = journal
@@ -77,6 +87,7 @@ class Scanner:
             self._work(width),
             combinations=len(scores.combinations),
             is_grouped=bool(keys),
+            goes_by_pattern=scores.mixing is not None,
             groups_to_sort=math.prod(self._distinct[key] for key in keys) if needs_sort else None,
             lags=grouping.lags.last_lag(self.extent.periods) if grouping.lags else None,
         )
@@ -85,6 +96,34 @@ class Scanner:
             scan.rows = sums.rows
         checksum.verify(sums)
         return sums
+
+    def by_pattern(
+        self, scores: Scores, most: int, checksum: Checksum, purpose: str
+    ) -> Split | None:
+        """The sums within each pattern of observed equations, unless there are over `most`."""
+        if self._patterns_seen > most:
+            return None
+        with self._scan(purpose, self._work(len(scores.pairs))) as (kernel, scan):
+            parts = kernel.split(scores, self.layout.masks, most)
+            if parts is None:
+                return None
+            scan.rows = sum(part.rows for part in parts.values())
+        total = sum(part.checksum for part in parts.values())
+        checksum.verify(Sums(np.empty(0), rows=scan.rows, checksum=total))
+        return parts
+
+    def visit(
+        self,
+        scores: Scores,
+        take: Callable[[Booleans, Floats], None],
+        checksum: Checksum,
+        purpose: str,
+    ) -> None:
+        """Stream the scores through `take`, with the equations observed in their rows."""
+        with self._journal.scan(purpose, "arrow") as scan, np.errstate(all="ignore"):
+            sums = ArrowKernel(self._table, self.layout, self.extent).visit(scores, take)
+            scan.rows = sums.rows
+        checksum.verify(sums)
 
     def _work(self, width: int) -> Work:
         # Rows that go by time are measured to be quicker streamed, wherever they are.

@@ -7,9 +7,9 @@ import numpy as np
 
 from ivframe.arrays import Floats
 from ivframe.engine.design import DesignColumn
+from ivframe.engine.layout import TAG, WEIGHT, Layout
 from ivframe.engine.lowering import apply, joined
-from ivframe.engine.rows import TAG, WEIGHT, Layout
-from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Sums
+from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Split, Sums
 from ivframe.engine.templates import nested, render, select_list
 from ivframe.engine.to_sql import literal, to_sql
 from ivframe.formula import Column, Expression, Number
@@ -19,6 +19,8 @@ from ivframe.sources import Table
 # rows, but planning it takes about as long as this many rows do.
 _ROWS_THAT_REPAY_PLANNING = 20_000
 _ALWAYS_BY_ENTRY, _NEVER_BY_ENTRY = 16, 256
+
+_Fetched = tuple[Sums, list[Any]]
 
 
 class SqlKernel:
@@ -32,21 +34,22 @@ class SqlKernel:
         self._usable = self._complete + (f" AND {WEIGHT} > 0" if layout.is_weighted else "")
 
     def levels(self, most: int) -> Levels:
-        factors = [factor.column for factor in self._layout.factors.values()]
+        factors = [factor.column for factor in self._layout.factors]
         sql = render(
             "levels",
             prepared=nested(self._table.query),
             usable=self._usable,
             factors=", ".join(factors),
             sets=", ".join(f"({factor})" for factor in factors),
-            limit=most * len(factors) + 1,
+            first=factors[0],
+            limit=(most + 1) * len(factors) + 1,
         )
         levels = Levels({factor: set() for factor in factors})
-        for rows, tags, *values in self._table.database.fetch(sql):
+        for rows, tags, is_first, *values in self._table.database.fetch(sql):
             for factor, value in zip(factors, values, strict=True):
                 if value is not None:
                     levels.values[factor].add(value)
-            if values[0] is not None:
+            if is_first:
                 levels.rows += rows
                 levels.tags += tags
         return levels
@@ -59,13 +62,17 @@ class SqlKernel:
             tallies["fractional_weights"] = "count_if(weight <> floor(weight))"
         if layout.tagged:
             tallies["tags"] = f"sum({TAG}) {used}"
-        infinite = [f"count_if(isinf({column}))" for column in layout.finite]
+        doubles = [*layout.finite, *layout.optional]
+        infinite = [f"count_if(isinf({column}))" for column in doubles]
+        observed = [f"count_if({mask}) {used}" for mask in layout.masks]
         ends = [f"{end}({key}) {used}" for key in layout.integers for end in ("min", "max")]
-        sums, fetched = self._run(scores, (), None, [*tallies.values(), *infinite, *ends])
+        census = [*tallies.values(), *infinite, *observed, *ends]
+        sums, fetched = _or_empty(self._run(scores, census=census), scores, len(census))
         counts = iter(fetched)
         sums.census = Census(
             **{name: next(counts) for name in tallies},
-            infinite={column: next(counts) for column in layout.finite},
+            infinite={column: next(counts) for column in doubles},
+            observed={mask: next(counts) for mask in layout.masks},
             ranges={
                 key: range(int(next(counts)), int(next(counts)) + 1) for key in layout.integers
             },
@@ -73,11 +80,25 @@ class SqlKernel:
         return sums
 
     def sums(self, scores: Scores, keys: Sequence[str], lags: LagKernel | None) -> Sums:
-        return self._run(scores, keys, lags, [])[0]
+        return _or_empty(self._run(scores, keys, lags), scores, 0)[0]
+
+    def split(self, scores: Scores, keys: Sequence[str], most: int) -> Split | None:
+        parts = self._run(scores, census=keys, split=keys, most=most + 1)
+        if len(parts) > most:
+            return None
+        return {tuple(key): sums for sums, key in parts if sums.rows}
 
     def _run(
-        self, scores: Scores, keys: Sequence[str], lags: LagKernel | None, census: list[str]
-    ) -> tuple[Sums, list[Any]]:
+        self,
+        scores: Scores,
+        keys: Sequence[str] = (),
+        lags: LagKernel | None = None,
+        *,
+        census: Sequence[str] = (),
+        split: Sequence[str] = (),
+        most: int = 1,
+    ) -> list[_Fetched]:
+        """The sums and the `census` within each value of `split`, up to `most` of them."""
         width = len(scores.pairs)
         steps, relation = [self._scores(scores)], "scores"
         if keys:
@@ -90,6 +111,7 @@ class SqlKernel:
         repays = self._extent.rows > _ROWS_THAT_REPAY_PLANNING
         by_entry = width <= (_NEVER_BY_ENTRY if repays else _ALWAYS_BY_ENTRY)
         products = _products_by_entry if by_entry else _products_by_row
+        height, groups = (1, [*split]) if by_entry else (width, [*split, "position"])
         steps.append(
             render(
                 "products" if by_entry else "products_wide",
@@ -100,20 +122,15 @@ class SqlKernel:
                 scores=select_list(f"s{i}" for i in range(width)),
             )
         )
+        if groups:
+            order = ", ".join(f"{group} ASC" for group in groups)
+            steps.append(render("groups", keys=", ".join(groups), order=order, limit=most * height))
         result = self._table.database.fetch("\n".join(steps))
-        if not result:
-            return Sums(np.zeros((width, width))), [0] * len(census)
-
         result = [tuple(0 if value is None else value for value in row) for row in result]
-        end = len(result[0]) - len(census)
-        entries = np.array([row[3:end] for row in result], dtype=np.float64)
-        if by_entry:
-            outer = np.zeros((width, width))
-            outer[np.triu_indices(width)] = entries[0]
-            outer += np.triu(outer, 1).T
-        else:
-            outer = entries if lags is None else entries + entries.T
-        return Sums(outer, *result[0][:3]), list(result[0][end:])
+        return [
+            _decoded(result[start : start + height], width, len(census), lagged=lags is not None)
+            for start in range(0, len(result), height)
+        ]
 
     def _scores(self, scores: Scores) -> str:
         shifted = zip(scores.columns, scores.shifts.tolist(), strict=True)
@@ -153,12 +170,31 @@ class SqlKernel:
         )
 
 
+def _decoded(rows: list[tuple[Any, ...]], width: int, census: int, lagged: bool) -> _Fetched:
+    """One row holds a matrix's upper triangle, and several hold its rows."""
+    end = len(rows[0]) - census
+    entries = np.array([row[3:end] for row in rows], dtype=np.float64)
+    if len(rows) == 1:
+        outer = np.zeros((width, width))
+        outer[np.triu_indices(width)] = entries[0]
+        outer += np.triu(outer, 1).T
+    else:
+        outer = entries + entries.T if lagged else entries
+    return Sums(outer, *rows[0][:3]), list(rows[0][end:])
+
+
+def _or_empty(parts: list[_Fetched], scores: Scores, census: int) -> _Fetched:
+    width = len(scores.pairs)
+    return parts[0] if parts else (Sums(np.zeros((width, width))), [0] * census)
+
+
 def _column(column: DesignColumn, shift: float) -> str:
     value = column.value or "1e0"
     if column.levels:
         at_level = " AND ".join(f"{factor} = {literal(level)}" for factor, level in column.levels)
         value = f"CASE WHEN {at_level} THEN {value} ELSE 0e0 END"
-    return f"{value} - {literal(shift)}" if shift else value
+    value = f"{value} - {literal(shift)}" if shift else value
+    return f"CASE WHEN {column.mask} THEN {value} ELSE 0e0 END" if column.mask else value
 
 
 def _combination(weights: Floats) -> str:

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ivframe.arrays import Floats, Integers
+from ivframe.arrays import Booleans, Floats, Integers
 from ivframe.engine.design import DesignColumn
-from ivframe.engine.rows import PERIOD
+from ivframe.engine.layout import PERIOD
 from ivframe.engine.to_sql import Level
 from ivframe.errors import DataError
 
@@ -54,6 +54,18 @@ class Grouping:
 BY_ROW = Grouping()
 
 
+# Given which equations are observed, one pattern to a row, a square matrix for each pattern.
+Weigh = Callable[[Booleans], Floats]
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """One more operand for each equation: its `inputs`, times the matrix of the row's pattern."""
+
+    inputs: Sequence[int]
+    weigh: Weigh
+
+
 @dataclass(frozen=True)
 class Scores:
     """How to form one row's scores.
@@ -69,17 +81,19 @@ class Scores:
     pairs: Sequence[tuple[int, int]]
     root_weight: bool
     probe: Floats
+    mixing: Mixing | None = None
 
 
 @dataclass
 class Census:
-    """What became of the rows. `infinite` and `ranges` go by prepared column."""
+    """What became of the rows. `infinite`, `observed` and `ranges` go by prepared column."""
 
     rows_read: int = 0
     negative_weights: int = 0
     fractional_weights: int = 0
     tags: float = 0.0
     infinite: dict[str, int] = field(default_factory=dict)
+    observed: dict[str, int] = field(default_factory=dict)
     ranges: dict[str, range] = field(default_factory=dict)
 
 
@@ -115,6 +129,9 @@ class Levels:
     tags: float = 0.0
 
 
+Split = dict[tuple[Any, ...], Sums]
+
+
 class Kernel(Protocol):
     def levels(self, most: int) -> Levels:
         """It may stop as soon as one factor has more than `most`."""
@@ -124,6 +141,9 @@ class Kernel(Protocol):
 
     def sums(self, scores: Scores, keys: Sequence[str], lags: LagKernel | None) -> Sums:
         """`keys` are prepared columns. With `lags`, the last of them is the period."""
+
+    def split(self, scores: Scores, keys: Sequence[str], most: int) -> Split | None:
+        """The sums by row within each value of `keys`, or None if there are more than `most`."""
 
 
 def source_changed() -> DataError:

@@ -31,6 +31,7 @@ _OPERATORS: dict[str, Callable[..., pl.Expr]] = {
     "sqrt": pl.Expr.sqrt,
     "abs": pl.Expr.abs,
     "present": pl.Expr.is_not_null,
+    "finite": lambda x: x.is_finite().fill_null(False),
     "double": lambda x: x.cast(pl.Float64),
     "nan_to_null": lambda x: x.fill_nan(None),
     "when": lambda condition, x: pl.when(condition).then(x),

@@ -22,6 +22,7 @@ _OPERATORS = {
     "sqrt": "try(sqrt({}))",
     "abs": "abs({})",
     "present": "({} IS NOT NULL)",
+    "finite": "coalesce(isfinite({}), false)",
     "double": "CAST({} AS DOUBLE)",
     "nan_to_null": "nullif({}, CAST('NaN' AS DOUBLE))",
     "when": "CASE WHEN {} THEN {} END",

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ivframe.arrays import Floats, Integers
 from ivframe.engine.batches import Scorer
-from ivframe.engine.rows import PERIOD
+from ivframe.engine.layout import PERIOD
 from ivframe.engine.sums import Extent, source_changed
 
 # 160 MB, whatever the number of rows.

@@ -1,5 +1,6 @@
 """A linear model in coordinates where the algebra is well-conditioned, whatever the units."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +9,9 @@ from scipy.linalg import solve_triangular
 from ivframe.arrays import Floats
 from ivframe.covariance import MomentCovariance
 from ivframe.engine import Product, Sample
-from ivframe.errors import IdentificationError, counted, listing
+from ivframe.errors import DataError, IdentificationError, counted, listing
 from ivframe.estimators.iteration import Step
+from ivframe.formula import Name
 from ivframe.journal import Journal
 
 # A canonical correlation below this is zero but for rounding.
@@ -61,6 +63,13 @@ class Problem:
     def names(self, columns: list[int]) -> list[str]:
         return [self.sample.names[column] for column in columns]
 
+    def coefficient_names(self, equation: str | None = None) -> list[Name]:
+        sample = self.sample
+        return [Name(sample.names[j], sample.terms[j], equation) for j in self.terms]
+
+    def omitted_names(self, equation: str | None = None) -> list[Name]:
+        return [Name(name, name, equation) for name in self.omitted]
+
     def residual(self, shift: Floats) -> Floats:
         return self.outcome - self.regressors @ shift
 
@@ -96,8 +105,11 @@ class Solution:
     steps: list[Step] | None = None
 
 
-def pose(sample: Sample, journal: Journal) -> Problem:
-    """Omit collinear columns, check identification, and change coordinates."""
+def pose(sample: Sample, journal: Journal, borrowed: Container[str] = ()) -> Problem:
+    """Omit collinear columns, check identification, and change coordinates.
+
+    Instruments `borrowed` from other equations are expected to overlap, and go unreported.
+    """
     basis, roles = sample.basis, sample.roles
     pivots = set(basis.pivots)
     exogenous = [column for column in roles.exogenous if column in pivots]
@@ -108,7 +120,8 @@ def pose(sample: Sample, journal: Journal) -> Problem:
             terms.append(column)
 
     used = {*terms, *instruments}
-    modelled = [*roles.exogenous, *roles.endogenous, *roles.instruments]
+    own = [column for column in roles.instruments if sample.names[column] not in borrowed]
+    modelled = [*roles.exogenous, *roles.endogenous, *own]
     omitted = [sample.names[column] for column in modelled if column not in used]
     omitted += sample.constant_terms
     _check_counts(sample, len(exogenous), terms, len(instruments), omitted)
@@ -131,15 +144,23 @@ def pose(sample: Sample, journal: Journal) -> Problem:
     residual -= regressors @ (regressors.T @ residual)  # a second pass, for a close fit
     is_perfect = roles.dependent not in pivots and basis.spans(terms, roles.dependent)
     scale = 0.0 if is_perfect else float(np.hypot.reduce(residual))
+    if not 1e-140 < (scale or 1) < 1e150:
+        raise beyond_floating_point([sample.names[roles.dependent]])
     outcome = residual / scale if scale else np.zeros_like(y)
     return Problem(
         sample, terms, instruments, omitted, k1, regressors, triangle, ols, outcome, scale
     )
 
 
+def beyond_floating_point(names: list[str]) -> DataError:
+    return DataError(
+        f"The variances of {listing(names)} are beyond the range of floating point. Rescale."
+    )
+
+
 def _note_near_collinearity(sample: Sample, columns: list[int], journal: Journal) -> None:
     """A sum stored in single precision is not quite a sum, and must not pass unremarked."""
-    constants = int(sample.request.model.intercept)
+    constants = sample.constants
     varying = columns[constants:]
     triangle = sample.basis.coordinates[constants : len(columns), varying]
     is_near = np.diag(triangle) < _SINGLE_PRECISION * np.hypot.reduce(triangle, initial=0.0)

@@ -1,6 +1,7 @@
 """A Pratt parser for the grammar of `I()`."""
 
 import math
+from collections.abc import Callable
 
 from ivframe.errors import listing, suggestion
 from ivframe.formula.expression import (
@@ -15,8 +16,8 @@ from ivframe.formula.expression import (
 )
 from ivframe.formula.tokens import Token, Tokens
 
-_TRANSFORMS = ("log", "exp", "sqrt", "abs")
-FUNCTIONS = (*_TRANSFORMS, "I", "lag", "lead", "diff")
+TRANSFORMS = ("log", "exp", "sqrt", "abs")
+FUNCTIONS = (*TRANSFORMS, "I", "lag", "lead", "diff")
 
 _NOT_POWER, _MINUS_POWER = 3, 7
 _BINDING_POWER = {
@@ -28,7 +29,11 @@ _BINDING_POWER = {
     "^": 8,
 }
 _SYNONYMS = {"**": "^", "and": "&", "or": "|", "not": "!"}
+ARITHMETIC_POWER = _BINDING_POWER["=="]
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
+
+# Reads the name at the cursor, if there is one, where names are not those of columns.
+NameReader = Callable[[Tokens], Expression | None]
 
 
 def parse_condition(text: str) -> Expression:
@@ -40,28 +45,30 @@ def parse_condition(text: str) -> Expression:
     return condition
 
 
-def parse_expression(tokens: Tokens, least_power: int = 0) -> Expression:
+def parse_expression(
+    tokens: Tokens, least_power: int = 0, names: NameReader | None = None
+) -> Expression:
     """The longest expression at the cursor whose operators bind tighter than `least_power`."""
     with tokens.nested():
         first = tokens.peek()
-        left = _operand(tokens)
+        left = _operand(tokens, names)
         while (power := _BINDING_POWER.get(operator := _operator(tokens.peek()), 0)) > least_power:
             tokens.take()
-            right = parse_expression(tokens, power - (operator == "^"))
+            right = parse_expression(tokens, power - (operator == "^"), names)
             left = call(operator, left, right, place=tokens.since(first))
             if operator in COMPARISONS and _operator(tokens.peek()) in COMPARISONS:
                 raise tokens.peek().place.error("Comparisons do not chain. Write a < b & b < c.")
         return left
 
 
-def parse_function(tokens: Tokens) -> Expression:
+def parse_function(tokens: Tokens, names: NameReader | None = None) -> Expression:
     """A function's name and its arguments."""
     name = tokens.take()
     if name.value not in FUNCTIONS:
         hint = suggestion(name.value, FUNCTIONS) or f" There are {listing(FUNCTIONS)}."
         raise name.place.error(f"{name.value!r} is not a function here.{hint}")
     tokens.expect("(")
-    argument = parse_expression(tokens)
+    argument = parse_expression(tokens, names=names)
     shifts = name.value in ("lag", "lead", "diff")
     periods = tokens.whole_number() if shifts and tokens.accept(",") else 1
     _refuse_single_equals(tokens)
@@ -84,24 +91,26 @@ def _operator(token: Token) -> str:
     return _SYNONYMS.get(token.value, token.value)
 
 
-def _operand(tokens: Tokens) -> Expression:
+def _operand(tokens: Tokens, names: NameReader | None) -> Expression:
     token = tokens.peek()
     operator = _operator(token)
     if operator in ("-", "+", "!"):
         tokens.take()
-        operand = parse_expression(tokens, _NOT_POWER if operator == "!" else _MINUS_POWER)
+        operand = parse_expression(tokens, _NOT_POWER if operator == "!" else _MINUS_POWER, names)
         if operator == "+":
             return operand
         return call("!" if operator == "!" else "negative", operand, place=tokens.since(token))
     if tokens.accept("("):
-        inner = parse_expression(tokens)
+        inner = parse_expression(tokens, names=names)
         _refuse_single_equals(tokens)
         tokens.expect(")")
         return inner
+    if names is not None and (named := names(tokens)) is not None:
+        return named
     if token.kind == "name" and tokens.peek(1).is_symbol("("):
-        return parse_function(tokens)
+        return parse_function(tokens, names)
     if token.kind in ("symbol", "end"):
-        raise tokens.unexpected("a column, a number or a function")
+        raise tokens.unexpected(f"a {'coefficient' if names else 'column'}, a number or a function")
     return _leaf(tokens.take())
 
 

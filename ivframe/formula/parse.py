@@ -34,6 +34,11 @@ def model_from_lists(
             "name. Give either a formula or the lists."
         )
 
+    y, x, d, z = (terms_of(each, columns) for each in ([dependent], exog, endog, instruments))
+    return _checked(Draft(y, x, d, z), intercept)
+
+
+def terms_of(entries: Sequence[Entry], columns: Collection[str]) -> list[Term]:
     def terms(entry: Entry) -> list[Term]:
         if isinstance(entry, Variable):
             return [Term((entry,))]
@@ -41,9 +46,14 @@ def model_from_lists(
             return [Term((Variable(Column(entry), entry),))]
         return parse_terms(entry)
 
-    lists = ([dependent], exog, endog, instruments)
-    y, x, d, z = ([term for entry in entries for term in terms(entry)] for entries in lists)
-    return _checked(Draft(y, x, d, z), intercept)
+    return [term for entry in entries for term in terms(entry)]
+
+
+def is_one_term(text: str) -> bool:
+    try:
+        return len(parse_terms(text)) == 1
+    except FormulaError:
+        return False
 
 
 def _has_tilde(text: str) -> bool:

@@ -100,6 +100,21 @@ class Tokens:
             raise self.unexpected("a whole number")
         return sign * int(self.take().value)
 
+    def closing(self, ahead: int = 0) -> int:
+        """How far ahead the bracket or parenthesis that opens `ahead` is closed."""
+        opening, depth = self.peek(ahead), 0
+        while (token := self.peek(ahead)).kind != "end":
+            depth += token.is_symbol("(", "[") - token.is_symbol(")", "]")
+            if not depth:
+                return ahead
+            ahead += 1
+        raise opening.place.error(f"This {opening.value} is never closed.")
+
+    def take_enclosed(self) -> list[Token]:
+        """The tokens between the bracket or parenthesis at the cursor and its partner."""
+        _, *inner, _ = (self.take() for _ in range(self.closing() + 1))
+        return inner
+
     def since(self, first: Token) -> Place:
         """The text from `first` to the token last taken."""
         return first.place.to(self.all[self._position - 1].place)

@@ -6,7 +6,7 @@ import polars as pl
 
 from ivframe.errors import counted
 from ivframe.journal import Scan
-from ivframe.report.layout import Page, Report, report
+from ivframe.report.layout import Block, Grid, Page, Report, report
 
 _SCHEMA = {
     "scan": pl.Int64,
@@ -20,19 +20,16 @@ _SCHEMA = {
 
 def explanation(scans: Sequence[Scan], is_kept: bool) -> Report:
     records = [(n, s.purpose, s.kernel, s.rows, s.seconds, s.sql) for n, s in enumerate(scans, 1)]
+    lines = [
+        [str(n), purpose, kernel, "" if rows is None else f"{rows:,}", f"{seconds:.3f}"]
+        for n, purpose, kernel, rows, seconds, _ in records
+    ]
     page = Page(
         title=f"{counted(len(scans), 'scan')} in {sum(scan.seconds for scan in scans):.3f} s",
-        facts=[],
-        figures=[],
-        header=["Scan", "Purpose", "Kernel", "Rows", "Seconds"],
-        rows=[
-            [str(n), purpose, kernel, "" if rows is None else f"{rows:,}", f"{seconds:.3f}"]
-            for n, purpose, kernel, rows, seconds, _ in records
-        ],
+        grids=[Grid(["Scan", "Purpose", "Kernel", "Rows", "Seconds"], [Block(lines)], 3)],
         notes=["The source is small, so it was read once and scanned in memory."]
         if is_kept
         else [],
         listings=[(f"SQL of scan {n}", sql) for n, *_, sql in records if sql],
-        text_columns=3,
     )
     return report(page, pl.DataFrame(records, schema=_SCHEMA, orient="row"))

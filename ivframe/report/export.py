@@ -12,5 +12,7 @@ def as_csv(frame: pl.DataFrame) -> str:
 
 
 def as_json(tidy: pl.DataFrame, glance: pl.DataFrame, omitted: Sequence[str]) -> str:
-    document = {"tidy": tidy.to_dicts(), "glance": glance.row(0, named=True), "omitted": omitted}
+    """A system's `glance` is a list, with an object for each equation."""
+    overall = glance.to_dicts() if "equation" in glance.columns else glance.row(0, named=True)
+    document = {"tidy": tidy.to_dicts(), "glance": overall, "omitted": omitted}
     return json.dumps(document, indent=2)

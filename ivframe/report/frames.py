@@ -1,6 +1,6 @@
 """A fit's numbers as polars frames."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from ivframe.arrays import Floats
 from ivframe.errors import OptionError
-from ivframe.estimators import Estimate, Step, Test
+from ivframe.estimators import Statistics, Step, Test
 
 
 def check_level(level: object) -> None:
@@ -37,10 +37,30 @@ def coefficient_frame(
     return pl.DataFrame(columns, nan_to_null=True)
 
 
-def matrix_frame(names: Sequence[str], matrix: Floats) -> pl.DataFrame:
-    """A `term` column, then one for each name. A term called "term" gets its backticks."""
-    columns = {f"`{n}`" if n == "term" else n: c for n, c in zip(names, matrix.T, strict=True)}
-    return pl.DataFrame({"term": names, **columns}, nan_to_null=True)
+def matrix_frame(
+    names: Sequence[str], matrix: Floats, *, correlation: bool = False, first: str = "term"
+) -> pl.DataFrame:
+    """A column of the names, then one for each. A name that is `first` too gets its backticks."""
+    if correlation:
+        deviations = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), np.nan))
+        matrix = matrix / deviations / deviations[:, None]
+    columns = {f"`{n}`" if n == first else n: c for n, c in zip(names, matrix.T, strict=True)}
+    return pl.DataFrame({first: names, **columns}, nan_to_null=True)
+
+
+def tests_frame(tests: Mapping[str, Test | None]) -> pl.DataFrame:
+    rows = [
+        (name, *((t.statistic, t.df, t.df_denom, t.p_value) if t else [None] * 4))
+        for name, t in tests.items()
+    ]
+    schema = {
+        "test": pl.String,
+        "statistic": pl.Float64,
+        "df": pl.Int64,
+        "df_denom": pl.Int64,
+        "p_value": pl.Float64,
+    }
+    return pl.DataFrame(rows, schema=schema, orient="row")
 
 
 def history_frame(steps: Sequence[Step]) -> pl.DataFrame:
@@ -49,7 +69,7 @@ def history_frame(steps: Sequence[Step]) -> pl.DataFrame:
     return pl.DataFrame(rows, schema=schema, orient="row")
 
 
-def glance_frame(estimate: Estimate) -> pl.DataFrame:
+def glance_frame(statistics: Statistics) -> pl.DataFrame:
     def test(name: str, result: Test | None) -> list[pl.Series]:
         return [
             pl.Series(name, [result and result.statistic], pl.Float64),
@@ -58,22 +78,22 @@ def glance_frame(estimate: Estimate) -> pl.DataFrame:
         ]
 
     counts = {
-        "nobs": estimate.nobs,
-        "n_dropped": estimate.n_dropped,
-        "n_clusters": min(estimate.cluster_counts, default=None),
-        "n_params": len(estimate.coefficients),
-        "n_instruments": len(estimate.instruments),
-        "df_resid": estimate.df_resid,
+        "nobs": statistics.nobs,
+        "n_dropped": statistics.n_dropped,
+        "n_clusters": min(statistics.cluster_counts, default=None),
+        "n_params": statistics.n_params,
+        "n_instruments": statistics.n_instruments,
+        "df_resid": statistics.df_resid,
     }
-    fit = {"r2": estimate.r2, "adj_r2": estimate.adj_r2, "rss": estimate.rss, "rmse": estimate.rmse}
-    steps = estimate.steps
+    fit = {name: getattr(statistics, name) for name in ("r2", "adj_r2", "rss", "rmse")}
+    steps = statistics.steps
     return pl.DataFrame(
         [
             *(pl.Series(name, [count], pl.Int64) for name, count in counts.items()),
             *(pl.Series(name, [value], pl.Float64) for name, value in fit.items()),
-            *test("wald", estimate.wald),
-            pl.Series("kappa", [estimate.kappa], pl.Float64),
-            *test("j", estimate.j),
+            *test("wald", statistics.wald),
+            pl.Series("kappa", [statistics.kappa], pl.Float64),
+            *test("j", statistics.j),
             pl.Series("converged", [None if steps is None else True], pl.Boolean),
             pl.Series("iterations", [None if steps is None else len(steps)], pl.Int64),
         ]

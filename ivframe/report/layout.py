@@ -5,26 +5,41 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import islice
 
 import polars as pl
 
 _LEAST_WIDTH = 78
 _GAP = "  "
+_RULE = "border-bottom:1px solid #888"
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows of a table, under a title of their own if they have one."""
+
+    rows: Sequence[Sequence[str]]
+    title: str = ""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table. Its first `text_columns` are set flush left, and the rest as numbers."""
+
+    header: Sequence[str]
+    blocks: Sequence[Block]
+    text_columns: int = 1
 
 
 @dataclass(frozen=True)
 class Page:
-    """The first `text_columns` of the table are set flush left, and the rest as numbers."""
-
     title: str
-    facts: Sequence[tuple[str, str]]
-    figures: Sequence[tuple[str, str]]
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
+    grids: Sequence[Grid]
+    facts: Sequence[tuple[str, str]] = ()
+    figures: Sequence[tuple[str, str]] = ()
     footer: Sequence[tuple[str, str]] = ()
     notes: Sequence[str] = ()
     listings: Sequence[tuple[str, str]] = ()
-    text_columns: int = 1
 
 
 class Report(str):
@@ -100,15 +115,26 @@ def _side_by_side(figures: Sequence[tuple[str, str]], width: int) -> list[str]:
     return [f"{a}{' ' * gutter}{b}".rstrip() for a, b in zip(left, right, strict=True)]
 
 
+def _grid_lines(grid: Grid, width: int) -> list[str]:
+    """The header, then every row of every block, in columns that line up."""
+    indent = _GAP if any(block.title for block in grid.blocks) else ""
+    rows = [[indent + row[0], *row[1:]] for block in grid.blocks for row in block.rows]
+    return _aligned([grid.header, *rows], grid.text_columns, width)
+
+
 def _as_text(page: Page) -> str:
-    header, *rows = _aligned([page.header, *page.rows], page.text_columns, _LEAST_WIDTH)
-    width = max(_LEAST_WIDTH, _width(header))
+    width = max(_LEAST_WIDTH, *(_width(_grid_lines(grid, 0)[0]) for grid in page.grids))
     rule = "-" * width
     lines = [_printable(page.title), "=" * width, *_labelled(page.facts, width)]
     if page.figures:
         lines += ["", *_side_by_side(page.figures, width)]
     lines += [rule] if page.facts or page.figures else []
-    lines += [header, rule, *rows, rule, *_labelled(page.footer, width)]
+    for grid in page.grids:
+        rows = iter(_grid_lines(grid, width))
+        lines += [next(rows), rule]
+        for block in grid.blocks:
+            lines += [*_wrapped(block.title, width, ""), *islice(rows, len(block.rows)), rule]
+    lines += _labelled(page.footer, width)
     lines += [line for note in page.notes for line in _wrapped(note, width, "Note: ")]
     for title, listing in page.listings:
         lines += [
@@ -124,9 +150,21 @@ def _as_html(page: Page) -> str:
         style = f"text-align:{'left' if is_text else 'right'};padding:0.15em 0.7em"
         return f'<{tag} style="{style}">{_escaped(text)}</{tag}>'
 
-    def row(cells: Sequence[str], tag: str = "td") -> str:
+    def row(cells: Sequence[str], grid: Grid, tag: str = "td") -> str:
         return (
-            f"<tr>{''.join(cell(tag, c, i < page.text_columns) for i, c in enumerate(cells))}</tr>"
+            f"<tr>{''.join(cell(tag, c, i < grid.text_columns) for i, c in enumerate(cells))}</tr>"
+        )
+
+    def block(block: Block, grid: Grid) -> str:
+        span = f'colspan="{len(grid.header)}" style="text-align:left;padding:0.3em 0.2em"'
+        title = f"<tr><th {span}>{_escaped(block.title)}</th></tr>" if block.title else ""
+        return f'<tbody style="{_RULE}">{title}{"".join(row(r, grid) for r in block.rows)}</tbody>'
+
+    def table(grid: Grid) -> str:
+        return (
+            '<table style="border-collapse:collapse;border-top:1px solid #888;margin:0.4em 0;'
+            f'width:100%"><thead style="{_RULE}">{row(grid.header, grid, "th")}</thead>'
+            f"{''.join(block(each, grid) for each in grid.blocks)}</table>"
         )
 
     def pairs(items: Sequence[tuple[str, str]], is_text: bool) -> str:
@@ -137,16 +175,14 @@ def _as_html(page: Page) -> str:
             else ""
         )
 
-    half, rule = (len(page.figures) + 1) // 2, "border-bottom:1px solid #888"
+    half = (len(page.figures) + 1) // 2
     parts = [
-        f'<div style="font-weight:bold;font-size:1.1em;{rule}">{_escaped(page.title)}</div>',
+        f'<div style="font-weight:bold;font-size:1.1em;{_RULE}">{_escaped(page.title)}</div>',
         pairs(page.facts, True),
         '<div style="display:flex;gap:2em;align-items:flex-start">',
         pairs(page.figures[:half], False) + pairs(page.figures[half:], False),
         "</div>",
-        f'<table style="border-collapse:collapse;border-top:1px solid #888;{rule};width:100%">',
-        f'<thead style="{rule}">{row(page.header, "th")}</thead>',
-        f"<tbody>{''.join(map(row, page.rows))}</tbody></table>",
+        *map(table, page.grids),
         pairs(page.footer, True),
         *(f'<div style="margin:0.3em 0.7em">Note: {_escaped(note)}</div>' for note in page.notes),
         *(

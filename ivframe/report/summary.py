@@ -1,14 +1,13 @@
-"""The table that a linear fit prints."""
+"""The tables that fits print."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import polars as pl
 
-from ivframe.estimators import Estimate, Test
-from ivframe.report.layout import Page, Report, report
-
-_MOST_NAMES = 30
+from ivframe.estimators import Coefficients, Estimate, Statistics, SystemEstimate
+from ivframe.report import cells
+from ivframe.report.layout import Block, Grid, Page, Report, report
 
 
 @dataclass(frozen=True)
@@ -16,94 +15,116 @@ class Heading:
     """What was fitted, in words."""
 
     estimator: str
-    dependent: str
+    dependent: str | None
     covariance: str
-    weight_matrix: str | None
     weights: str | None
-    j_name: str
     notes: Sequence[str]
+    weight_matrix: str | None = None
+    j_name: str = "Hansen's J"
 
 
 def linear_summary(
     heading: Heading, estimate: Estimate, tidy: pl.DataFrame, level: float
 ) -> Report:
-    facts = {
-        "Dependent variable": heading.dependent,
-        "Standard errors": heading.covariance + (", small-sample" if estimate.small else ""),
-        "Weight matrix": heading.weight_matrix,
-        "Weights": heading.weights,
-    }
-    letter = "t" if estimate.small else "z"
-    rows = [
-        [term, _number(b), _number(se), _fixed(z, 2), _fixed(p, 3), _number(low), _number(high)]
-        for term, b, se, z, p, low, high in tidy.iter_rows()
-    ]
-    k1 = estimate.n_exogenous
+    coefficients, j, k1 = estimate.coefficients, estimate.statistics.j, estimate.n_exogenous
     footer = {
-        "Endogenous": _names(list(estimate.coefficients)[k1:]),
-        "Excluded instruments": _names(estimate.instruments[k1:]),
-        heading.j_name: estimate.j and f"{_distribution(estimate.j)} = {_result(estimate.j)}",
+        "Endogenous": cells.names(list(coefficients.names.positions)[k1:]),
+        "Excluded instruments": cells.names(estimate.instruments[k1:]),
+        heading.j_name: j and cells.result(j),
     }
+    header = cells.coefficient_header(coefficients.df, level)
     page = Page(
         title=heading.estimator,
-        facts=[(label, text) for label, text in facts.items() if text],
-        figures=_figures(estimate),
-        header=[
-            "",
-            "Estimate",
-            "Std. error",
-            letter,
-            f"P>|{letter}|",
-            f"[{100 * level:g}% conf.",
-            "interval]",
-        ],
-        rows=rows,
-        footer=[(label, text) for label, text in footer.items() if text],
+        facts=_facts(heading, coefficients),
+        figures=_figures(estimate.statistics),
+        grids=[Grid(header, [Block(cells.coefficient_rows(tidy))])],
+        footer=cells.given(footer),
         notes=heading.notes,
     )
     return report(page, tidy)
 
 
-def _figures(estimate: Estimate) -> list[tuple[str, str]]:
-    wald = estimate.wald
-    figures = {
-        "Observations": f"{estimate.nobs:,}",
-        "Rows dropped": estimate.n_dropped and f"{estimate.n_dropped:,}",
-        "Clusters": " and ".join(f"{count:,}" for count in estimate.cluster_counts),
-        "Kappa": estimate.kappa is not None and f"{estimate.kappa:.8g}",
-        "Iterations": estimate.steps and str(len(estimate.steps)),
-        "Root MSE": f"{estimate.rmse:.5g}",
-        "R-squared": _fixed(estimate.r2, 4),
-        "Adj. R-squared": _fixed(estimate.adj_r2, 4),
+def system_summary(
+    heading: Heading, estimate: SystemEstimate, tidy: pl.DataFrame, level: float
+) -> Report:
+    equations, coefficients = estimate.equations, estimate.coefficients
+    first, counts = next(iter(equations.values())), [each.nobs for each in equations.values()]
+    sizes = {"Observations": f"{first.nobs:,}"}
+    if min(counts) < max(counts):
+        sizes = {
+            "Min obs per equation": f"{min(counts):,}",
+            "Max obs per equation": f"{max(counts):,}",
+        }
+    figures = {**sizes, "Equations": f"{len(equations):,}", **_course(first)}
+    wald = "Wald chi2" if coefficients.df is None else "F"
+    overview = Grid(
+        ["Equation", "Obs", "Dropped", "Root MSE", "R-squared", wald, "df", "P-value"],
+        [Block([_overview_row(name, each) for name, each in equations.items()])],
+    )
+    blocks = [
+        Block(cells.coefficient_rows(rows), name)
+        for (name,), rows in tidy.group_by("equation", maintain_order=True)
+    ]
+    footer = {
+        "Endogenous": cells.names(estimate.endogenous),
+        "Instruments": cells.names(estimate.instruments),
+        "Constraints": cells.names(estimate.constraints, "; "),
     }
-    if wald:
-        name = _distribution(wald)
-        figures[name if wald.df_denom else f"Wald {name}"] = _fixed(wald.statistic, 2)
-        figures[f"Prob > {name.partition('(')[0]}"] = _fixed(wald.p_value, 4)
-    return [(label, text) for label, text in figures.items() if isinstance(text, str) and text]
+    page = Page(
+        title=heading.estimator,
+        facts=_facts(heading, coefficients),
+        figures=cells.given(figures),
+        grids=[overview, Grid(cells.coefficient_header(coefficients.df, level), blocks)],
+        footer=cells.given(footer),
+        notes=heading.notes,
+    )
+    return report(page, tidy)
 
 
-def _distribution(test: Test) -> str:
-    return f"chi2({test.df})" if test.df_denom is None else f"F({test.df}, {test.df_denom})"
+def _overview_row(name: str, statistics: Statistics) -> list[str]:
+    wald = statistics.wald
+    test = (
+        [cells.fixed(wald.statistic, 2), str(wald.df), cells.fixed(wald.p_value, 4)] if wald else []
+    )
+    return [
+        name,
+        f"{statistics.nobs:,}",
+        f"{statistics.n_dropped:,}",
+        f"{statistics.rmse:.5g}",
+        cells.fixed(statistics.r2, 4),
+        *(test or [""] * 3),
+    ]
 
 
-def _result(test: Test) -> str:
-    return f"{_fixed(test.statistic, 3)}, p = {_fixed(test.p_value, 4)}"
+def _facts(heading: Heading, coefficients: Coefficients) -> list[tuple[str, str]]:
+    facts = {
+        "Dependent variable": heading.dependent,
+        "Standard errors": heading.covariance + (", small-sample" if coefficients.df else ""),
+        "Weight matrix": heading.weight_matrix,
+        "Weights": heading.weights,
+    }
+    return cells.given(facts)
 
 
-def _names(names: list[str]) -> str:
-    rest = f" and {len(names) - _MOST_NAMES:,} more" if len(names) > _MOST_NAMES else ""
-    return ", ".join(names[:_MOST_NAMES]) + rest
+def _course(statistics: Statistics) -> dict[str, object]:
+    return {
+        "Clusters": " and ".join(f"{count:,}" for count in statistics.cluster_counts),
+        "Kappa": statistics.kappa is not None and f"{statistics.kappa:.8g}",
+        "Iterations": statistics.steps and str(len(statistics.steps)),
+    }
 
 
-def _number(value: float) -> str:
-    """Seven digits where a column has room for them, and never fewer than four."""
-    if value and not 1e-4 <= abs(value) < 1e8:
-        return f"{value:.3e}"
-    return f"{value:.{max(0, 7 - len(str(int(abs(value)))) + (abs(value) < 1))}f}"
-
-
-def _fixed(value: float | None, decimals: int) -> str:
-    if value is None:
-        return ""
-    return f"{value:.{decimals}f}" if abs(value) < 1e7 else f"{value:.2e}"
+def _figures(statistics: Statistics) -> list[tuple[str, str]]:
+    figures = {
+        "Observations": f"{statistics.nobs:,}",
+        "Rows dropped": statistics.n_dropped and f"{statistics.n_dropped:,}",
+        **_course(statistics),
+        "Root MSE": f"{statistics.rmse:.5g}",
+        "R-squared": cells.fixed(statistics.r2, 4),
+        "Adj. R-squared": cells.fixed(statistics.adj_r2, 4),
+    }
+    if wald := statistics.wald:
+        name = cells.distribution(wald)
+        figures[name if wald.df_denom else f"Wald {name}"] = cells.fixed(wald.statistic, 2)
+        figures[f"Prob > {name.partition('(')[0]}"] = cells.fixed(wald.p_value, 4)
+    return cells.given(figures)

@@ -1,15 +1,16 @@
-"""The estimators. Each is also `frame.iv.name(model, ...)`."""
+"""The estimators of one linear equation."""
 
 from collections.abc import Mapping, Sequence
 from typing import Unpack
 
 from ivframe import options as checks
+from ivframe.api.running import running, weights_in_words
+from ivframe.binding import make_request
 from ivframe.engine import with_sample
-from ivframe.errors import ConvergenceError, OptionError, listing
-from ivframe.estimators import Cue, Estimator, Gmm, KClass, NotConvergedError, fit_linear
+from ivframe.errors import OptionError, listing
+from ivframe.estimators import Cue, Estimator, Gmm, KClass, fit_linear
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions, Covariances, Vcov
-from ivframe.report.frames import history_frame
 from ivframe.report.summary import Heading
 from ivframe.results import LinearFit
 
@@ -148,19 +149,19 @@ def cue(
 def _fit(
     estimator: Estimator, data: object, model: str, options: CommonOptions, chosen: Covariances
 ) -> LinearFit:
-    source, request = checks.make_request(data, model, options, chosen)
-    if estimator is _OLS and request.model.endogenous:
-        endogenous = listing(term.label for term in request.model.endogenous)
-        raise request.model.endogenous[0].place.error(
+    source, request = make_request(data, model, options, chosen)
+    (equation,) = request.models
+    (equation,) = request.models
+    if estimator is _OLS and equation.endogenous:
+        endogenous = listing(term.label for term in equation.endogenous)
+        raise equation.endogenous[0].place.error(
             f"ols uses no instruments, but {endogenous} is marked endogenous. Use tsls, or make it "
             "an ordinary regressor."
         )
     small = options.get("small")
     small = estimator is _OLS if small is None else bool(small)
     journal = Journal(options.get("progress"))
-    if request.weight_type == "probability" and chosen.vcov == "unadjusted":
-        journal.note("Unadjusted standard errors are not valid under probability weights.")
-    try:
+    with running(request, chosen, journal):
         estimate, covariance, weighting = with_sample(
             source,
             request,
@@ -169,9 +170,6 @@ def _fit(
                 estimator, sample, chosen.vcov, chosen.wmatrix, small, journal
             ),
         )
-    except NotConvergedError as failure:
-        raise ConvergenceError(str(failure), failure.last, history_frame(failure.steps)) from None
-    journal.raise_warnings()
 
     if isinstance(estimator, Gmm | Cue) and estimator.center:
         weighting += ", centred"
@@ -179,11 +177,11 @@ def _fit(
         covariance += ", sandwich"
     heading = Heading(
         estimator=estimator.title,
-        dependent=request.model.dependent.label,
+        dependent=equation.dependent.label,
         covariance=covariance,
         weight_matrix=weighting if isinstance(estimator, Gmm | Cue) else None,
-        weights=request.weights and f"{request.weights} ({request.weight_type})",
+        weights=weights_in_words(request),
         j_name="Sargan's test" if chosen.wmatrix == "unadjusted" else "Hansen's J",
         notes=journal.notes,
     )
-    return LinearFit(estimate, heading, journal.scans, journal.source_is_kept)
+    return LinearFit(estimate, heading, journal)

@@ -1,0 +1,27 @@
+"""What surrounds the work of every estimator."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ivframe.engine import Request
+from ivframe.errors import ConvergenceError
+from ivframe.estimators import NotConvergedError
+from ivframe.journal import Journal
+from ivframe.options import Covariances
+from ivframe.report.frames import history_frame
+
+
+@contextmanager
+def running(request: Request, chosen: Covariances, journal: Journal) -> Iterator[None]:
+    """Gives a failure to converge its public form, and raises the warnings at the end."""
+    if request.weight_type == "probability" and chosen.vcov == "unadjusted":
+        journal.note("Unadjusted standard errors are not valid under probability weights.")
+    try:
+        yield
+    except NotConvergedError as failure:
+        raise ConvergenceError(str(failure), failure.last, history_frame(failure.steps)) from None
+    journal.raise_warnings()
+
+
+def weights_in_words(request: Request) -> str | None:
+    return request.weights and f"{request.weights} ({request.weight_type})"

@@ -1,0 +1,77 @@
+"""The prepared columns: what each is called, and which equation needs it."""
+
+from dataclasses import dataclass, field
+
+from ivframe.formula import Expression, Model, Term, Variable
+
+WEIGHT, TAG, PERIOD = "w", "tag", "period"
+
+
+@dataclass(frozen=True)
+class Factor:
+    column: str
+    label: str
+    order: tuple[str, ...] | None
+    is_temporal: bool
+
+
+@dataclass
+class Equation:
+    """The prepared columns behind one model's terms.
+
+    `mask` marks the equation's rows where they are not everyone's. `rows_read` is for a unit of
+    a long table, which has rows of its own.
+    """
+
+    name: str
+    model: Model
+    values: dict[frozenset[Variable], str] = field(default_factory=dict)
+    factors: dict[Expression, Factor] = field(default_factory=dict)
+    factor_variables: set[Variable] = field(default_factory=set)
+    mask: str | None = None
+    rows_read: int | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.values.values(), *(factor.column for factor in self.factors.values())]
+
+    def numeric_part(self, term: Term) -> frozenset[Variable]:
+        return frozenset(term.variables) - self.factor_variables
+
+
+@dataclass
+class Layout:
+    """A row is usable if all of `finite` and `present` are so. `optional` doubles need not be.
+
+    Those three map the engine's name for a column to the user's. `unit` is a long table's panel.
+    """
+
+    equations: list[Equation] = field(default_factory=list)
+    finite: dict[str, str] = field(default_factory=dict)
+    present: dict[str, str] = field(default_factory=dict)
+    optional: dict[str, str] = field(default_factory=dict)
+    keys: dict[str, str] = field(default_factory=dict)
+    integers: list[str] = field(default_factory=list)
+    unit: Factor | None = None
+
+    @property
+    def is_weighted(self) -> bool:
+        return WEIGHT in self.finite
+
+    @property
+    def width(self) -> int:
+        return len(self.finite) + len(self.present) + len(self.optional)
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list(dict.fromkeys(f for eq in self.equations for f in eq.factors.values()))
+
+    @property
+    def masks(self) -> list[str]:
+        return [equation.mask for equation in self.equations if equation.mask]
+
+    @property
+    def tagged(self) -> list[str]:
+        """The columns that the tag hashes: those that enter no product as numbers."""
+        factors = [factor.column for factor in self.factors]
+        return [*factors, *self.keys.values(), *([PERIOD] if PERIOD in self.present else [])]

@@ -1,0 +1,50 @@
+"""Later scans of a sample that has been drawn, in terms of its centred columns."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivframe.arrays import Floats
+from ivframe.engine.plan import Plan, gram_scores
+from ivframe.engine.scanner import Checksum, Scanner
+from ivframe.engine.sums import BY_ROW, Grouping, Mixing, Scores
+from ivframe.errors import DataError
+
+
+@dataclass(frozen=True)
+class OuterSum:
+    matrix: Floats
+    groups: int
+
+
+@dataclass(frozen=True)
+class Summer:
+    """`weight_scale` makes the weights sum to the number of rows, unless they count rows."""
+
+    template: Scores
+    scanner: Scanner
+    checksum: Checksum
+    weight_scale: float
+    weights_count_rows: bool
+
+    def gram(self, combinations: Floats, purpose: str) -> Floats:
+        """The weighted cross products of `combinations`, one to a row."""
+        scores = gram_scores(self.template, combinations)
+        return self.weight_scale * self.scanner.sums(scores, BY_ROW, self.checksum, purpose).outer
+
+    def outer(
+        self,
+        plan: Plan,
+        expansion: Floats,
+        grouping: Grouping,
+        purpose: str,
+        mixing: Mixing | None = None,
+    ) -> OuterSum:
+        """The sum over groups of t t', where t is `expansion` times the group's total scores."""
+        # Repeated rows add their squares; a row with an analytic weight is squared whole.
+        root_weight = grouping == BY_ROW and self.weights_count_rows
+        scores = replace(plan.scores(root_weight), mixing=mixing)
+        sums = self.scanner.sums(scores, grouping, self.checksum, purpose)
+        if not np.isfinite(sums.outer).all():
+            raise DataError("The products of the columns overflow. Rescale the largest columns.")
+        return OuterSum(expansion @ sums.outer @ expansion.T, sums.groups)

@@ -1,0 +1,99 @@
+"""What every fit has for inference: named estimates and their covariance."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from ivframe.arrays import Floats
+from ivframe.errors import listing
+from ivframe.estimators.restrictions import orthonormalised
+from ivframe.estimators.weighting import least_eigenvalue_sign
+from ivframe.formula import Names
+from ivframe.journal import Journal
+
+
+@dataclass(frozen=True)
+class Test:
+    """A chi-squared statistic, or an F if it has denominator degrees of freedom."""
+
+    statistic: float
+    df: int
+    df_denom: int | None = None
+
+    @property
+    def p_value(self) -> float:
+        if self.df_denom is None:
+            return float(chdtrc(self.df, self.statistic))
+        return float(fdtrc(self.df, self.df_denom, self.statistic))
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The covariance is `root @ core @ root.T`, where `core` is near the identity.
+
+    `root` carries the units and the collinearity, so a test need not invert what they make
+    ill-conditioned. With `df`, tests are t and F. `constraints` has a row of slopes, with a
+    constant last, for each restriction that was imposed.
+    """
+
+    names: Names
+    values: Floats
+    root: Floats
+    core: Floats
+    df: int | None
+    constraints: Floats
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return sandwich(self.root, self.core)
+
+    @property
+    def errors(self) -> Floats:
+        return np.sqrt(np.diag(self.covariance))
+
+    def wald(self, gradients: Floats, values: Floats) -> Test | None:
+        """That independent functions are zero, or None if their covariance is singular."""
+        spread, count = gradients @ self.root, len(values)
+        if count > len(self.core) or not spread.any(axis=1).all():
+            return None
+        rotation, _, rotated = orthonormalised(spread, values)
+        covariance = sandwich(rotation.T, self.core)
+        if least_eigenvalue_sign(covariance, 1.0) < 1:
+            return None
+        statistic = float(rotated @ np.linalg.solve(covariance, rotated))
+        return Test(statistic / count, count, self.df) if self.df else Test(statistic, count)
+
+
+def sandwich(bread: Floats, meat: Floats) -> Floats:
+    product = bread @ meat @ bread.T
+    symmetric = (product + product.T) / 2
+    # A variance that is truly zero can round to just below it.
+    np.fill_diagonal(symmetric, np.maximum(np.diag(symmetric), 0))
+    return symmetric
+
+
+def small_sample_factor(nobs: int, n_params: int, clusters: int | None) -> float:
+    if clusters is None:
+        return nobs / (nobs - n_params)
+    return clusters / (clusters - 1) * (nobs - 1) / (nobs - n_params)
+
+
+def without_negative_variances(
+    root: Floats, core: Floats, names: Names, journal: Journal
+) -> Floats:
+    """Two-way clustering subtracts, so `core` can be indefinite. It is mended if that shows."""
+    lengths = np.hypot.reduce(root, axis=1, keepdims=True)
+    directions = root / np.where(lengths > 0, lengths, 1.0)
+    negative = np.vecdot(directions @ core, directions) < -1e-11
+    if not negative.any():
+        return core
+    terms = [name for name, bad in zip(names.positions, negative, strict=True) if bad]
+    journal.warn(
+        f"Two-way clustering gave a negative variance for {listing(terms)}, so the negative "
+        "eigenvalues of the moments' covariance were set to zero."
+    )
+    values, vectors = np.linalg.eigh(core)
+    mended: Floats = (vectors * np.maximum(values, 0)) @ vectors.T
+    return mended

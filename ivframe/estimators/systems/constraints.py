@@ -1,0 +1,45 @@
+"""Linear constraints on a system's coefficients."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivframe.arrays import Floats
+from ivframe.estimators.restrictions import RowSpace, linearised
+from ivframe.formula import Names, parse_hypotheses
+from ivframe.journal import Journal
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Independent `rows` of slopes with a constant last. `fixed` maps positions to values."""
+
+    texts: list[str]
+    rows: Floats
+    fixed: dict[int, float]
+
+
+def read_constraints(texts: Sequence[str], names: Names, journal: Journal) -> Constraints:
+    constraints = [constraint for text in texts for constraint in parse_hypotheses(text, names)]
+    count = len(names.all)
+    rows = linearised(constraints, names, np.zeros(count))
+    space, kept = RowSpace(rows[:0]), []
+    for position, (constraint, row) in enumerate(zip(constraints, rows, strict=True)):
+        if not constraint.is_linear or not np.isfinite(row).all():
+            raise constraint.place.error(
+                "A constraint must be linear in the coefficients. Write a / b = 2 as a = 2 * b."
+            )
+        rest = space.add(row)
+        if rest[:-1].any():
+            kept.append(position)
+        elif rest[-1]:
+            raise constraint.place.error(
+                "This constraint contradicts itself or the ones before it. Remove one."
+            )
+        else:
+            journal.note(f"The constraint {constraint.text} follows from the others.")
+    involved = np.flatnonzero(rows[:, :-1].any(axis=0)).tolist()
+    remainders = {j: space.remainder(np.eye(1, count + 1, j).ravel()) for j in involved}
+    fixed = {j: float(rest[-1]) for j, rest in remainders.items() if not rest[:-1].any()}
+    return Constraints([constraints[i].text for i in kept], rows[kept], fixed)

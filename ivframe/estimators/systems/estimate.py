@@ -1,0 +1,184 @@
+"""Takes a system's solution back to the user's units, with its covariance and statistics."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivframe.arrays import Booleans, Floats
+from ivframe.covariance import Choice, MomentCovariance, sandwich_family
+from ivframe.estimators.coefficients import (
+    Coefficients,
+    Test,
+    small_sample_factor,
+    without_negative_variances,
+)
+from ivframe.estimators.estimate import (
+    NOT_POSITIVE_DEFINITE,
+    Statistics,
+    check_representable,
+    goodness_of_fit,
+)
+from ivframe.estimators.iteration import Step
+from ivframe.estimators.restrictions import RowSpace
+from ivframe.estimators.systems import gls
+from ivframe.estimators.systems.constraints import Constraints
+from ivframe.estimators.systems.problem import SystemProblem
+from ivframe.journal import Journal
+
+_TOLERATED_ERROR = 0.1
+
+
+@dataclass(frozen=True)
+class SystemSolution:
+    """`sigma` is the one that weighted the estimate, and `first_shift` is OLS or 2SLS."""
+
+    weighted: gls.Weighted
+    sigma: Floats
+    constraints: Constraints
+    independence: Test | None
+    steps: list[Step] | None
+    is_pairwise: bool
+    is_diagonal: bool
+    first_shift: Floats
+
+
+@dataclass(frozen=True)
+class SystemEstimate:
+    """Every number of a system's fit. It holds no rows and nothing of the source.
+
+    `true_errors` differ from the reported ones only after the pairwise method.
+    `ignores_correlation` says that the covariance between equations was taken to be zero.
+    """
+
+    coefficients: Coefficients
+    equations: dict[str, Statistics]
+    sigma: Floats
+    true_errors: Floats
+    independence: Test | None
+    constraints: list[str]
+    endogenous: list[str]
+    instruments: list[str]
+    covariance: str
+    ignores_correlation: bool
+
+
+def summarise_system(
+    problem: SystemProblem,
+    solution: SystemSolution,
+    vcov: Choice,
+    small: bool,
+    dfk: bool,
+    journal: Journal,
+) -> SystemEstimate:
+    weighted, constraints = solution.weighted, solution.constraints
+    values, root = problem.coefficients(weighted.shift), problem.to_units @ weighted.root
+    for position, value in constraints.fixed.items():
+        values[position], root[position] = value, 0.0
+
+    n_free, description = weighted.root.shape[1], "unadjusted"
+    core, clusters = np.eye(n_free), tuple[int, ...]()
+    if vcov != "unadjusted":
+        meat, description = _meat(problem, solution, vcov, small, journal)
+        core, clusters = weighted.root.T @ meat.matrix @ weighted.root, meat.cluster_counts
+        if len(clusters) == 2:
+            core = without_negative_variances(root, core, problem.names, journal)
+    df = min(clusters) - 1 if clusters else sum(e.sample.nobs for e in problem.equations) - n_free
+    coefficients = Coefficients(
+        problem.names, values, root, core, df if small else None, constraints.rows
+    )
+
+    equations = {}
+    for label, equation, part in zip(problem.labels, problem.equations, problem.parts, strict=True):
+        with np.errstate(all="ignore"):
+            check_representable(equation, root[part], coefficients.covariance[part, part])
+        slopes = range(part.start + equation.sample.constants, part.stop)
+        equations[label] = replace(
+            goodness_of_fit(equation, weighted.shift[part], clusters, small or dfk),
+            df_resid=df,
+            wald=_wald(coefficients, slopes, label, journal),
+            steps=solution.steps,
+        )
+    is_misreported = solution.is_pairwise and vcov == "unadjusted"
+    return SystemEstimate(
+        coefficients=coefficients,
+        equations=equations,
+        sigma=solution.sigma * np.outer(problem.scales, problem.scales),
+        true_errors=_true_errors(problem, solution, coefficients, journal)
+        if is_misreported
+        else coefficients.errors,
+        independence=solution.independence,
+        constraints=constraints.texts,
+        endogenous=_distinct([e.names(e.terms[e.n_exogenous :]) for e in problem.equations]),
+        instruments=_distinct([e.names(e.instrument_terms) for e in problem.equations])
+        if problem.is_instrumented
+        else [],
+        covariance=description,
+        ignores_correlation=solution.is_diagonal and vcov == "unadjusted",
+    )
+
+
+def _meat(
+    problem: SystemProblem, solution: SystemSolution, vcov: Choice, small: bool, journal: Journal
+) -> tuple[MomentCovariance, str]:
+    """The covariance of the scores X'We, whose unit is a row with all its equations."""
+    stack, residuals = problem.stack, problem.residuals(solution.weighted.shift)
+    if solution.is_pairwise or problem.sample.is_balanced:
+        residuals = residuals @ np.linalg.inv(solution.sigma)
+    else:
+        stack = stack.mixing(gls.inverse_of_observed_block(solution.sigma))
+    family = sandwich_family(vcov, stack, journal)
+    meat = family.estimate(*problem.scores(residuals), purpose="covariance of the scores")
+    if small:
+        sizes = [(e.sample.nobs, len(e.terms)) for e in problem.equations]
+        factors = np.sqrt([small_sample_factor(n, k, meat.clusters) for n, k in sizes])
+        each = factors[problem.owners]
+        meat = replace(meat, matrix=meat.matrix * np.outer(each, each))
+    return meat, family.description
+
+
+def _true_errors(
+    problem: SystemProblem, solution: SystemSolution, reported: Coefficients, journal: Journal
+) -> Floats:
+    """A row weighted by W has scores of covariance X'W Sigma W X, which is X'WX only in GLS."""
+    weigh, root = gls.observed_block_of_inverse(solution.sigma), solution.weighted.root
+
+    def variance(observed: Booleans) -> Floats:
+        weights = weigh(observed)
+        return weights @ solution.sigma @ weights
+
+    products = gls.weighted_products(problem, variance, "true variance")
+    meat = products[np.ix_(problem.regressors, problem.regressors)]
+    errors = replace(reported, core=root.T @ meat @ root).errors
+    off = np.abs(errors - reported.errors) / np.where(errors > 0, reported.errors, 1.0)
+    worst = int(off.argmax())
+    figures = (
+        f"{problem.names.all[worst]} has {reported.errors[worst]:.3g} for a true "
+        f"{errors[worst]:.3g}"
+    )
+    if off[worst] > _TOLERATED_ERROR:
+        journal.warn(
+            f"The pairwise method's standard errors are off by up to {off[worst]:.0%}: {figures}. "
+            'Use method="gls", or vcov="robust". fit.true_se has the true ones.'
+        )
+    else:
+        journal.note(
+            f"These standard errors are within {off[worst]:.1%} of the pairwise method's true "
+            "ones, which are in fit.true_se."
+        )
+    return errors
+
+
+def _wald(coefficients: Coefficients, slopes: range, label: str, journal: Journal) -> Test | None:
+    """That an equation's slopes are zero, but for those that the constraints already settle."""
+    space, units = RowSpace(coefficients.constraints), np.eye(len(coefficients.values) + 1)
+    free = [j for j in slopes if space.add(units[j])[:-1].any()]
+    if not free:
+        return None
+    wald = coefficients.wald(units[free, :-1], coefficients.values[free])
+    if wald is None:
+        journal.note(f"The Wald test of {label!r} is not reported: {NOT_POSITIVE_DEFINITE}.")
+    return wald
+
+
+def _distinct(lists: list[list[str]]) -> list[str]:
+    return list(dict.fromkeys(name for names in lists for name in names))

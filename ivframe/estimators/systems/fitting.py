@@ -1,0 +1,142 @@
+"""The steps from a system's sample to its estimate: equation by equation, Sigma, then GLS."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag, eigvalsh
+
+from ivframe.arrays import Floats
+from ivframe.covariance import Choice
+from ivframe.engine import SystemSample
+from ivframe.estimators.iteration import Limits, NotConvergedError, Step
+from ivframe.estimators.systems import gls
+from ivframe.estimators.systems.constraints import Constraints, read_constraints
+from ivframe.estimators.systems.estimate import SystemEstimate, SystemSolution, summarise_system
+from ivframe.estimators.systems.independence import breusch_pagan, estimation_drift
+from ivframe.estimators.systems.likelihood import Accelerator, expected_sigma
+from ivframe.estimators.systems.problem import SystemProblem, pose_system
+from ivframe.estimators.systems.sigma import (
+    Overlaps,
+    is_positive_definite,
+    overlaps,
+    require_positive_definite,
+)
+from ivframe.journal import Journal
+
+
+@dataclass(frozen=True)
+class SystemEstimator:
+    """With `limits` it iterates. `is_pairwise` is Baum and Schaffer's estimator."""
+
+    title: str
+    constraints: Sequence[str] = ()
+    limits: Limits | None = None
+    dfk: bool = False
+    is_diagonal: bool = False
+    is_pairwise: bool = False
+
+
+def fit_system(
+    estimator: SystemEstimator, sample: SystemSample, vcov: Choice, small: bool, journal: Journal
+) -> SystemEstimate:
+    problem = pose_system(sample, journal)
+    constraints = read_constraints(estimator.constraints, problem.names, journal)
+    solution = _Steps(estimator, problem, constraints, journal).solution()
+    return summarise_system(problem, solution, vcov, small, estimator.dfk, journal)
+
+
+class _Steps:
+    def __init__(
+        self,
+        estimator: SystemEstimator,
+        problem: SystemProblem,
+        constraints: Constraints,
+        journal: Journal,
+    ) -> None:
+        self._estimator, self._problem = estimator, problem
+        self._constraints, self._journal = constraints, journal
+        self._is_balanced = problem.sample.is_balanced
+        self._is_pairwise = estimator.is_pairwise and not self._is_balanced
+
+    def solution(self) -> SystemSolution:
+        problem = self._problem
+        first = self._first_step()
+        shared = overlaps(problem, first.shift)
+        correlated, sigma = shared.covariance(), self._first_sigma(shared)
+        weighted, steps = self._solve(sigma), None
+        if self._estimator.limits:
+            sigma, weighted, steps = self._iterate(sigma, weighted, self._estimator.limits)
+        if problem.is_instrumented:
+            drift = estimation_drift(problem, first, correlated)
+            independence = breusch_pagan(correlated, shared.counts, drift)
+        else:
+            independence = breusch_pagan(sigma if steps else correlated, shared.counts)
+        return SystemSolution(
+            weighted=weighted,
+            sigma=sigma,
+            constraints=self._constraints,
+            independence=independence,
+            steps=steps,
+            is_pairwise=self._is_pairwise,
+            is_diagonal=self._estimator.is_diagonal,
+            first_shift=first.shift,
+        )
+
+    def _first_step(self) -> gls.Weighted:
+        """OLS or 2SLS. Across constrained equations, squares are added in the user's units."""
+        problem, equations = self._problem, self._problem.equations
+        weights = (problem.scales**2)[problem.owners]
+        information = block_diag(*(e.first_stage.T @ e.first_stage for e in equations))
+        target = np.concatenate([e.first_stage.T @ e.outcome[: e.n_instruments] for e in equations])
+        return gls.solve_normal_equations(
+            problem, weights[:, None] * information, weights * target, self._constraints
+        )
+
+    def _first_sigma(self, shared: Overlaps) -> Floats:
+        sigma = shared.as_published() if self._is_pairwise else shared.covariance()
+        sigma, typical = self._adjusted(sigma), np.diag(shared.covariance())
+        if self._estimator.limits and not self._is_balanced:
+            # Maximum likelihood needs only a start.
+            return sigma if is_positive_definite(sigma, typical) else np.diag(typical)
+        require_positive_definite(self._problem, sigma, typical, is_pairwise=not self._is_balanced)
+        return sigma
+
+    def _adjusted(self, sigma: Floats) -> Floats:
+        if self._estimator.dfk:
+            n = self._problem.sample.nobs
+            factors = np.sqrt([n / (n - len(each.terms)) for each in self._problem.equations])
+            sigma = sigma * np.outer(factors, factors)
+        return np.diag(np.diag(sigma)) if self._estimator.is_diagonal else sigma
+
+    def _solve(self, sigma: Floats) -> gls.Weighted:
+        rule = gls.observed_block_of_inverse if self._is_pairwise else gls.inverse_of_observed_block
+        products = gls.weighted_products(self._problem, rule(sigma), "normal equations")
+        return gls.solve(self._problem, products, self._constraints)
+
+    def _iterate(
+        self, sigma: Floats, weighted: gls.Weighted, limits: Limits
+    ) -> tuple[Floats, gls.Weighted, list[Step]]:
+        problem, steps, typical = self._problem, list[Step](), np.diag(sigma)
+        accelerator = None if self._is_balanced else Accelerator(sigma)
+        while len(steps) < limits.max_iter:
+            self._journal.stop_if_cancelled()
+            following, objective = expected_sigma(problem, sigma, weighted.shift)
+            following = self._adjusted(following)
+            require_positive_definite(problem, following, typical, is_pairwise=False)
+            change = float(np.abs(eigvalsh(following - sigma, sigma)).max())
+            sigma = accelerator.next(sigma, following, objective) if accelerator else following
+            before, weighted = weighted.shift, self._solve(sigma)
+            moved = weighted.shift - before
+            change = max(change, float(np.sqrt(abs(moved @ weighted.information @ moved))))
+            steps.append(Step(objective, change))
+            if change <= limits.tol:
+                return sigma, weighted, steps
+        last = problem.coefficients(weighted.shift).tolist()
+        raise NotConvergedError(
+            f"The iteration did not converge in max_iter={len(steps)} iterations: the last step "
+            f"was {steps[-1].change:.2g} standard errors. Raise max_iter= or tol=, or leave out "
+            "iterate=. With few rows for the equations, the likelihood may have no maximum.",
+            dict(zip(problem.names.positions, last, strict=True)),
+            steps,
+        )
