@@ -37,3 +37,4 @@ def either_patterns(request, monkeypatch):
     """With many, no Gram matrix is held for each pattern of missing equations."""
     if request.param == "many patterns":
         monkeypatch.setattr(system, "_MOST_PATTERNS", 2)
+        monkeypatch.setattr(batches, "_MOST_EQUATIONS_INDEXED", 0)

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from ivframe.arrays import Booleans, Floats
-from ivframe.engine.batches import Scorer, observed_in, usable_rows
+from ivframe.engine.batches import Scorer, distinct_patterns, observed_in, usable_rows
 from ivframe.engine.blas_threads import blas_threads
 from ivframe.engine.layout import Layout
 from ivframe.engine.smoothing import Smoother
@@ -63,16 +63,19 @@ class ArrowKernel:
         sums.checksum = scorer.checksum
         return sums
 
-    def split(self, scores: Scores, keys: Sequence[str], most: int) -> Split | None:
+    def by_pattern(self, scores: Scores, most: int) -> Split | None:
         width, scorer = len(scores.pairs), Scorer(scores, self._layout)
         parts: Split = {}
         with closing(self._table.batches()) as batches:
             for batch in self._counted(batches, Sums(np.empty(0))):
-                if batch.select(keys).n_unique() > most:
+                patterns, numbers = distinct_patterns(observed_in(batch, self._layout))
+                keys = list(map(tuple, patterns.tolist()))
+                if len(parts.keys() | keys) > most:
                     return None
-                for key, rows in batch.partition_by(keys, as_dict=True).items():
-                    if key not in parts and len(parts) == most:
-                        return None
+                order = np.argsort(numbers.astype(np.int16), kind="stable")
+                members = np.split(order, np.cumsum(np.bincount(numbers))[:-1])
+                for key, positions in zip(keys, members, strict=True):
+                    rows = batch[positions]
                     part = parts.setdefault(key, Sums(np.zeros((width, width))))
                     scorer.checksum = 0.0
                     for _, block in scorer.blocks(rows):

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from ivframe.arrays import Booleans, Floats
+from ivframe.arrays import Booleans, Floats, Integers
 from ivframe.engine.layout import TAG, WEIGHT, Layout
 from ivframe.engine.sums import Census, Mixing, Scores
 from ivframe.engine.to_sql import Level
@@ -15,7 +15,9 @@ from ivframe.engine.to_sql import Level
 _CELLS_IN_CACHE = 200_000
 _FEWEST_ROWS, _MOST_ROWS = 1_000, 12_000
 # For a matrix over the equations in each row.
-_MOST_MATRIX_CELLS = 1_000_000
+_MOST_MATRIX_CELLS = 500_000
+# Up to which a pattern of observed equations indexes a table, which is quicker than sorting.
+_MOST_EQUATIONS_INDEXED = 12
 
 
 def usable_rows(batch: pl.DataFrame, layout: Layout, census: Census) -> pl.DataFrame:
@@ -51,7 +53,21 @@ def usable_rows(batch: pl.DataFrame, layout: Layout, census: Census) -> pl.DataF
 
 def observed_in(batch: pl.DataFrame, layout: Layout) -> Booleans:
     """Whether each equation is observed in each row."""
-    return batch.select(layout.masks).to_numpy(order="c")
+    return np.column_stack([batch[mask].to_numpy() for mask in layout.masks])
+
+
+def distinct_patterns(observed: Booleans) -> tuple[Booleans, Integers]:
+    """The distinct rows of `observed`, and the number of each row's among them."""
+    count = observed.shape[1]
+    if count > _MOST_EQUATIONS_INDEXED:
+        packed = np.packbits(observed, axis=1)
+        keys = packed.view(f"V{packed.shape[1]}").ravel()
+        _, firsts, numbers = np.unique(keys, return_index=True, return_inverse=True)
+        return observed[firsts], numbers
+    bits = 1 << np.arange(count)
+    codes = observed @ bits
+    is_used = np.bincount(codes) > 0
+    return np.flatnonzero(is_used)[:, None] & bits > 0, (np.cumsum(is_used) - 1)[codes]
 
 
 class Scorer:
@@ -89,15 +105,18 @@ class Scorer:
             .to_numpy()
             for factor, known in self._codes.items()
         }
-        absent = {mask: ~batch[mask].to_numpy() for mask in self._layout.masks}
+        masks = self._layout.masks
+        observed = observed_in(batch, self._layout) if masks else np.empty((batch.height, 0), bool)
         weights = batch[WEIGHT].to_numpy() if self._layout.is_weighted else None
         mixing = self._scores.mixing
         for start in range(0, batch.height, self._rows):
             rows = slice(start, min(start + self._rows, batch.height))
             operands = self._operands[:, : rows.stop - start]
-            self._fill(operands, values, codes, absent, rows)
+            # All bits or none: unlike a product, this clears a NaN too.
+            bits = dict(zip(masks, -observed[rows].T.astype(np.int64, order="C"), strict=True))
+            self._fill(operands, values, codes, bits, rows)
             if mixing:
-                _mix(operands, mixing, observed_in(batch[rows], self._layout))
+                _mix(operands, mixing, observed[rows])
             yield rows, self._multiply(operands, None if weights is None else weights[rows])
 
     def _fill(
@@ -105,7 +124,7 @@ class Scorer:
         operands: Floats,
         values: dict[str, Floats],
         codes: dict[str, NDArray[np.int16]],
-        absent: dict[str, Booleans],
+        bits: dict[str, Integers],
         rows: slice,
     ) -> None:
         scores = self._scores
@@ -116,7 +135,7 @@ class Scorer:
                 value = np.multiply(value, at_level, out=out)
             np.subtract(value, shift, out=out)
             if column.mask:
-                np.copyto(out, 0.0, where=absent[column.mask][rows])
+                out.view(np.int64)[:] &= bits[column.mask]
         width, count = len(scores.columns), len(scores.combinations)
         if count:
             np.matmul(scores.combinations, operands[:width], out=operands[width : width + count])
@@ -139,10 +158,8 @@ class Scorer:
 
 def _mix(operands: Floats, mixing: Mixing, observed: Booleans) -> None:
     """Fill the last operands, asking for each distinct pattern's matrix once."""
-    packed = np.packbits(observed, axis=1)
-    keys = packed.view(f"V{packed.shape[1]}").ravel()
-    _, firsts, patterns = np.unique(keys, return_index=True, return_inverse=True)
-    matrices = mixing.weigh(observed[firsts])[patterns]
+    patterns, numbers = distinct_patterns(observed)
+    matrices = mixing.weigh(patterns)[numbers]
     operands[-len(mixing.inputs) :] = np.matvec(matrices, operands[list(mixing.inputs)].T).T
 
 

@@ -161,19 +161,15 @@ def _selected(
     table: Table, columns: Mapping[str, Expression], condition: Expression | None
 ) -> Table:
     if isinstance(table, PolarsTable):
-        frame = table.frame.lazy()
-        if condition is not None:
-            frame = frame.filter(to_polars(condition))
-        frame = frame.select(**{name: to_polars(e) for name, e in columns.items()})
-        return PolarsTable(frame, table.workspace)
+        kept = None if condition is None else to_polars(condition)
+        return table.selecting({name: to_polars(e) for name, e in columns.items()}, kept)
     where = "true" if condition is None else to_sql(condition)
     return _in_sql(table, "prepare", {n: to_sql(e) for n, e in columns.items()}, condition=where)
 
 
 def _extended(table: Table, columns: Mapping[str, Expression]) -> Table:
     if isinstance(table, PolarsTable):
-        frame = table.frame.with_columns(**{name: to_polars(e) for name, e in columns.items()})
-        return PolarsTable(frame, table.workspace)
+        return table.adding({name: to_polars(e) for name, e in columns.items()})
     return _in_sql(table, "extend", {name: to_sql(e) for name, e in columns.items()})
 
 
@@ -181,8 +177,7 @@ def _tagged(table: Table, keys: list[str]) -> Table:
     """With a hash of the keys, so that a change in them shows in the sums."""
     if isinstance(table, PolarsTable):
         hashes = pl.sum_horizontal(pl.col(key).hash(seed) % _TAGS for seed, key in enumerate(keys))
-        frame = table.frame.with_columns(hashes.cast(pl.Float64).alias(TAG))
-        return PolarsTable(frame, table.workspace)
+        return table.adding({TAG: hashes.cast(pl.Float64)})
     return _in_sql(table, "extend", {TAG: f"CAST(hash({', '.join(keys)}) % {_TAGS} AS DOUBLE)"})
 
 

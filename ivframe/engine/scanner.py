@@ -100,11 +100,10 @@ class Scanner:
     def by_pattern(
         self, scores: Scores, most: int, checksum: Checksum, purpose: str
     ) -> Split | None:
-        """The sums within each pattern of observed equations, unless there are over `most`."""
         if self._patterns_seen > most:
             return None
         with self._scan(purpose, self._work(len(scores.pairs))) as (kernel, scan):
-            parts = kernel.split(scores, self.layout.masks, most)
+            parts = kernel.by_pattern(scores, most)
             if parts is None:
                 return None
             scan.rows = sum(part.rows for part in parts.values())

@@ -82,8 +82,9 @@ class SqlKernel:
     def sums(self, scores: Scores, keys: Sequence[str], lags: LagKernel | None) -> Sums:
         return _or_empty(self._run(scores, keys, lags), scores, 0)[0]
 
-    def split(self, scores: Scores, keys: Sequence[str], most: int) -> Split | None:
-        parts = self._run(scores, census=keys, split=keys, most=most + 1)
+    def by_pattern(self, scores: Scores, most: int) -> Split | None:
+        masks = self._layout.masks
+        parts = self._run(scores, census=masks, split=masks, most=most + 1)
         if len(parts) > most:
             return None
         return {tuple(key): sums for sums, key in parts if sums.rows}

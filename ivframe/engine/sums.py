@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -129,7 +129,7 @@ class Levels:
     tags: float = 0.0
 
 
-Split = dict[tuple[Any, ...], Sums]
+Split = dict[tuple[bool, ...], Sums]
 
 
 class Kernel(Protocol):
@@ -142,8 +142,8 @@ class Kernel(Protocol):
     def sums(self, scores: Scores, keys: Sequence[str], lags: LagKernel | None) -> Sums:
         """`keys` are prepared columns. With `lags`, the last of them is the period."""
 
-    def split(self, scores: Scores, keys: Sequence[str], most: int) -> Split | None:
-        """The sums by row within each value of `keys`, or None if there are more than `most`."""
+    def by_pattern(self, scores: Scores, most: int) -> Split | None:
+        """The sums within each pattern of observed equations, or None if there are over `most`."""
 
 
 def source_changed() -> DataError:

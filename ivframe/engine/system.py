@@ -31,6 +31,10 @@ class Patterns:
     roots: Floats
     ones: Floats
 
+    def combined(self, coordinates: Floats) -> Floats:
+        """The roots of other vectors, given as columns of coordinates in the stack."""
+        return np.tensordot(self.roots, coordinates, axes=1)
+
 
 @dataclass(frozen=True)
 class SystemSample:
@@ -78,7 +82,7 @@ class Stack:
         root_scale = np.sqrt(summer.weight_scale)
 
         def take(observed: Booleans, scores: Floats) -> None:
-            roots = (root_scale * scores).T[:, None, :]
+            roots = np.multiply(scores.T, root_scale, order="C")[:, None, :]
             parts = term(self._patterns(observed, np.ones(len(roots)), roots))
             totals[:] = map(np.add, totals, parts) if totals else parts
 

@@ -34,7 +34,7 @@ def open_source(source: object) -> Source:
     """Wrap what the user passed. No rows are read but a CSV's first few."""
     with reading():
         if isinstance(source, pl.DataFrame):
-            return PolarsSource(source.lazy(), Workspace.keep_order)
+            return PolarsSource(source.lazy(), in_memory=True)
         if isinstance(source, pl.LazyFrame):
             return PolarsSource(source)
         paths: Any = source if isinstance(source, list | tuple) else [source]

@@ -38,7 +38,7 @@ class Source(ABC):
 
 
 class PolarsSource(Source):
-    """`on_select` lets whatever feeds the frame set up the workspace, or close along with it.
+    """`on_select` lets whatever feeds the frame close along with the workspace.
 
     `strays` has, for each column of text that is mostly numbers, a value that is not one.
     """
@@ -48,7 +48,10 @@ class PolarsSource(Source):
         frame: pl.LazyFrame,
         on_select: Callable[[Workspace], None] | None = None,
         strays: Mapping[str, str] | None = None,
+        *,
+        in_memory: bool = False,
     ) -> None:
+        self._in_memory = in_memory
         self._frame = frame
         self._on_select = on_select
         self._strays = strays or {}
@@ -70,7 +73,7 @@ class PolarsSource(Source):
             _normalised(pl.nth(self.position(name)), self._schema[name], types[name]).alias(alias)
             for name, alias in aliases.items()
         ]
-        return PolarsTable(self._frame.select(columns), workspace), types
+        return PolarsTable(self._frame.select(columns), workspace, in_order=self._in_memory), types
 
     def as_polars(self) -> "PolarsSource":
         return self
@@ -81,7 +84,10 @@ class PolarsSource(Source):
             labels = self._frame.select(expression).collect_schema().names()
         prefix = f"expression {len(self.columns)}: "
         extended = PolarsSource(
-            self._frame.with_columns(expression.name.prefix(prefix)), self._on_select, self._strays
+            self._frame.with_columns(expression.name.prefix(prefix)),
+            self._on_select,
+            self._strays,
+            in_memory=self._in_memory,
         )
         added = extended.columns[len(self.columns) :]
         return extended, dict(zip(labels, added, strict=True))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 
 import polars as pl
@@ -56,17 +56,40 @@ class SqlTable(Table):
 
 
 class PolarsTable(Table):
-    """A LazyFrame, streamed and never collected, or a small frame that is kept."""
+    """A LazyFrame, streamed and never collected, or a small frame that is kept.
 
-    def __init__(self, frame: pl.LazyFrame | pl.DataFrame, workspace: Workspace) -> None:
-        self.frame = frame
-        self.workspace = workspace
+    Reading `in_order` makes the last digits repeat, but on files it costs memory.
+    """
+
+    def __init__(
+        self,
+        frame: pl.LazyFrame | pl.DataFrame,
+        workspace: Workspace,
+        *,
+        in_order: bool = False,
+        additions: Sequence[Mapping[str, pl.Expr]] = (),
+    ) -> None:
+        self._frame = frame
+        self._workspace = workspace
+        self._in_order = in_order
+        self._additions = additions
         self._begun: Iterator[pl.DataFrame] | None = None
         self._sql: SqlTable | None = None
 
+    def selecting(self, columns: Mapping[str, pl.Expr], condition: pl.Expr | None) -> "PolarsTable":
+        """These columns of the rows that meet `condition`, as part of the plan."""
+        frame = self._frame.lazy() if condition is None else self._frame.lazy().filter(condition)
+        return PolarsTable(frame.select(**columns), self._workspace, in_order=self._in_order)
+
+    def adding(self, columns: Mapping[str, pl.Expr]) -> "PolarsTable":
+        """With more columns, computed as each batch is taken: a step in the plan queues 0.1 GB."""
+        additions = [*self._additions, columns]
+        frame = self._frame.lazy()
+        return PolarsTable(frame, self._workspace, in_order=self._in_order, additions=additions)
+
     def head(self, rows: int) -> pl.DataFrame:
         stream, seen, count = self._stream(), deque[pl.DataFrame](), 0
-        self.workspace.cleanup.callback(stream.close)
+        self._workspace.cleanup.callback(stream.close)
         while count < rows and (batch := next(stream, None)) is not None:
             seen.append(batch)
             count += batch.height
@@ -75,30 +98,34 @@ class PolarsTable(Table):
         return pl.concat(seen, rechunk=False) if seen else self._empty()
 
     def batches(self, order: Sequence[str] = ()) -> Batches:
-        if isinstance(self.frame, pl.DataFrame):
-            yield self.frame.sort(order) if order else self.frame
+        if isinstance(self._frame, pl.DataFrame):
+            yield self._frame.sort(order) if order else self._frame
         elif order:
             yield from self.as_sql().batches(order)  # DuckDB's sort spills to disk
         else:
             begun, self._begun = self._begun, None
             for batch in begun or self._stream():
-                self.workspace.journal.saw_rows(batch.height)
+                self._workspace.journal.saw_rows(batch.height)
                 yield batch
 
     def as_sql(self) -> SqlTable:
         if self._sql is None:
-            database = self.workspace.database
+            database = self._workspace.database
             name = database.register(self._empty(), self.batches)
             self._sql = SqlTable(database, f"SELECT * FROM {name}")
         return self._sql
 
     def _empty(self) -> pl.DataFrame:
         with reading():
-            return pl.DataFrame(schema=self.frame.collect_schema())
+            return self._completed(pl.DataFrame(schema=self._frame.collect_schema()))
 
     def _stream(self) -> Batches:
         with reading():
-            in_order = self.workspace.keeps_order
-            for batch in self.frame.lazy().collect_batches(maintain_order=in_order):
+            for batch in self._frame.lazy().collect_batches(maintain_order=self._in_order):
                 # A frame in memory comes as one batch, however long.
-                yield from batch.iter_slices(_MOST_BATCH_ROWS)
+                yield from map(self._completed, batch.iter_slices(_MOST_BATCH_ROWS))
+
+    def _completed(self, batch: pl.DataFrame) -> pl.DataFrame:
+        for columns in self._additions:
+            batch = batch.with_columns(**columns)
+        return batch

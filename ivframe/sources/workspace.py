@@ -23,7 +23,6 @@ class Workspace:
     def __init__(self, journal: Journal) -> None:
         self.journal = journal
         self.cleanup = ExitStack()
-        self.keeps_order = False
         self._private: PrivateDatabase | None = None
         self._databases: list[Database] = []
 
@@ -34,10 +33,6 @@ class Workspace:
                 self._private = PrivateDatabase(self.journal, self.cleanup)
             self._databases.append(self._private)
         return self._private
-
-    def keep_order(self) -> None:
-        """Read batches in order, so that the last digits repeat. On files it costs memory."""
-        self.keeps_order = True
 
     def borrow(self, relation: Any) -> BorrowedDatabase:
         database = BorrowedDatabase(relation, self.journal)

@@ -8,7 +8,7 @@ when nothing is missing.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
 from ivframe.arrays import Booleans, Floats
 from ivframe.engine import Patterns, Weigh
@@ -29,28 +29,49 @@ class Weighted:
 
 def observed_block_of_inverse(sigma: Floats) -> Weigh:
     inverse = np.linalg.inv(sigma)
-    return lambda observed: inverse * _both(observed)
-
-
-def padded_blocks(sigma: Floats, observed: Booleans) -> Floats:
-    """Each pattern's block of Sigma, with the identity in place of the rest."""
-    return np.where(_both(observed), sigma, np.eye(len(sigma)))
+    return lambda observed: inverse * (observed[:, :, None] & observed[:, None, :])
 
 
 def inverse_of_observed_block(sigma: Floats) -> Weigh:
-    return lambda observed: np.linalg.inv(padded_blocks(sigma, observed)) * _both(observed)
+    blocks = ObservedBlocks(sigma)
+    return lambda observed: blocks.inverted(observed)[0]
+
+
+class ObservedBlocks:
+    """With P the inverse of Sigma and m the missing, the inverse is P - P[:, m] P[m, m]^-1 P[m].
+
+    That is zero outside the observed block, and only the few missing equations are inverted.
+    """
+
+    def __init__(self, sigma: Floats) -> None:
+        self._inverse = np.linalg.inv(sigma)
+        self._log_determinant = np.linalg.slogdet(sigma).logabsdet
+        # Patterns with fewer missing are padded from the identity, which changes nothing.
+        self._padded = block_diag(self._inverse, np.eye(len(sigma)))
+
+    def inverted(self, observed: Booleans) -> tuple[Floats, Floats]:
+        """Each pattern's inverse, and the log of its block's determinant."""
+        count = observed.shape[1]
+        most = count - int(observed.sum(axis=1).min())
+        missing = np.sort(np.arange(count) + count * observed, axis=1)[:, :most]
+        corners = self._padded[missing[:, :, None], missing[:, None, :]]
+        rows = self._padded[missing, :count]
+        inverses = rows.mT @ (np.linalg.inv(corners) @ rows)
+        np.subtract(self._inverse, inverses, out=inverses)
+        return inverses, self._log_determinant + np.linalg.slogdet(corners).logabsdet
 
 
 def weighted_products(problem: SystemProblem, weigh: Weigh, purpose: str) -> Floats:
     """Cross products of the regressors and outcomes, each times its two equations' weight."""
     ends = (problem.outcomes + 1).tolist()
     widths, width = np.diff(ends, prepend=0), ends[-1]
+    owners = np.repeat(np.arange(len(ends)), widths)
 
     def term(patterns: Patterns) -> list[Floats]:
         matrices, products = weigh(patterns.observed), np.zeros((width, width))
         for number, end in enumerate(ends):
-            own, upto = slice(end - widths[number], end), slice(number + 1)
-            weights = np.repeat(matrices[:, None, number, upto], widths[upto], axis=-1)
+            own = slice(end - widths[number], end)
+            weights = matrices[:, number].take(owners[:end], axis=1)[:, None]
             weighted = (patterns.roots[..., :end] * weights).reshape(-1, end)
             products[own, :end] = patterns.roots[..., own].reshape(-1, widths[number]).T @ weighted
         return [products]
@@ -88,7 +109,3 @@ def solve_normal_equations(
     at_ols = slopes @ problem.coefficients(np.zeros(len(factor))) + constants
     bound, free, values = orthonormalised(slopes @ problem.to_units @ root, -at_ols)
     return Weighted(root @ (bound @ values + free @ (free.T @ whitened)), root @ free, information)
-
-
-def _both(observed: Booleans) -> Booleans:
-    return observed[:, :, None] & observed[:, None, :]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ivframe.arrays import Floats
 from ivframe.engine import Patterns
-from ivframe.estimators.systems.gls import inverse_of_observed_block, padded_blocks
+from ivframe.estimators.systems.gls import ObservedBlocks
 from ivframe.estimators.systems.problem import SystemProblem
 from ivframe.estimators.systems.sigma import is_positive_definite
 
@@ -19,15 +19,15 @@ _ROUNDING = 1e-12
 
 def expected_sigma(problem: SystemProblem, sigma: Floats, shift: Floats) -> tuple[Floats, float]:
     """The next Sigma, and minus the log-likelihood at this one."""
-    to_residuals, weigh = problem.residuals(shift), inverse_of_observed_block(sigma)
+    to_residuals, blocks = problem.residuals(shift), ObservedBlocks(sigma)
     constants = np.log(2 * np.pi) + 2 * np.log(problem.scales)
 
     def term(patterns: Patterns) -> list[Floats]:
-        matrices, residuals = weigh(patterns.observed), patterns.roots @ to_residuals
+        matrices, log_determinants = blocks.inverted(patterns.observed)
+        residuals = patterns.combined(to_residuals)
         weighted = (residuals @ matrices).reshape(-1, len(sigma))
-        factors = np.linalg.cholesky(padded_blocks(sigma, patterns.observed))
-        sizes = 2 * np.log(np.diagonal(factors, axis1=1, axis2=2)) + patterns.observed * constants
-        deviance = patterns.counts @ sizes.sum(axis=1) + weighted.ravel() @ residuals.ravel()
+        sizes = log_determinants + patterns.observed @ constants
+        deviance = patterns.counts @ sizes + weighted.ravel() @ residuals.ravel()
         gradient = weighted.T @ weighted - np.tensordot(patterns.counts, matrices, axes=1)
         return [gradient, np.array(deviance)]
 

@@ -55,7 +55,7 @@ def overlaps(problem: SystemProblem, shift: Floats) -> Overlaps:
 
     def term(patterns: Patterns) -> list[Floats]:
         observed, ones = patterns.observed.astype(np.float64), patterns.ones
-        residuals = patterns.roots @ to_residuals
+        residuals = patterns.combined(to_residuals)
         flat = residuals.reshape(-1, observed.shape[1])
         return [
             (observed.T * patterns.counts) @ observed,
