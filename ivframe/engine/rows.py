@@ -161,15 +161,17 @@ def _selected(
     table: Table, columns: Mapping[str, Expression], condition: Expression | None
 ) -> Table:
     if isinstance(table, PolarsTable):
-        kept = None if condition is None else to_polars(condition)
-        return table.selecting({name: to_polars(e) for name, e in columns.items()}, kept)
+        kept = table if condition is None else table.filtered(to_polars(condition))
+        terms = [to_polars(expression).alias(name) for name, expression in columns.items()]
+        return kept.then(lambda rows: rows.select(terms))
     where = "true" if condition is None else to_sql(condition)
     return _in_sql(table, "prepare", {n: to_sql(e) for n, e in columns.items()}, condition=where)
 
 
 def _extended(table: Table, columns: Mapping[str, Expression]) -> Table:
     if isinstance(table, PolarsTable):
-        return table.adding({name: to_polars(e) for name, e in columns.items()})
+        added = [to_polars(expression).alias(name) for name, expression in columns.items()]
+        return table.then(lambda rows: rows.with_columns(added))
     return _in_sql(table, "extend", {name: to_sql(e) for name, e in columns.items()})
 
 
@@ -177,7 +179,7 @@ def _tagged(table: Table, keys: list[str]) -> Table:
     """With a hash of the keys, so that a change in them shows in the sums."""
     if isinstance(table, PolarsTable):
         hashes = pl.sum_horizontal(pl.col(key).hash(seed) % _TAGS for seed, key in enumerate(keys))
-        return table.adding({TAG: hashes.cast(pl.Float64)})
+        return table.then(lambda rows: rows.with_columns(hashes.cast(pl.Float64).alias(TAG)))
     return _in_sql(table, "extend", {TAG: f"CAST(hash({', '.join(keys)}) % {_TAGS} AS DOUBLE)"})
 
 

@@ -69,11 +69,13 @@ class PolarsSource(Source):
             for name in aliases
         }
         # By position, since pl.col reads some names as patterns.
+        used = self._frame.select(pl.nth(self.position(name)) for name in aliases)
         columns = [
-            _normalised(pl.nth(self.position(name)), self._schema[name], types[name]).alias(alias)
-            for name, alias in aliases.items()
+            _normalised(pl.nth(position), self._schema[name], types[name]).alias(alias)
+            for position, (name, alias) in enumerate(aliases.items())
         ]
-        return PolarsTable(self._frame.select(columns), workspace, in_order=self._in_memory), types
+        table = PolarsTable(used, workspace, in_order=self._in_memory)
+        return table.then(lambda rows: rows.select(columns)), types
 
     def as_polars(self) -> "PolarsSource":
         return self

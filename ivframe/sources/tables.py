@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 
 import polars as pl
@@ -12,6 +12,8 @@ from ivframe.sources.reading import reading
 from ivframe.sources.workspace import Workspace
 
 _MOST_BATCH_ROWS = 131_072
+
+_Step = Callable[[pl.LazyFrame], pl.LazyFrame]
 
 
 class Table(ABC):
@@ -58,7 +60,8 @@ class SqlTable(Table):
 class PolarsTable(Table):
     """A LazyFrame, streamed and never collected, or a small frame that is kept.
 
-    Reading `in_order` makes the last digits repeat, but on files it costs memory.
+    Reading `in_order` makes the last digits repeat, but on files it costs memory. `steps` are
+    applied to each batch as it is taken, since polars queues 0.15 GB for a step in the plan.
     """
 
     def __init__(
@@ -67,25 +70,26 @@ class PolarsTable(Table):
         workspace: Workspace,
         *,
         in_order: bool = False,
-        additions: Sequence[Mapping[str, pl.Expr]] = (),
+        steps: Sequence[_Step] = (),
     ) -> None:
         self._frame = frame
         self._workspace = workspace
         self._in_order = in_order
-        self._additions = additions
+        self._steps = steps
         self._begun: Iterator[pl.DataFrame] | None = None
         self._sql: SqlTable | None = None
 
-    def selecting(self, columns: Mapping[str, pl.Expr], condition: pl.Expr | None) -> "PolarsTable":
-        """These columns of the rows that meet `condition`, as part of the plan."""
-        frame = self._frame.lazy() if condition is None else self._frame.lazy().filter(condition)
-        return PolarsTable(frame.select(**columns), self._workspace, in_order=self._in_order)
+    def then(self, step: _Step) -> "PolarsTable":
+        """This table after a `step` that works row by row."""
+        steps = [*self._steps, step]
+        return PolarsTable(
+            self._frame.lazy(), self._workspace, in_order=self._in_order, steps=steps
+        )
 
-    def adding(self, columns: Mapping[str, pl.Expr]) -> "PolarsTable":
-        """With more columns, computed as each batch is taken: a step in the plan queues 0.1 GB."""
-        additions = [*self._additions, columns]
-        frame = self._frame.lazy()
-        return PolarsTable(frame, self._workspace, in_order=self._in_order, additions=additions)
+    def filtered(self, condition: pl.Expr) -> "PolarsTable":
+        """A condition goes in the plan, where it can spare a reader whole groups of rows."""
+        frame = self._stepped(self._frame.lazy()).filter(condition)
+        return PolarsTable(frame, self._workspace, in_order=self._in_order)
 
     def head(self, rows: int) -> pl.DataFrame:
         stream, seen, count = self._stream(), deque[pl.DataFrame](), 0
@@ -117,15 +121,16 @@ class PolarsTable(Table):
 
     def _empty(self) -> pl.DataFrame:
         with reading():
-            return self._completed(pl.DataFrame(schema=self._frame.collect_schema()))
+            return pl.DataFrame(schema=self._stepped(self._frame.lazy()).collect_schema())
 
     def _stream(self) -> Batches:
         with reading():
             for batch in self._frame.lazy().collect_batches(maintain_order=self._in_order):
                 # A frame in memory comes as one batch, however long.
-                yield from map(self._completed, batch.iter_slices(_MOST_BATCH_ROWS))
+                for part in batch.iter_slices(_MOST_BATCH_ROWS):
+                    yield self._stepped(part.lazy()).collect(engine="in-memory")
 
-    def _completed(self, batch: pl.DataFrame) -> pl.DataFrame:
-        for columns in self._additions:
-            batch = batch.with_columns(**columns)
-        return batch
+    def _stepped(self, frame: pl.LazyFrame) -> pl.LazyFrame:
+        for step in self._steps:
+            frame = step(frame)
+        return frame
