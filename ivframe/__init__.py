@@ -5,7 +5,7 @@ Importing it also gives polars frames an `.iv` namespace. Only the names in `__a
 
 from ivframe import datasets
 from ivframe import namespace as _namespace
-from ivframe.api import cue, gmm, liml, ols, reg3, sureg, suregub, tsls
+from ivframe.api import cue, first_stage, gmm, liml, ols, reg3, sureg, suregub, tsls
 from ivframe.covariance import HAC, Cluster, DriscollKraay
 from ivframe.errors import (
     ConvergenceError,
@@ -33,6 +33,7 @@ __all__ = [
     "SystemFit",
     "cue",
     "datasets",
+    "first_stage",
     "gmm",
     "liml",
     "ols",

@@ -66,12 +66,17 @@ def _run(options: dict[str, Any]) -> str:
     output_format, level = options.pop("format", "table"), options.pop("level", 0.95)
     check_level(level)
     _gather_covariances(options)
+    with_diagnostics = options.pop("diagnostics", False)
+    if with_diagnostics and output_format == "csv":
+        raise OptionError("A CSV holds one table. With --diagnostics, use --format table or json.")
     fit = estimator(source, model, **options)
+    diagnostics = fit.diagnostics() if with_diagnostics else None
     if output_format == "csv":
         return as_csv(fit.tidy(level)).removesuffix("\n")
     if output_format == "json":
-        return as_json(fit.tidy(level), fit.glance(), fit.omitted)
-    return fit.summary(level)
+        tests = diagnostics.tidy() if diagnostics else None
+        return as_json(fit.tidy(level), fit.glance(), fit.omitted, tests)
+    return fit.summary(level) + (f"\n\n{diagnostics}" if diagnostics else "")
 
 
 def _gather_covariances(options: dict[str, Any]) -> None:
@@ -186,6 +191,7 @@ def _add_common_options(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group("running and output").add_argument
     add("--compute", choices=get_args(Compute), help="the kernel for the sums (default: auto)")
     add("--progress", action=switch, help="a progress bar (default: on long work in a terminal)")
+    add("--diagnostics", action="store_true", help="also every test that applies to the fit")
     add("--format", choices=("table", "csv", "json"), help="default: table")
     add("--level", type=float, help="of the confidence intervals (default: 0.95)")
 

@@ -33,6 +33,7 @@ class Journal:
     """Collects what the user is told about one fit. Each fit has its own."""
 
     def __init__(self, progress: bool | None = False) -> None:
+        self.progress = progress
         self.scans: list[Scan] = []
         self.notes: list[str] = []
         self.warnings: list[str] = []

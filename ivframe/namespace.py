@@ -33,6 +33,7 @@ class Namespace:
     liml = _method(api.liml)
     gmm = _method(api.gmm)
     cue = _method(api.cue)
+    first_stage = _method(api.first_stage)
     sureg = _method(api.sureg)
     suregub = _method(api.suregub)
     reg3 = _method(api.reg3)

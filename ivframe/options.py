@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Literal, TypedDict, get_args
+from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
 import polars as pl
 
+from ivframe.arrays import Floats
 from ivframe.covariance import HAC, Choice, Cluster, DriscollKraay
-from ivframe.engine import Compute, WeightType
+from ivframe.engine import Compute, Moment, WeightType
 from ivframe.engine.time_steps import parse_step
 from ivframe.errors import (
     ArgumentError,
@@ -107,12 +109,60 @@ def starting_values(start: object) -> dict[str, float] | list[float] | None:
     return [check_number("start", value) for value in start]
 
 
-def constraint_texts(constraints: object) -> tuple[str, ...]:
-    given = [] if constraints is None else constraints
-    texts = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-    if not all(isinstance(text, str) for text in texts):
-        raise ArgumentError("constraints= takes text such as '[a]x = [b]x', or a list of such.")
-    return tuple(map(str, texts))
+def texts(taker: str, given: Iterable[object], *, optional: bool = False) -> list[str]:
+    """Texts, each of which may have come alone or in a list."""
+    found = [text for each in given if each is not None for text in _as_list(each)]
+    if not (found or optional) or not all(isinstance(text, str) for text in found):
+        raise ArgumentError(f"{taker} takes one or more texts, such as 'a - b' or a term's name.")
+    return list(map(str, found))
+
+
+def prewhitening(order: object) -> int | None:
+    if order is None:
+        return None
+    if isinstance(order, bool) or not isinstance(order, Integral) or int(order) < 0:
+        raise OptionError(f"prewhiten= takes a whole number from 0 up, not {order!r}.")
+    return int(order)
+
+
+def break_times(at: object) -> list[Moment]:
+    """In order, without repeats."""
+    if at is None:
+        return []
+    given = [each.item() if isinstance(each, np.generic) else each for each in _as_list(at)]
+    times: list[Any] = [t for t in given if isinstance(t, Moment) and not isinstance(t, bool)]
+    with suppress(TypeError):  # times of different kinds have no order
+        if (
+            given
+            and times == given
+            and all(math.isfinite(t) for t in times if isinstance(t, float))
+        ):
+            return sorted(set(times))
+    raise OptionError(f"at= takes a value of the time column, or a list of them, not {at!r}.")
+
+
+def trimming(trim: object) -> float:
+    if not 0 < (share := check_number("trim", trim)) < 0.5:
+        raise OptionError(f"trim={trim!r} is not between 0 and 0.5. For 15%, give 0.15.")
+    return share
+
+
+def null_values(value: object, terms: Sequence[str]) -> Floats:
+    if not isinstance(value, Mapping):
+        return np.full(len(terms), check_number("value", value))
+    for name in value:
+        if name not in terms:
+            hint = suggestion(name, terms)
+            raise OptionError(f"value= names {name!r}, which is no endogenous regressor.{hint}")
+    if missing := [term for term in terms if term not in value]:
+        raise OptionError(
+            f"The test is joint, so value= needs a number for {listing(missing)} too."
+        )
+    return np.array([check_number("value", value[term]) for term in terms])
+
+
+def _as_list(given: object) -> list[object]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def covariances(options: CommonOptions, default: Choice, wmatrix: object = None) -> Covariances:

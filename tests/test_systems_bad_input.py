@@ -125,7 +125,7 @@ def test_constraints_may_fix_every_coefficient():
         (iv.sureg, SYSTEM, {"constraints": "[y1]c - [y1]c = 1"}, "contradicts"),
         (iv.sureg, SYSTEM, {"constraints": "[y1]c * x1 = 1"}, "must be linear"),
         (iv.sureg, SYSTEM, {"constraints": "[y1]xx1 = 1"}, "Did you mean 'x1'"),
-        (iv.sureg, SYSTEM, {"constraints": [1]}, "constraints= takes text"),
+        (iv.sureg, SYSTEM, {"constraints": [1]}, "constraints= takes one or more texts"),
         (iv.sureg, SYSTEM, {"tol": 1e-3}, "need iterate=True"),
         (iv.sureg, SYSTEM, {"endog": "x1"}, "Use reg3"),
         (iv.sureg, SYSTEM, {"exog": "x1"}, "reg3 takes instruments="),

@@ -4,17 +4,17 @@ from collections.abc import Mapping, Sequence
 from typing import Unpack
 
 from ivframe import options as checks
-from ivframe.api.running import running, weights_in_words
+from ivframe.api.running import running
 from ivframe.binding import make_request
-from ivframe.engine import with_sample
+from ivframe.diagnostics.applicability import require_endogenous
+from ivframe.diagnostics.reduced_form import reduced_form
+from ivframe.engine import Sample, with_sample
 from ivframe.errors import OptionError, listing
-from ivframe.estimators import Cue, Estimator, Gmm, KClass, fit_linear
+from ivframe.estimators import OLS, Cue, Estimator, Gmm, KClass, Kind, Solved, fit_linear, posed
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions, Covariances, Vcov
-from ivframe.report.summary import Heading
-from ivframe.results import LinearFit
-
-_OLS = KClass("Ordinary least squares")
+from ivframe.report.summary import Heading, weights_in_words
+from ivframe.results import FirstStage, LinearFit, first_stage_of
 
 
 def ols(source: object, model: str, **options: Unpack[CommonOptions]) -> LinearFit:
@@ -23,7 +23,7 @@ def ols(source: object, model: str, **options: Unpack[CommonOptions]) -> LinearF
     `source` and the options are those of `tsls`. The model has no endogenous regressor.
     """
     checks.check_common("ols", options, [])
-    return _fit(_OLS, source, model, options, checks.covariances(options, "unadjusted"))
+    return _fit("ols", OLS, source, model, options, checks.covariances(options, "unadjusted"))
 
 
 def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> LinearFit:
@@ -48,7 +48,9 @@ def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> Linear
     """
     checks.check_common("tsls", options, [])
     estimator = KClass("Two-stage least squares")
-    return _fit(estimator, source, model, options, checks.covariances(options, "unadjusted"))
+    return _fit(
+        "tsls", estimator, source, model, options, checks.covariances(options, "unadjusted")
+    )
 
 
 def liml(
@@ -77,7 +79,9 @@ def liml(
         estimator = KClass(f"Fuller's LIML (a = {fuller:g})", fuller=fuller)
     else:
         estimator = KClass("Limited-information maximum likelihood", fuller=0.0)
-    return _fit(estimator, source, model, options, checks.covariances(options, "unadjusted"))
+    return _fit(
+        "liml", estimator, source, model, options, checks.covariances(options, "unadjusted")
+    )
 
 
 def gmm(
@@ -117,7 +121,9 @@ def gmm(
     if differ and sandwich is not None and not sandwich:
         raise OptionError("When wmatrix= and vcov= differ, only the sandwich covariance is valid.")
     limits = checks.limits(max_iter, tol) if iterate else None
-    return _fit(Gmm(center, differ or bool(sandwich), limits), source, model, options, chosen)
+    return _fit(
+        "gmm", Gmm(center, differ or bool(sandwich), limits), source, model, options, chosen
+    )
 
 
 def cue(
@@ -143,35 +149,61 @@ def cue(
     checks.check_common("cue", options, ["center", "start", "max_iter", "tol"])
     checks.check_switch("center", center)
     estimator = Cue(center, checks.starting_values(start), checks.limits(max_iter, tol))
-    return _fit(estimator, source, model, options, checks.covariances(options, "robust"))
+    return _fit("cue", estimator, source, model, options, checks.covariances(options, "robust"))
+
+
+def first_stage(
+    source: object, model: str, *, force_nonrobust: bool = False, **options: Unpack[CommonOptions]
+) -> FirstStage:
+    """The strength of the instruments, before any fit. It is the same as `fit.first_stage()`.
+
+    `source`, `model` and the other options are those of `tsls`.
+    """
+    checks.check_common("first_stage", options, ["force_nonrobust"])
+    checks.check_switch("force_nonrobust", force_nonrobust)
+    chosen, journal = checks.covariances(options, "unadjusted"), Journal(options.get("progress"))
+    data, request = make_request(source, model, options, chosen)
+
+    def examine(sample: Sample) -> FirstStage:
+        problem, (family,) = posed(sample, [chosen.vcov], journal)
+        require_endogenous(problem, "first_stage()")
+        form = reduced_form(problem, family)
+        return first_stage_of(form, family, journal.progress, force_nonrobust, is_liml=False)
+
+    with running(request, chosen, journal):
+        return with_sample(data, request, journal, examine)
 
 
 def _fit(
-    estimator: Estimator, data: object, model: str, options: CommonOptions, chosen: Covariances
+    kind: Kind,
+    estimator: Estimator,
+    data: object,
+    model: str,
+    options: CommonOptions,
+    chosen: Covariances,
 ) -> LinearFit:
     source, request = make_request(data, model, options, chosen)
     (equation,) = request.models
     (equation,) = request.models
-    if estimator is _OLS and equation.endogenous:
+    if kind == "ols" and equation.endogenous:
         endogenous = listing(term.label for term in equation.endogenous)
         raise equation.endogenous[0].place.error(
             f"ols uses no instruments, but {endogenous} is marked endogenous. Use tsls, or make it "
             "an ordinary regressor."
         )
     small = options.get("small")
-    small = estimator is _OLS if small is None else bool(small)
+    small = kind == "ols" if small is None else bool(small)
     journal = Journal(options.get("progress"))
-    with running(request, chosen, journal):
-        estimate, covariance, weighting = with_sample(
-            source,
-            request,
-            journal,
-            lambda sample: fit_linear(
-                estimator, sample, chosen.vcov, chosen.wmatrix, small, journal
-            ),
-        )
 
-    if isinstance(estimator, Gmm | Cue) and estimator.center:
+    def solve(sample: Sample) -> Solved:
+        problem, families = posed(sample, [chosen.vcov, chosen.wmatrix], journal)
+        return fit_linear(kind, estimator, problem, families, small, journal)
+
+    with running(request, chosen, journal):
+        solved = with_sample(source, request, journal, solve)
+
+    covariance, weighting = solved.vcov.description, solved.wmatrix.description
+    if solved.center:
         weighting += ", centred"
     if isinstance(estimator, Gmm) and estimator.sandwich:
         covariance += ", sandwich"
@@ -184,4 +216,4 @@ def _fit(
         j_name="Sargan's test" if chosen.wmatrix == "unadjusted" else "Hansen's J",
         notes=journal.notes,
     )
-    return LinearFit(estimate, heading, journal)
+    return LinearFit(solved, heading, journal)

@@ -21,7 +21,3 @@ def running(request: Request, chosen: Covariances, journal: Journal) -> Iterator
     except NotConvergedError as failure:
         raise ConvergenceError(str(failure), failure.last, history_frame(failure.steps)) from None
     journal.raise_warnings()
-
-
-def weights_in_words(request: Request) -> str | None:
-    return request.weights and f"{request.weights} ({request.weight_type})"

@@ -5,14 +5,14 @@ from dataclasses import replace
 from typing import Literal, Unpack
 
 from ivframe import options as checks
-from ivframe.api.running import running, weights_in_words
+from ivframe.api.running import running
 from ivframe.binding import make_system_request
 from ivframe.engine import with_system
 from ivframe.errors import OptionError, require_choice
 from ivframe.estimators import Limits, SystemEstimator, fit_system
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions
-from ivframe.report.summary import Heading
+from ivframe.report.summary import Heading, weights_in_words
 from ivframe.results import SystemFit
 
 System = str | Sequence[str] | Mapping[str, str]
@@ -125,7 +125,9 @@ def _estimator(
     elif max_iter is not None or tol is not None:
         raise OptionError("Two steps are no iteration: max_iter= and tol= need iterate=True.")
     title = f"Iterated {title}" if iterate else title[0].upper() + title[1:]
-    return SystemEstimator(title, checks.constraint_texts(constraints), limits)
+    return SystemEstimator(
+        title, checks.texts("constraints=", [constraints], optional=True), limits
+    )
 
 
 def _fit(
@@ -144,7 +146,7 @@ def _fit(
     request = replace(request, own_samples=own_samples)
     small = estimator.is_diagonal if options.get("small") is None else bool(options["small"])
     with running(request, chosen, journal):
-        estimate = with_system(
+        solved = with_system(
             source,
             request,
             journal,
@@ -154,8 +156,8 @@ def _fit(
     heading = Heading(
         estimator=estimator.title,
         dependent=f"{labels[0]}, for each {request.panel}" if request.is_long else None,
-        covariance=estimate.covariance + (", dfk" if estimator.dfk else ""),
+        covariance=solved.estimate.covariance + (", dfk" if estimator.dfk else ""),
         weights=weights_in_words(request),
         notes=journal.notes,
     )
-    return SystemFit(estimate, heading, journal)
+    return SystemFit(solved, heading, journal)

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
-from ivframe.covariance.family import MomentCovariance
-from ivframe.engine import Grouping, OuterSum, Product, Summable
+import numpy as np
+
+from ivframe.covariance.family import Family, MomentCovariance
+from ivframe.engine import Grouping, Product, Summable
 from ivframe.errors import DataError, OptionError
 from ivframe.journal import Journal
 
@@ -28,26 +30,25 @@ class Cluster:
         return f"Cluster({', '.join(map(repr, self.columns))})"
 
 
-class ClusterFamily:
-    is_unadjusted = False
-
+class ClusterFamily(Family):
     def __init__(self, sample: Summable, choice: Cluster, journal: Journal) -> None:
-        self._sample, self._columns, self._journal = sample, choice.columns, journal
+        super().__init__(sample)
+        self._journal = journal
         self.description = f"clustered by {' and '.join(choice.columns)}"
+        self.groupings = [(1, Grouping((column,))) for column in choice.columns]
+        if len(choice.columns) == 2:
+            self.groupings.append((-1, Grouping(choice.columns)))
 
     def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
-        def by(*columns: str) -> OuterSum:
-            title = f"{purpose}, by {' and '.join(columns)}"
-            return self._sample.outer(moments, Grouping(columns), center=center, purpose=title)
-
-        ways = []
-        for column in self._columns:
-            ways.append(by(column))
-            check_cluster_count(ways[-1].groups, "cluster", column, self._journal)
-        matrix = ways[0].matrix
-        if len(ways) == 2:
-            matrix = matrix + ways[1].matrix - by(*self._columns).matrix
-        return MomentCovariance(matrix, tuple(way.groups for way in ways))
+        parts, counts = [], []
+        for sign, grouping in self.groupings:
+            title = f"{purpose}, by {' and '.join(grouping.keys)}"
+            total = self._sample.outer(moments, grouping, center=center, purpose=title)
+            parts.append(sign * total.matrix)
+            if sign > 0:
+                check_cluster_count(total.groups, "cluster", grouping.keys[0], self._journal)
+                counts.append(total.groups)
+        return MomentCovariance(np.sum(parts, axis=0), tuple(counts))
 
 
 def check_cluster_count(count: int, noun: str, column: str, journal: Journal) -> None:

@@ -1,10 +1,13 @@
 """What every family of covariances provides."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Self
 
 from ivframe.arrays import Floats
-from ivframe.engine import Product
+from ivframe.engine import Grouping, Product, Sample, Summable
 
 
 @dataclass(frozen=True)
@@ -19,9 +22,22 @@ class MomentCovariance:
         return min(self.cluster_counts, default=None)
 
 
-class Family(Protocol):
-    description: str
-    is_unadjusted: bool
+class Family(ABC):
+    """`groupings` say which rows are multiplied together, each with the sign of its sum."""
 
+    description: str
+    is_unadjusted = False
+    groupings: Sequence[tuple[int, Grouping]] = ()
+
+    def __init__(self, sample: Summable) -> None:
+        self._sample = sample
+
+    @abstractmethod
     def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
         """The joint covariance of the sums of `moments`, which have residuals on their right."""
+
+    def on(self, sample: Sample) -> Self:
+        """The same covariance, automatic lags included, of other columns of the same rows."""
+        moved = copy(self)
+        moved._sample = sample
+        return moved

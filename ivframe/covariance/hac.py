@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 
 from ivframe.covariance.cluster import check_cluster_count
-from ivframe.covariance.family import MomentCovariance
+from ivframe.covariance.family import Family, MomentCovariance
 from ivframe.covariance.lag_kernels import KERNELS
 from ivframe.engine import Grouping, LagKernel, Product, Summable
 from ivframe.errors import OptionError, counted, require_choice
@@ -49,9 +49,7 @@ class DriscollKraay(_Lags):
     """HAC covariance of period totals, for panels that share shocks. It needs `time=`."""
 
 
-class SerialFamily:
-    is_unadjusted = False
-
+class SerialFamily(Family):
     def __init__(
         self,
         sample: Summable,
@@ -59,7 +57,8 @@ class SerialFamily:
         journal: Journal,
         pilot: Callable[[], Product] | None,
     ) -> None:
-        self._sample, self._journal = sample, journal
+        super().__init__(sample)
+        self._journal = journal
         self._pools_panels = isinstance(choice, DriscollKraay)
         panel = sample.request.panel
         self._keys = () if self._pools_panels or panel is None else (panel,)
@@ -70,7 +69,7 @@ class SerialFamily:
             raise OptionError("Automatic lags are defined for one equation. Give a number of lags.")
         else:
             lags = self._newey_west_lags(pilot())
-        self._kernel = self._shape.at_bandwidth(lags + 1)
+        self.groupings = [(1, Grouping(self._keys, self._shape.at_bandwidth(lags + 1)))]
         count = counted(int(lags), "lag") if lags == int(lags) else f"{lags:.4g} lags"
         self.description = (
             f"{'Driscoll-Kraay' if self._pools_panels else 'HAC'}, {self._shape.title} kernel, "
@@ -78,7 +77,7 @@ class SerialFamily:
         )
 
     def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
-        grouping = Grouping(self._keys, self._kernel)
+        ((_, grouping),) = self.groupings
         total = self._sample.outer(
             moments, grouping, center=center, purpose=f"{purpose}, with lags"
         )

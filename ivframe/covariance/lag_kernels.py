@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import spherical_jn
 
-from ivframe.arrays import Floats
+from ivframe.arrays import Floats, Integers
 from ivframe.engine import ExponentialTail, LagKernel
 
 _QS_FREQUENCY = 6 * math.pi / 5
@@ -51,10 +52,13 @@ class KernelShape:
 
     def at_bandwidth(self, bandwidth: float) -> LagKernel:
         return LagKernel(
-            weight=lambda lags: self.weight(lags / bandwidth),
+            weight=partial(self._at_lags, bandwidth),
             reach=math.ceil(bandwidth) - 1,
             tail=self.tail(bandwidth) if self.tail else None,
         )
+
+    def _at_lags(self, bandwidth: float, lags: Integers) -> Floats:
+        return self.weight(lags / bandwidth)
 
 
 KERNELS = {

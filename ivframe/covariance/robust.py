@@ -1,15 +1,12 @@
 """Heteroskedastic, independent errors (White 1980): S = sum of g g' / N."""
 
-from ivframe.covariance.family import MomentCovariance
-from ivframe.engine import Product, Summable
+from ivframe.covariance.family import Family, MomentCovariance
+from ivframe.engine import BY_ROW, Product
 
 
-class RobustFamily:
+class RobustFamily(Family):
     description = "robust"
-    is_unadjusted = False
-
-    def __init__(self, sample: Summable) -> None:
-        self._sample = sample
+    groupings = ((1, BY_ROW),)
 
     def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
         return MomentCovariance(self._sample.outer(moments, center=center, purpose=purpose).matrix)

@@ -3,16 +3,14 @@
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.covariance.family import MomentCovariance
+from ivframe.covariance.family import Family, MomentCovariance
 from ivframe.engine import Product, Sample
 
 
-class UnadjustedFamily:
+class UnadjustedFamily(Family):
     description = "unadjusted"
     is_unadjusted = True
-
-    def __init__(self, sample: Sample) -> None:
-        self._sample = sample
+    _sample: Sample
 
     def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
         sample = self._sample

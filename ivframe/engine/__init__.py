@@ -5,9 +5,11 @@ The layers above see a `Sample`, and ask it for one thing: the sum of outer prod
 for the sums that cross between them.
 """
 
-from ivframe.engine.drawing import with_sample, with_system
-from ivframe.engine.request import Compute, Request, WeightType
-from ivframe.engine.sample import Product, Sample, Summable
+from ivframe.engine.design import after_break
+from ivframe.engine.drawing import with_regimes, with_sample, with_system
+from ivframe.engine.request import Compute, Moment, Request, WeightType
+from ivframe.engine.running import Running, running_sums
+from ivframe.engine.sample import Product, Roles, Sample, Summable
 from ivframe.engine.summer import OuterSum
 from ivframe.engine.sums import BY_ROW, ExponentialTail, Grouping, LagKernel, Weigh
 from ivframe.engine.system import Patterns, Stack, SystemSample
@@ -18,16 +20,22 @@ __all__ = [
     "ExponentialTail",
     "Grouping",
     "LagKernel",
+    "Moment",
     "OuterSum",
     "Patterns",
     "Product",
     "Request",
+    "Roles",
+    "Running",
     "Sample",
     "Stack",
     "Summable",
     "SystemSample",
     "Weigh",
     "WeightType",
+    "after_break",
+    "running_sums",
+    "with_regimes",
     "with_sample",
     "with_system",
 ]

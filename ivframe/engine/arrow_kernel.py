@@ -9,9 +9,9 @@ import polars as pl
 from ivframe.arrays import Booleans, Floats
 from ivframe.engine.batches import Scorer, distinct_patterns, observed_in, usable_rows
 from ivframe.engine.blas_threads import blas_threads
-from ivframe.engine.layout import Layout
+from ivframe.engine.layout import WEIGHT, Layout
 from ivframe.engine.smoothing import Smoother
-from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Split, Sums
+from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Split, Sums, Timed
 from ivframe.engine.totals import Totals, table_ranges, totals_in_table, totals_of_sorted
 from ivframe.sources import Table
 
@@ -60,6 +60,36 @@ class ArrowKernel:
                     for _, block in scorer.blocks(batch):
                         _add_outer(sums.outer, block)
                 sums.groups = sums.rows
+        sums.checksum = scorer.checksum
+        return sums
+
+    def histories(self, scores: Scores, keys: Sequence[str], order: int) -> Sums:
+        scorer, width = Scorer(scores, self._layout), len(scores.pairs)
+        sums = Sums(np.zeros((1 + width * (order + 1),) * 2))
+        places, totals = np.empty((0, 2), dtype=np.int64), np.empty((0, width))
+        with closing(self._table.batches(order=keys)) as batches:
+            for new_places, new in totals_of_sorted(self._counted(batches, sums), scorer, keys):
+                kept = slice(max(len(totals) - order, 0), None)
+                places, totals = (
+                    np.vstack([places[kept], new_places]),
+                    np.vstack([totals[kept], new]),
+                )
+                now = np.arange(order, len(totals))
+                now = now[(places[now] - places[now - order] == (0, order)).all(axis=1)]
+                lagged = (totals[now - lag] for lag in range(order + 1))
+                stacked = np.column_stack([np.ones(len(now)), *lagged])
+                sums.outer += stacked.T @ stacked
+        sums.checksum = scorer.checksum
+        return sums
+
+    def in_time(self, scores: Scores, time: str, take: Callable[[Timed], None]) -> Sums:
+        sums, scorer = Sums(np.empty(0)), Scorer(scores, self._layout)
+        with closing(self._table.batches(order=[time])) as batches:
+            for batch in self._counted(batches, sums):
+                is_weighted = self._layout.is_weighted
+                weights = batch[WEIGHT].to_numpy() if is_weighted else np.ones(batch.height)
+                for rows, block in scorer.blocks(batch):
+                    take(Timed(batch[time][rows], weights[rows], block.T))
         sums.checksum = scorer.checksum
         return sums
 

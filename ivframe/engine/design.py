@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations, product
 
-from ivframe.engine.layout import Equation, Factor
+from ivframe.engine.layout import Equation, Factor, regime
 from ivframe.engine.to_sql import Level
 from ivframe.errors import DataError, FormulaError, listing
 from ivframe.formula import Expression, Term, Variable
@@ -104,6 +104,36 @@ def with_pooled_instruments(designs: Sequence[Design]) -> list[Design]:
         return [column for column in columns if column not in own]
 
     return [replace(design, instruments=instruments(design)) for design in designs]
+
+
+def with_breaks(design: Design, count: int, breaking: Collection[str]) -> Design:
+    """With a copy of some columns for each break, which is zero before it."""
+
+    def copies(columns: Sequence[DesignColumn]) -> list[DesignColumn]:
+        return [
+            replace(
+                column,
+                name=after_break(column.name, number),
+                levels=(*column.levels, (regime(number), 1.0)),
+                is_centred=False,
+            )
+            for number in range(count)
+            for column in columns
+        ]
+
+    controls = [*([CONSTANT] if design.intercept else []), *design.exogenous]
+    steady = [column for column in controls if column.name not in breaking]
+    return replace(
+        design,
+        exogenous=design.exogenous + copies([c for c in controls if c.name in breaking]),
+        instruments=design.instruments
+        + copies([*steady, *design.instruments] if design.endogenous else []),
+        endogenous=design.endogenous + copies([c for c in design.endogenous if c.name in breaking]),
+    )
+
+
+def after_break(name: str, number: int) -> str:
+    return f"{name} (after break {number + 1})"
 
 
 def _centred(column: DesignColumn, intercept: bool) -> DesignColumn:

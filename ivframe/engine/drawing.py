@@ -1,7 +1,7 @@
 """Draws the estimation sample: which rows, which levels, and the first sums."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import TypeVar
@@ -11,7 +11,6 @@ import numpy as np
 from ivframe.arrays import Floats
 from ivframe.engine import refusals
 from ivframe.engine.basis import Basis, BasisSearch, find_bases
-from ivframe.engine.blas_threads import blas_threads
 from ivframe.engine.design import (
     CONSTANT,
     MAX_COLUMNS,
@@ -19,13 +18,14 @@ from ivframe.engine.design import (
     DesignColumn,
     check_level_count,
     expand,
+    with_breaks,
     with_pooled_instruments,
 )
 from ivframe.engine.layout import TAG, Layout
-from ivframe.engine.opening import open_rows
+from ivframe.engine.opening import Rows
 from ivframe.engine.pilot import Pilot
 from ivframe.engine.plan import gram_scores
-from ivframe.engine.request import Request
+from ivframe.engine.request import Moment, Request
 from ivframe.engine.sample import Roles, Sample
 from ivframe.engine.scanner import Checksum, Scanner
 from ivframe.engine.summer import Summer
@@ -33,7 +33,7 @@ from ivframe.engine.sums import Levels, Scores, Sums, source_changed
 from ivframe.engine.system import SystemSample
 from ivframe.errors import DataError, listing
 from ivframe.journal import Journal
-from ivframe.sources import Source, SqlTable, Workspace
+from ivframe.sources import Source, SqlTable
 
 _Result = TypeVar("_Result")
 
@@ -41,10 +41,9 @@ _Result = TypeVar("_Result")
 def with_system(
     source: Source, request: Request, journal: Journal, use: Callable[[SystemSample], _Result]
 ) -> _Result:
-    """Draw the sample and `use` it. It can be asked for sums only then: nothing stays open."""
-    workspace = Workspace(journal)
-    with blas_threads("one"):
-        return workspace.run(lambda: use(_draw(source, request, workspace)))
+    """Draw the sample and `use` it. Nothing stays open: later sums need `sample.again`."""
+    rows = Rows(source, request)
+    return rows.run(journal, lambda: use(_draw(rows)))
 
 
 def with_sample(
@@ -54,10 +53,28 @@ def with_sample(
     return with_system(source, request, journal, lambda system: use(system.equations[0]))
 
 
-def _draw(source: Source, request: Request, workspace: Workspace) -> SystemSample:
-    table, layout, pilot = open_rows(source, request, workspace)
-    scanner = Scanner(table, layout, request.compute, workspace.journal, pilot)
-    first = _FirstScans(scanner, request, workspace.journal, pilot)
+def with_regimes(
+    sample: Sample,
+    starts: Sequence[Moment],
+    breaking: Sequence[str],
+    journal: Journal,
+    use: Callable[[Sample], _Result],
+) -> _Result:
+    """Draw the same rows again, with the columns in `breaking` free to change at `starts`."""
+    rows = sample.summer.scanner.rows
+
+    def check() -> None:
+        rows.check_times()
+        sample.summer.gram(np.eye(1, len(sample.summer.template.columns)), "the same rows")
+
+    rows.run(journal, check)
+    request = replace(rows.request, breaks=tuple(starts), breaking=tuple(breaking))
+    return with_sample(rows.source, request, journal, use)
+
+
+def _draw(rows: Rows) -> SystemSample:
+    (table, _, pilot), request = rows.opened, rows.request
+    first = _FirstScans(Scanner(rows), request, rows.workspace.journal, pilot)
     if isinstance(table, SqlTable) and pilot.census.rows_read and table.is_exhausted():
         raise source_changed()
     # A long table's panel has become its equations.
@@ -73,6 +90,7 @@ class _FirstScans:
         self._levels = self._find_levels() if layout.factors else None
         levels = self._levels.values if self._levels else {}
         designs = [expand(equation, levels) for equation in layout.equations]
+        designs = [with_breaks(each, len(request.breaks), request.breaking) for each in designs]
         self._designs = with_pooled_instruments(designs) if request.pools_instruments else designs
         columns = _working_columns(self._designs, layout)
         position = {column: i for i, column in enumerate(columns)}
@@ -188,10 +206,11 @@ class _FirstScans:
 
 def _working_columns(designs: list[Design], layout: Layout) -> list[DesignColumn]:
     modelled = dict.fromkeys([CONSTANT, *(c for design in designs for c in design.columns)])
-    if len(designs) > 1 and len(modelled) > MAX_COLUMNS + 1:
+    if len(modelled) > MAX_COLUMNS + 1:
+        parts = "equations" if len(designs) > 1 else "regimes"
         raise DataError(
-            f"The {len(designs):,} equations have {len(modelled) - 1:,} columns in all, and the "
-            f"limit is {MAX_COLUMNS:,}. Use fewer equations, terms or levels."
+            f"The {parts} have {len(modelled) - 1:,} columns in all, and the limit is "
+            f"{MAX_COLUMNS:,}. Use fewer {parts}, terms or levels."
         )
     return [*modelled, *([DesignColumn(TAG, TAG)] if layout.tagged else [])]
 

@@ -7,6 +7,11 @@ from ivframe.formula import Expression, Model, Term, Variable
 WEIGHT, TAG, PERIOD = "w", "tag", "period"
 
 
+def regime(number: int) -> str:
+    """The column that is 1 from this break on, and 0 before it."""
+    return f"b{number}"
+
+
 @dataclass(frozen=True)
 class Factor:
     column: str

@@ -6,10 +6,12 @@ and in SQL, so the two translations cannot disagree about casts, NaN or null.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 from enum import Enum
+from zoneinfo import ZoneInfo
 
-from ivframe.errors import DataError
+from ivframe.engine.request import Moment
+from ivframe.errors import DataError, OptionError
 from ivframe.formula import (
     COMPARISONS,
     LOGICAL,
@@ -95,6 +97,22 @@ class Lowering:
         """A date or time as the local clock shows it."""
         raw, zone = Column(self.aliases[column]), self.types[column.name].time_zone
         return apply("local_time", raw, Text(zone)) if zone else apply("timestamp", raw)
+
+    def at_or_after(self, time: Column, start: Moment) -> Expression:
+        """1 from the time `start` on, and 0 before it."""
+        declared = self.types[time.name]
+        if declared.kind.is_temporal and isinstance(start, date):
+            if isinstance(start, datetime) and start.tzinfo:
+                zone = ZoneInfo(declared.time_zone) if declared.time_zone else start.tzinfo
+                start = start.astimezone(zone).replace(tzinfo=None)
+            start = start.isoformat()
+        if declared.kind.is_numeric and isinstance(start, int | float):
+            edge: Expression = Number(float(start))
+        elif isinstance(start, str) and not declared.kind.is_numeric:
+            edge = _moment(Text(start)) if declared.kind.is_temporal else Text(start)
+        else:
+            raise OptionError(f"at={start!r} is not a time of {time.name!r}, a {declared.name}.")
+        return apply("double", apply(">=", self._column(time)[0], edge))
 
     def _known(self, column: Column) -> Expression:
         lowered, sort = self._lower(column)

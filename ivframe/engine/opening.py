@@ -1,20 +1,90 @@
-"""Opens a source as prepared rows, and keeps them in memory if they are few."""
+"""Opens a source as prepared rows, as often as a fit and its tests need them."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
 from ivframe.engine import refusals
+from ivframe.engine.blas_threads import blas_threads
 from ivframe.engine.layout import Layout
 from ivframe.engine.pilot import Pilot
 from ivframe.engine.request import Request
 from ivframe.engine.rows import finish, prepare
 from ivframe.engine.widening import Widening
+from ivframe.errors import DataError
+from ivframe.journal import Journal
 from ivframe.sources import PolarsTable, Source, SqlTable, Table, Workspace
 
 # A source of fewer cells than this (16 MB) is read once and kept.
 _CELLS_KEPT = 2_000_000
 
 
-def open_rows(
-    source: Source, request: Request, workspace: Workspace
-) -> tuple[Table, Layout, Pilot]:
+_Result = TypeVar("_Result")
+
+
+class Opened(NamedTuple):
+    table: Table
+    layout: Layout
+    pilot: Pilot
+
+
+class Rows:
+    """A source's rows under one request. They are open only during `run`, and only if asked for.
+
+    A pickled or copied fit leaves its source behind.
+    """
+
+    def __init__(self, source: Source | None, request: Request) -> None:
+        self.request = request
+        self._source = source
+        self._turn = threading.Lock()
+        self._workspace: Workspace | None = None
+        self._opened: Opened | None = None
+
+    def __reduce__(self) -> tuple[type["Rows"], tuple[None, Request]]:
+        return Rows, (None, self.request)
+
+    def run(self, journal: Journal, work: Callable[[], _Result]) -> _Result:
+        workspace = Workspace(journal)
+
+        def in_turn() -> _Result:
+            with self._turn:
+                self._workspace = workspace
+                try:
+                    return work()
+                finally:
+                    self._workspace = self._opened = None
+
+        with blas_threads("one"):
+            return workspace.run(in_turn)
+
+    @property
+    def source(self) -> Source:
+        if self._source is None:
+            raise DataError(
+                "This needs another scan of the data, and a pickled or copied fit has no source. "
+                "Fit the model again."
+            )
+        return self._source
+
+    @property
+    def workspace(self) -> Workspace:
+        assert self._workspace, "rows are read only during `run`"
+        return self._workspace
+
+    @property
+    def opened(self) -> Opened:
+        self._opened = self._opened or _open(self.source, self.request, self.workspace)
+        return self._opened
+
+    def check_times(self) -> None:
+        """Raise unless the times are fit to go by, as they must be for lags."""
+        if not self.request.goes_by_period:
+            prepare(self.source, replace(self.request, within_panel=True), self.workspace)
+
+
+def _open(source: Source, request: Request, workspace: Workspace) -> Opened:
     table, layout = prepare(source, request, workspace)
     if request.is_long:
         long, pilot = _sized_up(
@@ -27,7 +97,7 @@ def open_rows(
             raise refusals.no_rows(widening.census, layout, request, pilot)
         table, layout = wide, widening.layout()
     table, pilot = _sized_up(finish(table, layout, request.own_samples), layout, request, workspace)
-    return table, layout, pilot
+    return Opened(table, layout, pilot)
 
 
 def _sized_up(

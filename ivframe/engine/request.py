@@ -1,12 +1,14 @@
 """Everything that decides which rows and columns are in a sample."""
 
 from dataclasses import dataclass
+from datetime import date
 from typing import Literal
 
 from ivframe.formula import Column, Expression, Model, columns_in
 
 WeightType = Literal["analytic", "frequency", "probability", "importance"]
 Compute = Literal["auto", "sql", "arrow"]
+Moment = int | float | str | date
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,8 @@ class Request:
     A system has a name in `equations` for each model, or `is_long`: its one model stands for an
     equation in each unit of `panel`. With `own_samples` an equation keeps the rows that others
     lack, and with `pools_instruments` whatever is exogenous anywhere instruments them all.
+
+    At each time in `breaks`, the columns named in `breaking` and all instruments get a new slope.
     """
 
     models: tuple[Model, ...]
@@ -33,6 +37,12 @@ class Request:
     is_long: bool = False
     own_samples: bool = False
     pools_instruments: bool = False
+    breaks: tuple[Moment, ...] = ()
+    breaking: tuple[str, ...] = ()
+
+    @property
+    def goes_by_period(self) -> bool:
+        return bool(self.lags()) or self.by_period or self.within_panel
 
     @property
     def weights_count_rows(self) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from ivframe.engine.layout import PERIOD, TAG, WEIGHT, Equation, Factor, Layout
+from ivframe.engine.layout import PERIOD, TAG, WEIGHT, Equation, Factor, Layout, regime
 from ivframe.engine.lowering import Lowering, apply, joined
 from ivframe.engine.request import Request
 from ivframe.engine.templates import nested, render, select_list
@@ -29,7 +29,7 @@ def prepare(source: Source, request: Request, workspace: Workspace) -> tuple[Tab
     builder = _Builder(request, lowering)
     condition = None if request.where is None else lowering.condition(request.where)
 
-    if request.lags() or request.by_period or request.within_panel:
+    if request.goes_by_period:
         if request.time is None:
             needs = "Lags need" if request.lags() else "A HAC or Driscoll-Kraay covariance needs"
             raise DataError(
@@ -86,6 +86,9 @@ class _Builder:
                 self.add(self.layout.keys[name], lowering.key(Column(name)), name)
                 if lowering.types[name].kind is Kind.INTEGER:
                     self.layout.integers.append(self.layout.keys[name])
+        for number, start in enumerate(request.breaks):
+            is_after = lowering.at_or_after(Column(str(request.time)), start)
+            self.add(regime(number), (is_after, True), str(request.time))
         if request.is_long and request.panel:
             self.layout.unit = self._factor(Variable(Column(request.panel), request.panel))
 

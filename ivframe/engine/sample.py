@@ -1,8 +1,8 @@
 """The estimation sample, as estimators and covariances see it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -13,6 +13,9 @@ from ivframe.engine.plan import Plan
 from ivframe.engine.request import Request
 from ivframe.engine.summer import OuterSum, Summer
 from ivframe.engine.sums import BY_ROW, Grouping
+from ivframe.journal import Journal
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,10 @@ class Sample:
     def constants(self) -> int:
         """1 with an intercept, else 0."""
         return 1 - self.roles.exogenous.start
+
+    def again(self, journal: Journal, work: Callable[[], _Result]) -> _Result:
+        """Do `work`, which may ask for more sums. Only then is the source opened again."""
+        return self.summer.scanner.rows.run(journal, work)
 
     def means(self, combinations: Floats) -> Floats:
         return self.basis.coordinates[:, 0] @ combinations / self.total_weight

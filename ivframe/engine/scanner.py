@@ -1,7 +1,7 @@
 """Runs each scan on the kernel that suits it, and checks that the rows stay the same."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -11,9 +11,8 @@ from ivframe.arrays import Booleans, Floats
 from ivframe.engine.arrow_kernel import ArrowKernel
 from ivframe.engine.choice import Work, choose_kernel
 from ivframe.engine.design import MAX_COLUMNS
-from ivframe.engine.layout import PERIOD, Layout
-from ivframe.engine.pilot import Pilot
-from ivframe.engine.request import Compute
+from ivframe.engine.layout import PERIOD
+from ivframe.engine.opening import Rows
 from ivframe.engine.sql_kernel import SqlKernel
 from ivframe.engine.sums import (
     Extent,
@@ -23,6 +22,7 @@ from ivframe.engine.sums import (
     Scores,
     Split,
     Sums,
+    Timed,
     source_changed,
 )
 from ivframe.engine.totals import table_ranges
@@ -54,16 +54,12 @@ class Checksum:
 
 
 class Scanner:
-    def __init__(
-        self, table: Table, layout: Layout, compute: Compute, journal: Journal, pilot: Pilot
-    ) -> None:
-        self.layout = layout
+    def __init__(self, rows: Rows) -> None:
+        _, self.layout, pilot = rows.opened
+        self.rows = rows
         self.extent = Extent(pilot.census.rows_read)
         self._distinct = pilot.distinct
         self._patterns_seen = pilot.patterns
-        self._table = table
-        self._compute = compute
-        self._journal = journal
 
     def levels(self) -> Levels:
         with self._scan("levels of the factors", self._work(0)) as (kernel, scan):
@@ -79,9 +75,7 @@ class Scanner:
         return sums
 
     def sums(self, scores: Scores, grouping: Grouping, checksum: Checksum, purpose: str) -> Sums:
-        keys = [self.layout.keys[name] for name in grouping.keys]
-        keys += [PERIOD] if grouping.lags else []
-        width = len(scores.pairs)
+        keys, width = self._keys(grouping), len(scores.pairs)
         needs_sort = keys and table_ranges(self.extent, keys, width) is None
         work = replace(
             self._work(width),
@@ -92,7 +86,10 @@ class Scanner:
             lags=grouping.lags.last_lag(self.extent.periods) if grouping.lags else None,
         )
         with self._scan(purpose, work) as (kernel, scan):
-            sums = kernel.sums(scores, keys, grouping.lags)
+            if grouping.history is None:
+                sums = kernel.sums(scores, keys, grouping.lags)
+            else:
+                sums = kernel.histories(scores, keys, grouping.history)
             scan.rows = sums.rows
         checksum.verify(sums)
         return sums
@@ -119,10 +116,45 @@ class Scanner:
         purpose: str,
     ) -> None:
         """Stream the scores through `take`, with the equations observed in their rows."""
+        kernel = ArrowKernel(self._table, self.layout, self.extent)
         with self._journal.scan(purpose, "arrow") as scan, np.errstate(all="ignore"):
-            sums = ArrowKernel(self._table, self.layout, self.extent).visit(scores, take)
+            sums = kernel.visit(scores, take)
             scan.rows = sums.rows
         checksum.verify(sums)
+
+    def in_time(
+        self,
+        scores: Scores,
+        groupings: Sequence[tuple[int, Grouping]],
+        take: Callable[[Timed], None],
+        checksum: Checksum,
+    ) -> None:
+        """Stream the scores through `take` in order of time, each with its partners' totals."""
+        request, table = self.rows.request, self._table
+        time = self.layout.keys[str(request.time)]
+        ways = [(sign, self._keys(grouping), grouping.lags) for sign, grouping in groupings]
+        # Partners in a cluster or within a lag are found by SQL, whatever `compute` is.
+        is_joined = any(keys for _, keys, _ in ways)
+        name = "sql" if is_joined else "arrow"
+        with self._journal.scan("running sums", name) as scan, np.errstate(all="ignore"):
+            if is_joined:
+                sums = SqlKernel(table, self.layout, self.extent).in_time(scores, time, ways, take)
+            else:
+                sums = ArrowKernel(table, self.layout, self.extent).in_time(scores, time, take)
+            scan.rows = sums.rows
+        checksum.verify(sums)
+
+    @property
+    def _table(self) -> Table:
+        return self.rows.opened.table
+
+    @property
+    def _journal(self) -> Journal:
+        return self.rows.workspace.journal
+
+    def _keys(self, grouping: Grouping) -> list[str]:
+        by_period = grouping.lags is not None or grouping.history is not None
+        return [self.layout.keys[name] for name in grouping.keys] + [PERIOD] * by_period
 
     def _work(self, width: int) -> Work:
         # Rows that go by time are measured to be quicker streamed, wherever they are.
@@ -131,8 +163,8 @@ class Scanner:
 
     @contextmanager
     def _scan(self, purpose: str, work: Work) -> Iterator[tuple[Kernel, Scan]]:
-        name = choose_kernel(self._compute, work)
+        name, table = choose_kernel(self.rows.request.compute, work), self._table
         kernel = SqlKernel if name == "sql" else ArrowKernel
         # Overflow is looked for in the sums, where the column can be named.
         with self._journal.scan(purpose, name) as scan, np.errstate(all="ignore"):
-            yield kernel(self._table, self.layout, self.extent), scan
+            yield kernel(table, self.layout, self.extent), scan

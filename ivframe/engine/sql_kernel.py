@@ -1,15 +1,17 @@
 """The kernel that has DuckDB aggregate the sums."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from ivframe.arrays import Floats
+from ivframe.engine import time_sql
 from ivframe.engine.design import DesignColumn
 from ivframe.engine.layout import TAG, WEIGHT, Layout
 from ivframe.engine.lowering import apply, joined
-from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Split, Sums
+from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Split, Sums, Timed
 from ivframe.engine.templates import nested, render, select_list
 from ivframe.engine.to_sql import literal, to_sql
 from ivframe.formula import Column, Expression, Number
@@ -67,7 +69,9 @@ class SqlKernel:
         observed = [f"count_if({mask}) {used}" for mask in layout.masks]
         ends = [f"{end}({key}) {used}" for key in layout.integers for end in ("min", "max")]
         census = [*tallies.values(), *infinite, *observed, *ends]
-        sums, fetched = _or_empty(self._run(scores, census=census), scores, len(census))
+        width = len(scores.pairs)
+        parts = self._products([self._scores(scores)], "scores", width, census=census)
+        sums, fetched = parts[0] if parts else _empty(width, len(census))
         counts = iter(fetched)
         sums.census = Census(
             **{name: next(counts) for name in tallies},
@@ -80,35 +84,63 @@ class SqlKernel:
         return sums
 
     def sums(self, scores: Scores, keys: Sequence[str], lags: LagKernel | None) -> Sums:
-        return _or_empty(self._run(scores, keys, lags), scores, 0)[0]
+        width = len(scores.pairs)
+        steps, relation = [self._scores(scores)], "scores"
+        if keys:
+            steps, relation = [*steps, _totals(width, keys)], "totals"
+        if lags is not None:
+            steps.append(time_sql.smoothed(width, keys, lags, self._extent))
+            relation = "smoothed"
+        parts = self._products(steps, relation, width, lagged=lags is not None)
+        return (parts[0] if parts else _empty(width, 0))[0]
+
+    def histories(self, scores: Scores, keys: Sequence[str], order: int) -> Sums:
+        width = len(scores.pairs)
+        steps = [self._scores(scores), _totals(width, keys), time_sql.histories(width, keys, order)]
+        ((sums, _),) = self._products(steps, "histories", 1 + width * (order + 1)) or [_empty(0, 0)]
+        return sums
+
+    def in_time(
+        self, scores: Scores, time: str, ways: time_sql.Ways, take: Callable[[Timed], None]
+    ) -> Sums:
+        width, sums = len(scores.pairs), Sums(np.empty(0))
+        steps = [self._scores(scores)]
+        if (lags := ways[0][2]) is None:
+            steps.append(time_sql.partners_in_clusters(width, time, ways))
+        else:
+            keys = ways[0][1]
+            steps += [
+                _totals(width, keys),
+                time_sql.partners_within_lags(width, time, keys, lags, self._extent),
+            ]
+        with closing(self._table.database.stream("\n".join(steps))) as batches:
+            for batch in batches:
+                sums.rows += batch.height
+                sums.checksum += float(batch["checksum"].sum())
+                parts = (batch.select(f"^{kind}[0-9]+$").to_numpy(order="c") for kind in "sea")
+                take(Timed(batch[time], batch["weight"].to_numpy(), *parts))
+        return sums
 
     def by_pattern(self, scores: Scores, most: int) -> Split | None:
         masks = self._layout.masks
-        parts = self._run(scores, census=masks, split=masks, most=most + 1)
+        steps, width = [self._scores(scores)], len(scores.pairs)
+        parts = self._products(steps, "scores", width, census=masks, split=masks, most=most + 1)
         if len(parts) > most:
             return None
         return {tuple(key): sums for sums, key in parts if sums.rows}
 
-    def _run(
+    def _products(
         self,
-        scores: Scores,
-        keys: Sequence[str] = (),
-        lags: LagKernel | None = None,
+        steps: list[str],
+        relation: str,
+        width: int,
         *,
+        lagged: bool = False,
         census: Sequence[str] = (),
         split: Sequence[str] = (),
         most: int = 1,
     ) -> list[_Fetched]:
         """The sums and the `census` within each value of `split`, up to `most` of them."""
-        width = len(scores.pairs)
-        steps, relation = [self._scores(scores)], "scores"
-        if keys:
-            totals = select_list(f"sum(s{i}) AS s{i}" for i in range(width))
-            steps.append(render("totals", keys=", ".join(keys), totals=totals))
-            relation = "totals"
-        if lags is not None:
-            steps.append(self._smoothed(width, keys, lags))
-            relation = "smoothed"
         repays = self._extent.rows > _ROWS_THAT_REPAY_PLANNING
         by_entry = width <= (_NEVER_BY_ENTRY if repays else _ALWAYS_BY_ENTRY)
         products = _products_by_entry if by_entry else _products_by_row
@@ -116,7 +148,7 @@ class SqlKernel:
         steps.append(
             render(
                 "products" if by_entry else "products_wide",
-                products=select_list(products(width, lagged=lags is not None)),
+                products=select_list(products(width, lagged)),
                 census=f",\n    {select_list(census)}" if census else "",
                 relation=relation,
                 width=width,
@@ -129,7 +161,7 @@ class SqlKernel:
         result = self._table.database.fetch("\n".join(steps))
         result = [tuple(0 if value is None else value for value in row) for row in result]
         return [
-            _decoded(result[start : start + height], width, len(census), lagged=lags is not None)
+            _decoded(result[start : start + height], width, len(census), lagged)
             for start in range(0, len(result), height)
         ]
 
@@ -159,16 +191,10 @@ class SqlKernel:
             scores=select_list(products),
         )
 
-    def _smoothed(self, width: int, keys: Sequence[str], lags: LagKernel) -> str:
-        weights = lags.one_sided(np.arange(lags.last_lag(self._extent.periods) + 1))
-        return render(
-            "smoothed",
-            lags=len(weights),
-            weights=f"[{select_list(map(literal, weights.tolist()))}]",
-            series="".join(f"{key}," for key in keys[:-1]),
-            spread=select_list(f"sum(share * s{i}) AS h{i}" for i in range(width)),
-            keys=", ".join(keys),
-        )
+
+def _totals(width: int, keys: Sequence[str]) -> str:
+    totals = select_list(f"sum(s{i}) AS s{i}" for i in range(width))
+    return render("totals", keys=", ".join(keys), totals=totals)
 
 
 def _decoded(rows: list[tuple[Any, ...]], width: int, census: int, lagged: bool) -> _Fetched:
@@ -184,9 +210,8 @@ def _decoded(rows: list[tuple[Any, ...]], width: int, census: int, lagged: bool)
     return Sums(outer, *rows[0][:3]), list(rows[0][end:])
 
 
-def _or_empty(parts: list[_Fetched], scores: Scores, census: int) -> _Fetched:
-    width = len(scores.pairs)
-    return parts[0] if parts else (Sums(np.zeros((width, width))), [0] * census)
+def _empty(width: int, census: int) -> _Fetched:
+    return Sums(np.zeros((width, width))), [0] * census
 
 
 def _column(column: DesignColumn, shift: float) -> str:

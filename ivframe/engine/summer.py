@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ivframe.arrays import Floats
 from ivframe.engine.plan import Plan, gram_scores
@@ -42,9 +43,13 @@ class Summer:
     ) -> OuterSum:
         """The sum over groups of t t', where t is `expansion` times the group's total scores."""
         # Repeated rows add their squares; a row with an analytic weight is squared whole.
-        root_weight = grouping == BY_ROW and self.weights_count_rows
+        root_weight = grouping.is_by_row and (self.weights_count_rows or grouping.as_counts)
         scores = replace(plan.scores(root_weight), mixing=mixing)
         sums = self.scanner.sums(scores, grouping, self.checksum, purpose)
         if not np.isfinite(sums.outer).all():
             raise DataError("The products of the columns overflow. Rescale the largest columns.")
-        return OuterSum(expansion @ sums.outer @ expansion.T, sums.groups)
+        if grouping.history is not None:
+            expansion = block_diag(np.ones((1, 1)), *[expansion] * (grouping.history + 1))
+        matrix = expansion @ sums.outer @ expansion.T
+        # The plan scales the scores, and so scales their squares twice.
+        return OuterSum(matrix / self.weight_scale if root_weight else matrix, sums.groups)

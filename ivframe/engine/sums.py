@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from ivframe.arrays import Booleans, Floats, Integers
@@ -44,11 +45,19 @@ class Grouping:
     """Which rows are added up before their outer product is taken.
 
     With `keys`, those that agree in these columns. With `lags`, those that also share a period,
-    and the totals of different periods under the same keys are then multiplied too.
+    and the totals of different periods under the same keys are then multiplied too. With
+    `history`, each period's total is instead put after a 1 and before that many earlier totals,
+    and counts only if they are all there. `as_counts` takes any weights to count rows.
     """
 
     keys: tuple[str, ...] = ()
     lags: LagKernel | None = None
+    history: int | None = None
+    as_counts: bool = False
+
+    @property
+    def is_by_row(self) -> bool:
+        return not self.keys and self.lags is None and self.history is None
 
 
 BY_ROW = Grouping()
@@ -129,6 +138,21 @@ class Levels:
     tags: float = 0.0
 
 
+@dataclass(frozen=True)
+class Timed:
+    """Rows in order of time, with their weights and their weighted scores.
+
+    Where rows are correlated, `earlier` totals the scores of each row's partners that came before
+    it, with half of its own and of those that tie with it, and `partners` totals them all.
+    """
+
+    times: pl.Series
+    weights: Floats
+    scores: Floats
+    earlier: Floats | None = None
+    partners: Floats | None = None
+
+
 Split = dict[tuple[bool, ...], Sums]
 
 
@@ -142,6 +166,9 @@ class Kernel(Protocol):
     def sums(self, scores: Scores, keys: Sequence[str], lags: LagKernel | None) -> Sums:
         """`keys` are prepared columns. With `lags`, the last of them is the period."""
 
+    def histories(self, scores: Scores, keys: Sequence[str], order: int) -> Sums:
+        """As `Grouping.history` describes. The last of the `keys` is the period."""
+
     def by_pattern(self, scores: Scores, most: int) -> Split | None:
         """The sums within each pattern of observed equations, or None if there are over `most`."""
 
@@ -149,6 +176,6 @@ class Kernel(Protocol):
 def source_changed() -> DataError:
     return DataError(
         "The source gave different rows on a later scan, so its sums do not belong together. It "
-        "changed during the fit, has a random or order-dependent step, or can be read only once. "
-        "Write it to Parquet or collect it, and fit on that."
+        "changed during or since the fit, has a random or order-dependent step, or can be read "
+        "only once. Write it to Parquet or collect it, and fit on that."
     )

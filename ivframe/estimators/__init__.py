@@ -1,16 +1,17 @@
 """Sums in, estimates out."""
 
-from ivframe.estimators.coefficients import Coefficients, Test
+from ivframe.estimators.coefficients import Coefficients, TabulatedTest, Test
 from ivframe.estimators.cue import Cue
 from ivframe.estimators.estimate import Estimate, Statistics
 from ivframe.estimators.findings import Findings
-from ivframe.estimators.fitting import Estimator, fit_linear
+from ivframe.estimators.fitting import Estimator, Kind, Solved, fit_first_stage, fit_linear, posed
 from ivframe.estimators.gmm import Gmm
 from ivframe.estimators.iteration import Limits, NotConvergedError, Step
-from ivframe.estimators.kclass import KClass
-from ivframe.estimators.systems import SystemEstimate, SystemEstimator, fit_system
+from ivframe.estimators.kclass import OLS, KClass
+from ivframe.estimators.systems import SolvedSystem, SystemEstimate, SystemEstimator, fit_system
 
 __all__ = [
+    "OLS",
     "Coefficients",
     "Cue",
     "Estimate",
@@ -18,13 +19,19 @@ __all__ = [
     "Findings",
     "Gmm",
     "KClass",
+    "Kind",
     "Limits",
     "NotConvergedError",
+    "Solved",
+    "SolvedSystem",
     "Statistics",
     "Step",
     "SystemEstimate",
     "SystemEstimator",
+    "TabulatedTest",
     "Test",
+    "fit_first_stage",
     "fit_linear",
     "fit_system",
+    "posed",
 ]

@@ -9,7 +9,7 @@ from scipy.special import chdtrc, fdtrc
 from ivframe.arrays import Floats
 from ivframe.errors import listing
 from ivframe.estimators.restrictions import orthonormalised
-from ivframe.estimators.weighting import least_eigenvalue_sign
+from ivframe.estimators.weighting import least_eigenvalue_sign, nearest_semidefinite
 from ivframe.formula import Names
 from ivframe.journal import Journal
 
@@ -27,6 +27,17 @@ class Test:
         if self.df_denom is None:
             return float(chdtrc(self.df, self.statistic))
         return float(fdtrc(self.df, self.df_denom, self.statistic))
+
+
+@dataclass(frozen=True)
+class TabulatedTest(Test):
+    """One whose distribution is neither, so that its p-value comes with it."""
+
+    probability: float = 1.0
+
+    @property
+    def p_value(self) -> float:
+        return self.probability
 
 
 @dataclass(frozen=True)
@@ -94,6 +105,4 @@ def without_negative_variances(
         f"Two-way clustering gave a negative variance for {listing(terms)}, so the negative "
         "eigenvalues of the moments' covariance were set to zero."
     )
-    values, vectors = np.linalg.eigh(core)
-    mended: Floats = (vectors * np.maximum(values, 0)) @ vectors.T
-    return mended
+    return nearest_semidefinite(core)

@@ -1,6 +1,6 @@
 """Tests of one null hypothesis, as they are reported."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ivframe.estimators.coefficients import Test
@@ -8,9 +8,9 @@ from ivframe.estimators.coefficients import Test
 
 @dataclass(frozen=True)
 class Findings:
-    """`tests` go by their names in `tidy()`, and one that cannot be computed is None."""
+    """`tests` go by their names in `tidy()`, and may be a bare statistic, or None."""
 
     title: str
     null: str
-    tests: dict[str, Test | None]
+    tests: Mapping[str, Test | float | None]
     notes: Sequence[str] = ()

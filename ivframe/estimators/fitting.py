@@ -1,15 +1,21 @@
 """The steps that every linear estimator takes from a sample to its estimate."""
 
-from typing import Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, Protocol
 
 import numpy as np
 
 from ivframe.covariance import Choice, Family, family_of
-from ivframe.engine import Product, Sample
+from ivframe.engine import Product, Roles, Sample
+from ivframe.estimators.cue import Cue
 from ivframe.estimators.estimate import Estimate, summarise
-from ivframe.estimators.kclass import KClass, k_class
+from ivframe.estimators.gmm import Gmm
+from ivframe.estimators.kclass import OLS, KClass, k_class
 from ivframe.estimators.problem import Problem, Solution, pose
 from ivframe.journal import Journal
+
+Kind = Literal["ols", "tsls", "liml", "gmm", "cue"]
 
 
 class Estimator(Protocol):
@@ -20,27 +26,58 @@ class Estimator(Protocol):
         """Estimators with no weight matrix of their own ignore `wmatrix`."""
 
 
-def fit_linear(
-    estimator: Estimator,
-    sample: Sample,
-    vcov: Choice,
-    wmatrix: Choice,
-    small: bool,
-    journal: Journal,
-) -> tuple[Estimate, str, str]:
-    """The estimate, and descriptions of its covariance and its weight matrix."""
+@dataclass(frozen=True)
+class Solved:
+    """A linear fit with all that its diagnostics need. `center` is that of GMM's moments."""
+
+    kind: Kind
+    problem: Problem
+    solution: Solution
+    estimate: Estimate
+    vcov: Family
+    wmatrix: Family
+    small: bool
+    center: bool
+
+
+def posed(
+    sample: Sample, choices: Sequence[Choice], journal: Journal
+) -> tuple[Problem, list[Family]]:
+    """Choices that are equal get the same family."""
     problem = pose(sample, journal)
     families = {
         choice: family_of(choice, sample, journal, lambda: _bandwidth_pilot(problem))
-        for choice in dict.fromkeys([vcov, wmatrix])
+        for choice in dict.fromkeys(choices)
     }
+    return problem, [families[choice] for choice in choices]
+
+
+def fit_linear(
+    kind: Kind,
+    estimator: Estimator,
+    problem: Problem,
+    families: Sequence[Family],
+    small: bool,
+    journal: Journal,
+) -> Solved:
+    """`families` are those of the covariance and the weight matrix."""
+    vcov, wmatrix = families
+    center = isinstance(estimator, Gmm | Cue) and estimator.center
     if problem.is_perfect:
         journal.note("The fit is perfect, so every standard error is zero and nothing is tested.")
         # With no residual there is nothing to weight, and every estimator agrees.
         estimator = estimator if isinstance(estimator, KClass) else KClass(estimator.title)
-    solution = estimator.solve(problem, families[vcov], families[wmatrix], journal)
+    solution = estimator.solve(problem, vcov, wmatrix, journal)
     estimate = summarise(problem, solution, small, journal)
-    return estimate, families[vcov].description, families[wmatrix].description
+    return Solved(kind, problem, solution, estimate, vcov, wmatrix, small, center)
+
+
+def fit_first_stage(problem: Problem, column: int, family: Family, journal: Journal) -> Solved:
+    """The regression of one endogenous column on all the instruments."""
+    roles = problem.sample.roles
+    instruments, none = range(roles.exogenous.start, roles.instruments.stop), range(0)
+    sample = replace(problem.sample, roles=Roles(instruments, none, none, column))
+    return fit_linear("ols", OLS, pose(sample, journal), [family, family], True, journal)
 
 
 def _bandwidth_pilot(problem: Problem) -> Product:

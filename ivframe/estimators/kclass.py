@@ -51,6 +51,9 @@ class KClass:
         return liml_excess(problem) - self.fuller / (problem.sample.nobs - problem.n_instruments)
 
 
+OLS = KClass("Ordinary least squares")
+
+
 def k_class(problem: Problem, excess: float = 0.0) -> tuple[Floats, Floats]:
     """The shift for k = 1 + `excess`, and the inverse of X'(I - k Mz) X."""
     fitted, unexplained = problem.first_stage, problem.regressors[problem.n_instruments :]

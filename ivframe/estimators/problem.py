@@ -60,6 +60,11 @@ class Problem:
         """Z'X, which also holds the fitted values of X."""
         return self.regressors[: self.n_instruments]
 
+    @property
+    def excluded(self) -> Floats:
+        """The excluded instruments, with the exogenous regressors partialled out."""
+        return np.eye(len(self.outcome), self.n_excluded, -self.n_exogenous)
+
     def names(self, columns: list[int]) -> list[str]:
         return [self.sample.names[column] for column in columns]
 

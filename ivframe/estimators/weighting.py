@@ -29,6 +29,12 @@ def least_eigenvalue_sign(matrix: Floats, typical: float = 0.0) -> int:
     return 1 if eigenvalues[0] > zero else -1 if eigenvalues[0] < -zero else 0
 
 
+def nearest_semidefinite(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    mended: Floats = (vectors * np.maximum(values, 0)) @ vectors.T
+    return mended
+
+
 def obstacle_to_weighting(problem: Problem, covariance: MomentCovariance) -> str | None:
     """Why S cannot weight the excluded instruments, if it cannot."""
     if covariance.clusters is not None and covariance.clusters <= problem.n_excluded:

@@ -48,9 +48,11 @@ def matrix_frame(
     return pl.DataFrame({first: names, **columns}, nan_to_null=True)
 
 
-def tests_frame(tests: Mapping[str, Test | None]) -> pl.DataFrame:
+def tests_frame(tests: Mapping[str, Test | float | None]) -> pl.DataFrame:
     rows = [
-        (name, *((t.statistic, t.df, t.df_denom, t.p_value) if t else [None] * 4))
+        (name, t.statistic, t.df, t.df_denom, t.p_value)
+        if isinstance(t, Test)
+        else (name, t, None, None, None)
         for name, t in tests.items()
     ]
     schema = {

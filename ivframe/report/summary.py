@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from ivframe.engine import Request
 from ivframe.estimators import Coefficients, Estimate, Statistics, SystemEstimate
 from ivframe.report import cells
 from ivframe.report.layout import Block, Grid, Page, Report, report
@@ -21,6 +22,10 @@ class Heading:
     notes: Sequence[str]
     weight_matrix: str | None = None
     j_name: str = "Hansen's J"
+
+
+def weights_in_words(request: Request) -> str | None:
+    return request.weights and f"{request.weights} ({request.weight_type})"
 
 
 def linear_summary(

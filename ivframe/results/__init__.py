@@ -1,6 +1,7 @@
 """The objects that estimators and tests return."""
 
-from ivframe.results.linear import LinearFit
+from ivframe.results.first_stage import FirstStage
+from ivframe.results.linear import LinearFit, first_stage_of
 from ivframe.results.system import SystemFit
 
-__all__ = ["LinearFit", "SystemFit"]
+__all__ = ["FirstStage", "LinearFit", "SystemFit", "first_stage_of"]

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import polars as pl
 
+from ivframe import options as checks
 from ivframe.arrays import Booleans, Floats
-from ivframe.errors import ArgumentError
 from ivframe.estimators import Coefficients, Findings, Step
 from ivframe.journal import Journal
 from ivframe.postestimation import combine, joint_test
@@ -24,6 +24,7 @@ class Fit(Printed):
         self._steps = steps or []
         self._scans = journal.scans
         self._is_kept = journal.source_is_kept
+        self._progress = journal.progress
 
     @property
     def coef(self) -> dict[str, float]:
@@ -71,7 +72,7 @@ class Fit(Printed):
         A term alone means "= 0", and a factor all its levels. A name that is no identifier goes
         in backticks. A hypothesis that follows from the others is dropped.
         """
-        tested = joint_test(self._coefficients, _texts("test", hypotheses))
+        tested = joint_test(self._coefficients, checks.texts("test", hypotheses))
         notes = [f"{text} follows from the rest, and was dropped." for text in tested.dropped]
         notes += self._warn_of(np.atleast_2d(tested.gradients.any(axis=0)))
         null = cells.names(tested.kept, "; ")
@@ -79,11 +80,11 @@ class Fit(Printed):
 
     def lincom(self, *expressions: str | Iterable[str]) -> Combinations:
         """Linear combinations of the coefficients, such as `"a + 2 * b"`."""
-        return self._combine("Linear", _texts("lincom", expressions), linear=True)
+        return self._combine("Linear", checks.texts("lincom", expressions), linear=True)
 
     def nlcom(self, *expressions: str | Iterable[str]) -> Combinations:
         """Any functions of the coefficients, such as `"a / b"`, by the delta method."""
-        return self._combine("Nonlinear", _texts("nlcom", expressions), linear=False)
+        return self._combine("Nonlinear", checks.texts("nlcom", expressions), linear=False)
 
     def explain(self) -> Report:
         """Each scan that the fit made: its kernel, SQL, rows and time."""
@@ -100,14 +101,3 @@ class Fit(Printed):
 
     def _by_name(self, values: Floats) -> dict[str, float]:
         return dict(zip(self._coefficients.names.positions, values.tolist(), strict=True))
-
-
-def _texts(method: str, given: Sequence[object]) -> list[str]:
-    texts = [
-        text
-        for each in given
-        for text in (each if isinstance(each, Iterable) and not isinstance(each, str) else [each])
-    ]
-    if not texts or not all(isinstance(text, str) for text in texts):
-        raise ArgumentError(f"{method} takes one or more texts, such as 'a - b'.")
-    return list(map(str, texts))

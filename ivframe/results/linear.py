@@ -1,25 +1,49 @@
 """The object that a linear estimator returns."""
 
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import TypeVar
+
 import polars as pl
 
-from ivframe.estimators import Estimate
+from ivframe import options as checks
+from ivframe.covariance import Family
+from ivframe.diagnostics import applicability
+from ivframe.diagnostics.battery import run_all
+from ivframe.diagnostics.breaks import structural_break
+from ivframe.diagnostics.endogeneity import endogeneity
+from ivframe.diagnostics.first_stage import strength
+from ivframe.diagnostics.overid import overid
+from ivframe.diagnostics.reduced_form import ReducedForm, reduced_form
+from ivframe.diagnostics.weak_robust import WeakRobust
+from ivframe.engine import Moment
+from ivframe.errors import OptionError
+from ivframe.estimators import Solved, fit_first_stage
+from ivframe.estimators.problem import Problem
 from ivframe.journal import Journal
 from ivframe.report import frames
 from ivframe.report.layout import Report
-from ivframe.report.summary import Heading, linear_summary
+from ivframe.report.summary import Heading, linear_summary, weights_in_words
+from ivframe.results.first_stage import FirstStage
 from ivframe.results.fit import Fit
+from ivframe.results.tables import TestResult
+from ivframe.results.tests import BreakResult, Diagnostics, WeakRobustResult
+
+_Result = TypeVar("_Result")
+_TRIM = 0.15
 
 
 class LinearFit(Fit):
     """A fitted linear model, as `ols`, `tsls`, `liml`, `gmm` and `cue` return it.
 
-    Print it for the table. It holds none of the data's rows.
+    Print it for the table. It copies no rows, but refers to its source for the tests that scan.
     """
 
-    def __init__(self, estimate: Estimate, heading: Heading, journal: Journal) -> None:
-        super().__init__(estimate.coefficients, estimate.statistics.steps, journal)
-        self._estimate = estimate
+    def __init__(self, solved: Solved, heading: Heading, journal: Journal) -> None:
+        super().__init__(solved.estimate.coefficients, solved.estimate.statistics.steps, journal)
+        self._solved, self._estimate = solved, solved.estimate
         self._heading = heading
+        self._form: ReducedForm | None = None
 
     def glance(self) -> pl.DataFrame:
         """One row of statistics about the whole fit. Those that do not apply are null."""
@@ -32,3 +56,141 @@ class LinearFit(Fit):
     def summary(self, level: float = 0.95) -> Report:
         """The printed table, as text that also shows as HTML in a notebook."""
         return linear_summary(self._heading, self._estimate, self.tidy(level), level)
+
+    def diagnostics(self) -> Diagnostics:
+        """The tests of endogeneity, overidentification and the first stage that apply."""
+        solved = self._solved
+        if len(solved.problem.terms) == solved.problem.n_exogenous:
+            return Diagnostics({}, ["With no endogenous regressor, none of these tests applies."])
+        is_liml = solved.kind == "liml"
+        families = {
+            "endogeneity": lambda: [endogeneity(solved)],
+            "overid": lambda: [overid(solved)],
+            "first_stage": lambda: strength(self._reduced_form(), False, is_liml).findings(),
+        }
+        return Diagnostics(*self._again(lambda: run_all(families)))
+
+    def endogeneity(
+        self,
+        *terms: str | Iterable[str],
+        prewhiten: int | None = None,
+        force_weights: bool = False,
+        force_nonrobust: bool = False,
+    ) -> TestResult:
+        """Test that endogenous `terms`, or all of them, are exogenous: Stata's `estat endogenous`.
+
+        Args:
+            prewhiten: the order of the VAR in the HAC score test (1).
+            force_weights: compute it after analytic, probability or importance weights.
+            force_nonrobust: give the tests for i.i.d. errors, whatever the covariance.
+        """
+        names = checks.texts("endogeneity", terms, optional=True)
+        options = _test_options(prewhiten, force_weights, force_nonrobust)
+        return TestResult(self._again(lambda: endogeneity(self._solved, names, *options)))
+
+    def overid(
+        self,
+        *,
+        prewhiten: int | None = None,
+        force_weights: bool = False,
+        force_nonrobust: bool = False,
+    ) -> TestResult:
+        """Test the overidentifying restrictions: Stata's `estat overid`. See `endogeneity`."""
+        options = _test_options(prewhiten, force_weights, force_nonrobust)
+        return TestResult(self._again(lambda: overid(self._solved, *options)))
+
+    def first_stage(self, *, force_nonrobust: bool = False) -> FirstStage:
+        """The strength of the instruments: Stata's `estat firststage`, and `ivreg2`'s additions.
+
+        Args:
+            force_nonrobust: give the minimum eigenvalue and its critical values, which assume
+                i.i.d. errors, whatever the covariance and weights.
+        """
+        checks.check_switch("force_nonrobust", force_nonrobust)
+        solved = self._solved
+        applicability.require_endogenous(solved.problem, "first_stage()")
+        form = self._again(self._reduced_form)
+        return first_stage_of(
+            form, solved.vcov, self._progress, force_nonrobust, solved.kind == "liml"
+        )
+
+    def weak_robust(
+        self, value: float | Mapping[str, float] = 0, level: float = 0.95
+    ) -> WeakRobustResult:
+        """Tests, and confidence sets at `level`, that stay valid under weak instruments.
+
+        Args:
+            value: the null for the endogenous coefficients: one number, or a dict by term.
+        """
+        problem, remarks = self._solved.problem, Journal()
+        applicability.require_endogenous(problem, "weak_robust()")
+        applicability.require_residuals(problem, "weak_robust()")
+        frames.check_level(level)
+        values = checks.null_values(value, list(self.coef)[problem.n_exogenous :])
+
+        def invert() -> WeakRobustResult:
+            tests = WeakRobust(self._reduced_form(), remarks)
+            findings = tests.findings(values, remarks.notes)
+            return WeakRobustResult(findings, tests.confidence_sets(level), level)
+
+        result = self._again(invert)
+        remarks.raise_warnings()
+        return result
+
+    def structural_break(
+        self,
+        at: Moment | Sequence[Moment] | None = None,
+        trim: float = _TRIM,
+        terms: str | Iterable[str] | None = None,
+    ) -> BreakResult:
+        """Test that the coefficients are stable over `time=`: `estat sbknown` and `sbsingle`.
+
+        Args:
+            at: the first time of each new regime. Without it, the date is unknown.
+            trim: the share of observations at each end in which an unknown date is not sought.
+            terms: the coefficients that may change (all of them).
+        """
+        starts, names = checks.break_times(at), checks.texts("terms=", [terms], optional=True)
+        if starts and trim != _TRIM:
+            raise OptionError(
+                "trim= limits the search for an unknown date. Leave out at= or trim=."
+            )
+        share, journal = checks.trimming(trim), Journal(self._progress)
+        return BreakResult(*structural_break(self._solved, starts, share, names, journal))
+
+    def _again(self, work: Callable[[], _Result]) -> _Result:
+        return self._solved.problem.sample.again(Journal(self._progress), work)
+
+    def _reduced_form(self) -> ReducedForm:
+        self._form = self._form or reduced_form(self._solved.problem, self._solved.vcov)
+        return self._form
+
+
+def first_stage_of(
+    form: ReducedForm, family: Family, progress: bool | None, force_nonrobust: bool, is_liml: bool
+) -> FirstStage:
+    regress = partial(_first_stage_fits, form.problem, family, progress)
+    return FirstStage(strength(form, force_nonrobust, is_liml), family.description, regress)
+
+
+def _first_stage_fits(
+    problem: Problem, family: Family, progress: bool | None
+) -> dict[str, LinearFit]:
+    sample, fits = problem.sample, {}
+    for column in problem.terms[problem.n_exogenous :]:
+        name, journal = sample.names[column], Journal(progress)
+        solved = sample.again(journal, partial(fit_first_stage, problem, column, family, journal))
+        weights = weights_in_words(sample.request)
+        heading = Heading(
+            "First-stage regression", name, family.description, weights, journal.notes
+        )
+        fits[name] = LinearFit(solved, heading, journal)
+    return fits
+
+
+def _test_options(
+    prewhiten: int | None, force_weights: bool, force_nonrobust: bool
+) -> tuple[int | None, bool, bool]:
+    checks.check_switch("force_weights", force_weights)
+    checks.check_switch("force_nonrobust", force_nonrobust)
+    return checks.prewhitening(prewhiten), force_weights, force_nonrobust

@@ -3,15 +3,19 @@
 import numpy as np
 import polars as pl
 
+from ivframe import options as checks
 from ivframe.arrays import Booleans
+from ivframe.diagnostics.battery import run_all
+from ivframe.diagnostics.overid import system_overid
 from ivframe.errors import NotApplicableError
-from ivframe.estimators import Findings, SystemEstimate
+from ivframe.estimators import Findings, SolvedSystem
 from ivframe.journal import Journal
 from ivframe.report import frames
 from ivframe.report.layout import Report
 from ivframe.report.summary import Heading, system_summary
 from ivframe.results.fit import Fit
 from ivframe.results.tables import TestResult
+from ivframe.results.tests import Diagnostics
 
 
 class SystemFit(Fit):
@@ -20,7 +24,8 @@ class SystemFit(Fit):
     Print it for the table. In `coef`, `se`, `vcov()` and hypotheses a name is `[equation]term`.
     """
 
-    def __init__(self, estimate: SystemEstimate, heading: Heading, journal: Journal) -> None:
+    def __init__(self, solved: SolvedSystem, heading: Heading, journal: Journal) -> None:
+        self._solved, estimate = solved, solved.estimate
         steps = next(iter(estimate.equations.values())).steps
         super().__init__(estimate.coefficients, steps, journal)
         self._estimate = estimate
@@ -44,18 +49,39 @@ class SystemFit(Fit):
 
     def independence(self) -> TestResult:
         """Breusch and Pagan's test that the equations' errors are uncorrelated."""
-        if self._estimate.independence is None:
-            raise NotApplicableError("A test of independence needs at least two equations.")
-        notes = []
-        if self._estimate.covariance != "unadjusted":
-            notes = ["Unlike the fit's standard errors, this assumes that the rows are i.i.d."]
-        null = "the equations' errors are uncorrelated"
-        tests = {"breusch_pagan": self._estimate.independence}
-        return TestResult(Findings("Test of independence", null, dict(tests), notes))
+        return TestResult(self._independence())
+
+    def overid(self, *, force_weights: bool = False) -> TestResult:
+        """Hansen's J of the whole system, after three-stage least squares."""
+        checks.check_switch("force_weights", force_weights)
+        return TestResult(self._overid(force_weights))
+
+    def diagnostics(self) -> Diagnostics:
+        """The test of independence and, after `reg3`, that of overidentification."""
+        families = {"independence": lambda: [self._independence()]}
+        if self._solved.problem.is_instrumented:
+            families["overid"] = lambda: [self._overid(force_weights=False)]
+        return Diagnostics(*run_all(families))
 
     def summary(self, level: float = 0.95) -> Report:
         """The printed table, as text that also shows as HTML in a notebook."""
         return system_summary(self._heading, self._estimate, self.tidy(level), level)
+
+    def _independence(self) -> Findings:
+        if self._estimate.independence is None:
+            raise NotApplicableError("A test of independence needs at least two equations.")
+        notes = []
+        if self._solved.vcov is not None:
+            notes = ["Unlike the fit's standard errors, Breusch-Pagan assumes i.i.d. rows."]
+        tests = {"breusch_pagan": self._estimate.independence}
+        return Findings(
+            "Test of independence", "the equations' errors are uncorrelated", tests, notes
+        )
+
+    def _overid(self, force_weights: bool) -> Findings:
+        sample = self._solved.problem.equations[0].sample
+        journal = Journal(self._progress)
+        return sample.again(journal, lambda: system_overid(self._solved, force_weights))
 
     def _warn_of(self, involved: Booleans) -> list[str]:
         equations = np.array([name.equation for name in self._coefficients.names.all])

@@ -1,6 +1,7 @@
 """Results that are one table: of tests, or of combinations of coefficients."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
@@ -28,8 +29,8 @@ class Printed(ABC):
 class TestResult(Printed):
     """Tests of one null hypothesis."""
 
-    def __init__(self, findings: Findings) -> None:
-        self._findings = findings
+    def __init__(self, findings: Findings, footer: Sequence[tuple[str, str]] = ()) -> None:
+        self._findings, self._footer = findings, footer
 
     def tidy(self) -> pl.DataFrame:
         """`test, statistic, df, df_denom, p_value`. A test with `df_denom` is an F."""
@@ -37,7 +38,8 @@ class TestResult(Printed):
 
     def summary(self) -> Report:
         """The printed table."""
-        return report(findings_page(self._findings.title, [self._findings]), self.tidy())
+        page = findings_page(self._findings.title, [self._findings], self._footer)
+        return report(page, self.tidy())
 
 
 class Combinations(Printed):

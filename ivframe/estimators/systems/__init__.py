@@ -1,6 +1,6 @@
 """SUR, on balanced and unbalanced data, and three-stage least squares."""
 
 from ivframe.estimators.systems.estimate import SystemEstimate
-from ivframe.estimators.systems.fitting import SystemEstimator, fit_system
+from ivframe.estimators.systems.fitting import SolvedSystem, SystemEstimator, fit_system
 
-__all__ = ["SystemEstimate", "SystemEstimator", "fit_system"]
+__all__ = ["SolvedSystem", "SystemEstimate", "SystemEstimator", "fit_system"]

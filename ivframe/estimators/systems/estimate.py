@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivframe.arrays import Booleans, Floats
-from ivframe.covariance import Choice, MomentCovariance, sandwich_family
+from ivframe.covariance import Family, MomentCovariance
 from ivframe.estimators.coefficients import (
     Coefficients,
     Test,
@@ -65,7 +65,7 @@ class SystemEstimate:
 def summarise_system(
     problem: SystemProblem,
     solution: SystemSolution,
-    vcov: Choice,
+    vcov: Family | None,
     small: bool,
     dfk: bool,
     journal: Journal,
@@ -75,10 +75,10 @@ def summarise_system(
     for position, value in constraints.fixed.items():
         values[position], root[position] = value, 0.0
 
-    n_free, description = weighted.root.shape[1], "unadjusted"
+    n_free = weighted.root.shape[1]
     core, clusters = np.eye(n_free), tuple[int, ...]()
-    if vcov != "unadjusted":
-        meat, description = _meat(problem, solution, vcov, small, journal)
+    if vcov is not None:
+        meat = _meat(problem, solution, vcov, small)
         core, clusters = weighted.root.T @ meat.matrix @ weighted.root, meat.cluster_counts
         if len(clusters) == 2:
             core = without_negative_variances(root, core, problem.names, journal)
@@ -98,7 +98,7 @@ def summarise_system(
             wald=_wald(coefficients, slopes, label, journal),
             steps=solution.steps,
         )
-    is_misreported = solution.is_pairwise and vcov == "unadjusted"
+    is_misreported = solution.is_pairwise and vcov is None
     return SystemEstimate(
         coefficients=coefficients,
         equations=equations,
@@ -112,28 +112,25 @@ def summarise_system(
         instruments=_distinct([e.names(e.instrument_terms) for e in problem.equations])
         if problem.is_instrumented
         else [],
-        covariance=description,
-        ignores_correlation=solution.is_diagonal and vcov == "unadjusted",
+        covariance="unadjusted" if vcov is None else vcov.description,
+        ignores_correlation=solution.is_diagonal and vcov is None,
     )
 
 
 def _meat(
-    problem: SystemProblem, solution: SystemSolution, vcov: Choice, small: bool, journal: Journal
-) -> tuple[MomentCovariance, str]:
+    problem: SystemProblem, solution: SystemSolution, vcov: Family, small: bool
+) -> MomentCovariance:
     """The covariance of the scores X'We, whose unit is a row with all its equations."""
-    stack, residuals = problem.stack, problem.residuals(solution.weighted.shift)
-    if solution.is_pairwise or problem.sample.is_balanced:
+    residuals = problem.residuals(solution.weighted.shift)
+    if solution.is_pairwise or problem.sample.is_balanced:  # otherwise `vcov` weights each row
         residuals = residuals @ np.linalg.inv(solution.sigma)
-    else:
-        stack = stack.mixing(gls.inverse_of_observed_block(solution.sigma))
-    family = sandwich_family(vcov, stack, journal)
-    meat = family.estimate(*problem.scores(residuals), purpose="covariance of the scores")
+    meat = vcov.estimate(*problem.scores(residuals), purpose="covariance of the scores")
     if small:
         sizes = [(e.sample.nobs, len(e.terms)) for e in problem.equations]
         factors = np.sqrt([small_sample_factor(n, k, meat.clusters) for n, k in sizes])
         each = factors[problem.owners]
         meat = replace(meat, matrix=meat.matrix * np.outer(each, each))
-    return meat, family.description
+    return meat
 
 
 def _true_errors(

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag, eigvalsh
 
 from ivframe.arrays import Floats
-from ivframe.covariance import Choice
+from ivframe.covariance import Choice, Family, sandwich_family
 from ivframe.engine import SystemSample
 from ivframe.estimators.iteration import Limits, NotConvergedError, Step
 from ivframe.estimators.systems import gls
@@ -37,13 +37,28 @@ class SystemEstimator:
     is_pairwise: bool = False
 
 
+@dataclass(frozen=True)
+class SolvedSystem:
+    """A system's fit with all that its diagnostics need. `vcov` is None if it is unadjusted."""
+
+    problem: SystemProblem
+    solution: SystemSolution
+    estimate: SystemEstimate
+    vcov: Family | None
+
+
 def fit_system(
     estimator: SystemEstimator, sample: SystemSample, vcov: Choice, small: bool, journal: Journal
-) -> SystemEstimate:
+) -> SolvedSystem:
     problem = pose_system(sample, journal)
     constraints = read_constraints(estimator.constraints, problem.names, journal)
     solution = _Steps(estimator, problem, constraints, journal).solution()
-    return summarise_system(problem, solution, vcov, small, estimator.dfk, journal)
+    stack = problem.stack
+    if not (solution.is_pairwise or sample.is_balanced):
+        stack = stack.mixing(gls.inverse_of_observed_block(solution.sigma))
+    family = None if vcov == "unadjusted" else sandwich_family(vcov, stack, journal)
+    estimate = summarise_system(problem, solution, family, small, estimator.dfk, journal)
+    return SolvedSystem(problem, solution, estimate, family)
 
 
 class _Steps:

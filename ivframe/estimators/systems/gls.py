@@ -33,8 +33,7 @@ def observed_block_of_inverse(sigma: Floats) -> Weigh:
 
 
 def inverse_of_observed_block(sigma: Floats) -> Weigh:
-    blocks = ObservedBlocks(sigma)
-    return lambda observed: blocks.inverted(observed)[0]
+    return ObservedBlocks(sigma).inverses
 
 
 class ObservedBlocks:
@@ -48,6 +47,9 @@ class ObservedBlocks:
         self._log_determinant = np.linalg.slogdet(sigma).logabsdet
         # Patterns with fewer missing are padded from the identity, which changes nothing.
         self._padded = block_diag(self._inverse, np.eye(len(sigma)))
+
+    def inverses(self, observed: Booleans) -> Floats:
+        return self.inverted(observed)[0]
 
     def inverted(self, observed: Booleans) -> tuple[Floats, Floats]:
         """Each pattern's inverse, and the log of its block's determinant."""

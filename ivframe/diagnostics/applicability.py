@@ -1,0 +1,47 @@
+"""Which tests apply to which fit, and what to use instead."""
+
+from ivframe.engine import Request
+from ivframe.errors import NotApplicableError, OptionError
+from ivframe.estimators import Solved
+from ivframe.estimators.problem import Problem
+
+
+def require_endogenous(problem: Problem, test: str) -> None:
+    if len(problem.terms) == problem.n_exogenous:
+        raise NotApplicableError(
+            f"{test} needs an endogenous regressor, and this model has none. Fit one with tsls, "
+            "as in 'y ~ x + [d ~ z]'."
+        )
+
+
+def require_residuals(problem: Problem, test: str) -> None:
+    if problem.is_perfect:
+        raise NotApplicableError(f"{test} does not apply: the fit is perfect, with no residual.")
+
+
+def require_plain_weights(request: Request, is_forced: bool, test: str) -> list[str]:
+    """Returns the remark that goes with forced weights."""
+    if request.weights is None or request.weight_type == "frequency":
+        return []
+    if not is_forced:
+        raise NotApplicableError(
+            f"After {request.weight_type} weights, {test} may not have its stated distribution. "
+            "Give force_weights=True to compute it anyway."
+        )
+    return [f"Under {request.weight_type} weights the p-values may not be right."]
+
+
+def nonrobust_remark(solved: Solved, is_forced: bool) -> list[str]:
+    if is_forced and not solved.vcov.is_unadjusted:
+        return ["Unlike the fit's standard errors, these tests assume i.i.d. errors."]
+    return []
+
+
+def prewhitening_order(solved: Solved, prewhiten: int | None, force_nonrobust: bool) -> int:
+    has_lags = any(grouping.lags for _, grouping in solved.vcov.groupings)
+    if prewhiten is not None and not (has_lags and solved.kind == "tsls" and not force_nonrobust):
+        raise OptionError(
+            "prewhiten= belongs to the score test after tsls with a HAC or Driscoll-Kraay "
+            "covariance. Leave it out."
+        )
+    return 1 if prewhiten is None else prewhiten

@@ -1,0 +1,49 @@
+"""Chooses between the tests for breaks at known dates and at an unknown one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ivframe.diagnostics import applicability
+from ivframe.diagnostics.known_breaks import known_breaks
+from ivframe.diagnostics.unknown_break import unknown_break
+from ivframe.engine import Moment
+from ivframe.errors import DataError, FormulaError, NotApplicableError, listing, suggestion
+from ivframe.estimators import Findings, Solved
+from ivframe.journal import Journal
+
+
+def structural_break(
+    solved: Solved, starts: Sequence[Moment], trim: float, terms: Sequence[str], journal: Journal
+) -> tuple[Findings, Any]:
+    """The findings, and the date that was found if none was given."""
+    sample, names = solved.problem.sample, solved.estimate.coefficients.names
+    if solved.kind not in ("ols", "tsls"):
+        raise NotApplicableError(
+            f"structural_break() is not defined after {solved.kind}. Fit with ols or tsls."
+        )
+    if sample.request.time is None:
+        raise DataError(
+            "A break test needs time=, the column that orders the rows (and panel= for panel "
+            "data). Give it to the estimator."
+        )
+    applicability.require_residuals(solved.problem, "structural_break()")
+    chosen = set() if terms else set(names.positions)
+    for term in terms:
+        if not (found := names.whole(term)):
+            hint = suggestion(term, names.positions) or f" There are {listing(names.positions)}."
+            raise FormulaError(f"There is no coefficient {term!r}.{hint}")
+        chosen.update(found)
+    tested = [name for name in names.positions if name in chosen]
+    what = f"the coefficients of {', '.join(tested)}" if terms else "the coefficients"
+
+    remarks = Journal()
+    if not starts:
+        positions = [names.positions[name] for name in tested]
+        tests, date = sample.again(journal, lambda: unknown_break(solved, trim, positions, remarks))
+        title, null = "Tests for a break at an unknown date", f"{what} never change"
+        return Findings(title, null, tests, remarks.notes), date
+    if sample.roles.dependent != len(sample.names) - 1:
+        raise NotApplicableError("To test a first stage at a known date, fit it with ols.")
+    known = known_breaks(solved, starts, tested, journal, remarks)
+    null = f"{what} do not change at {', '.join(map(str, starts))}"
+    return Findings("Tests for a break at a known date", null, known, remarks.notes), None

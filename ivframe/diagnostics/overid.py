@@ -1,0 +1,133 @@
+"""Tests of overidentifying restrictions.
+
+Null: the instruments are uncorrelated with the error, and rightly left out of the equation.
+
+- Sargan (1958) is N u'Pz u / u'u, and Basmann (1960) is that times (N - L) / (N - Sargan).
+- Wooldridge's (1995) score test multiplies u by what the instruments add to the fitted regressors.
+- After LIML, Anderson and Rubin (1950) is N (k - 1), and Basmann's F is (k - 1)(N - L) / (L - K).
+- Hansen's (1982) J is the least value of the efficient GMM objective. For a system, the moments
+  are every instrument times every equation's residual.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag, null_space
+
+from ivframe.covariance import MomentCovariance
+from ivframe.diagnostics import applicability
+from ivframe.diagnostics.forms import SingularError, as_f, require_invertible
+from ivframe.diagnostics.score import score_test
+from ivframe.engine import Product
+from ivframe.errors import NotApplicableError
+from ivframe.estimators import Findings, Solved, SolvedSystem, Test
+from ivframe.estimators.kclass import liml_excess
+from ivframe.estimators.systems.gls import solve_normal_equations
+from ivframe.estimators.weighting import obstacle_to_weighting
+
+_TITLE = "Tests of overidentifying restrictions"
+_NULL = "the instruments are uncorrelated with the error and rightly excluded"
+_EXACTLY_IDENTIFIED = (
+    "overid() needs more instruments than endogenous regressors, and this model is exactly "
+    "identified. Add an instrument; first_stage() tests their strength."
+)
+
+
+def overid(
+    solved: Solved,
+    prewhiten: int | None = None,
+    force_weights: bool = False,
+    force_nonrobust: bool = False,
+) -> Findings:
+    problem = solved.problem
+    applicability.require_endogenous(problem, "overid()")
+    applicability.require_residuals(problem, "overid()")
+    if not problem.n_overidentifying:
+        raise NotApplicableError(_EXACTLY_IDENTIFIED)
+    if force_nonrobust and solved.kind not in ("tsls", "liml"):
+        raise NotApplicableError("force_nonrobust= applies after tsls and liml only.")
+    order = applicability.prewhitening_order(solved, prewhiten, force_nonrobust)
+    notes = applicability.require_plain_weights(problem.sample.request, force_weights, "overid()")
+    notes += applicability.nonrobust_remark(solved, force_nonrobust)
+
+    if solved.kind in ("tsls", "liml") and (solved.vcov.is_unadjusted or force_nonrobust):
+        tests = _sargan(solved) if solved.kind == "tsls" else _after_liml(solved)
+        return Findings(_TITLE, _NULL, tests, notes)
+    j = solved.estimate.statistics.j
+    if j is None:
+        obstacle = obstacle_to_weighting(problem, solved.solution.moments)
+        raise SingularError(f"Hansen's J cannot be computed: {obstacle}.")
+    if solved.vcov is not solved.wmatrix:
+        notes.append(
+            f"J is chi-squared only if a {solved.wmatrix.description} weight matrix is right."
+        )
+    score = _score(solved, j, order) if solved.kind == "tsls" else None
+    return Findings(_TITLE, _NULL, {**({"score": score} if score else {}), "hansen_j": j}, notes)
+
+
+def _sargan(solved: Solved) -> dict[str, Test]:
+    problem = solved.problem
+    residual, n = problem.residual(solved.solution.shift), problem.sample.nobs
+    count, df = problem.n_instruments, problem.n_overidentifying
+    explained, rest = (float(part @ part) for part in (residual[:count], residual[count:]))
+    return {
+        "sargan": Test(n * explained / (explained + rest), df),
+        "basmann": Test((n - count) * explained / rest if rest else np.inf, df),
+    }
+
+
+def _after_liml(solved: Solved) -> dict[str, Test]:
+    """With LIML's own k, also after Fuller and k-class fits."""
+    problem = solved.problem
+    n, df = problem.sample.nobs, problem.n_overidentifying
+    statistic = n * liml_excess(problem)
+    return {
+        "anderson_rubin": Test(statistic, df),
+        "basmann_f": as_f(statistic, df, n, problem.n_instruments, None),
+    }
+
+
+def _score(solved: Solved, j: Test, prewhiten: int) -> Test | None:
+    problem, request = solved.problem, solved.problem.sample.request
+    if solved.vcov.groupings[0][1].is_by_row and (
+        not request.weights or request.weights_count_rows
+    ):
+        return j  # they are then the same statistic, and J needs no scan
+    surplus = problem.excluded @ null_space(problem.first_stage[problem.n_exogenous :].T)
+    residual = problem.residual(solved.solution.shift)
+    return score_test(problem.sample, solved.vcov, Product(surplus, residual[:, None]), prewhiten)
+
+
+def system_overid(solved: SolvedSystem, force_weights: bool = False) -> Findings:
+    problem, solution = solved.problem, solved.solution
+    if not problem.is_instrumented or solution.is_diagonal:
+        raise NotApplicableError(
+            'overid() of a system needs reg3 with method="3sls". For one equation, use tsls.'
+        )
+    sums = problem.projected.roots[0]
+    count, equations = len(sums), len(problem.equations)
+    df = count * equations - solution.weighted.root.shape[1]
+    if not df:
+        raise NotApplicableError(_EXACTLY_IDENTIFIED)
+    notes = applicability.require_plain_weights(problem.sample.request, force_weights, "overid()")
+
+    covariance = MomentCovariance(np.kron(solution.sigma, np.eye(count)).astype(np.float64))
+    if solved.vcov is not None:
+        residuals = problem.residuals(solution.first_shift)
+        instruments = np.eye(len(residuals))[:, problem.instruments]
+        moments = [Product(instruments, residual[:, None]) for residual in residuals.T]
+        covariance = solved.vcov.estimate(*moments, purpose="moment covariance")
+    require_invertible(covariance, 1 / problem.sample.nobs, "Hansen's J")
+    slopes = block_diag(*(sums[:, problem.regressors[part]] for part in problem.parts))
+    target = sums[:, problem.outcomes].T.ravel()
+    weighted = np.linalg.solve(covariance.matrix, slopes).T
+    best = solve_normal_equations(
+        problem, weighted @ slopes, weighted @ target, solution.constraints
+    )
+    left_over = target - slopes @ best.shift
+    j = Test(float(left_over @ np.linalg.solve(covariance.matrix, left_over)), df)
+    null = _NULL.replace("the error", "every error")
+    return Findings(
+        _TITLE,
+        null + (", and the constraints hold" if solution.constraints.texts else ""),
+        {"hansen_j": j},
+        notes,
+    )

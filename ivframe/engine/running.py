@@ -1,0 +1,95 @@
+"""Sums over all the rows before each time, in one ordered scan and in flat memory."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ivframe.arrays import Floats, Integers
+from ivframe.engine.plan import Plan
+from ivframe.engine.sample import Sample
+from ivframe.engine.sums import Grouping, Timed
+
+_CELLS_AT_A_TIME = 500_000
+# Rows in a period from which a matrix product for each period beats one for each row.
+_ROWS_FOR_A_PRODUCT = 4
+
+
+@dataclass(frozen=True)
+class Running:
+    """For each of some times, sums over the `counts` observations before it.
+
+    A score is a weighted product of two basis vectors, in the order of `np.triu_indices`, and
+    `sums` totals them. `within` is the covariance of that total, and `across` its covariance with
+    the total of all rows. Those two are None if there are no groupings.
+    """
+
+    time: Callable[[int], Any]
+    counts: Floats
+    sums: Floats
+    within: Floats | None
+    across: Floats | None
+
+
+def running_sums(
+    sample: Sample, groupings: Sequence[tuple[int, Grouping]], take: Callable[[Running], None]
+) -> None:
+    summer, vectors = sample.summer, sample.basis.combinations
+    summer.scanner.rows.check_times()
+    plan = Plan(summer.template)
+    operands = [plan.operand(np.sqrt(summer.weight_scale) * vector) for vector in vectors]
+    plan.pairs += [(right, left) for i, left in enumerate(operands) for right in operands[i:]]
+    accumulator = _Accumulator(len(plan.pairs), bool(groupings), summer.weights_count_rows, take)
+    summer.scanner.in_time(plan.scores(False), groupings, accumulator.add, summer.checksum)
+
+
+class _Accumulator:
+    def __init__(
+        self, width: int, has_outer: bool, weights_count: bool, take: Callable[[Running], None]
+    ) -> None:
+        self._has_outer, self._weights_count, self._take = has_outer, weights_count, take
+        self._step = 1 + _CELLS_AT_A_TIME // (width**2 if has_outer else width)
+        self._totals: dict[str, Floats] = {}
+        self._last_time: Any = None
+
+    def add(self, block: Timed) -> None:
+        times = block.times
+        if times.is_empty():
+            return
+        is_new = np.diff(times.rle_id().to_numpy().astype(np.int64), prepend=-1) > 0
+        is_new[0] = self._last_time is None or (times[:1] != self._last_time).item()
+        self._last_time, starts = times[-1:], np.flatnonzero(is_new)
+        for begin, end in pairwise([0, *starts[self._step :: self._step].tolist(), len(times)]):
+            self._add(block, slice(begin, end), np.flatnonzero(is_new[begin:end]))
+
+    def _add(self, block: Timed, rows: slice, starts: Integers) -> None:
+        scores = block.scores[rows]
+        counts = block.weights[rows] if self._weights_count else np.ones(len(scores))
+        within = across = None
+        if block.earlier is not None and block.partners is not None:
+            half = self._outer_before("within", scores, block.earlier[rows], starts)
+            within = half + half.mT
+            across = self._outer_before("across", scores, block.partners[rows], starts)
+        elif self._has_outer:
+            # A row that counts twice adds its square twice, and not four times.
+            within = across = self._outer_before("within", scores, scores / counts[:, None], starts)
+        before = self._before("counts", counts, starts), self._before("sums", scores, starts)
+        if len(starts):
+            times = block.times[rows]
+            self._take(Running(lambda i: times[int(starts[i])], *before, within, across))
+
+    def _outer_before(self, name: str, left: Floats, right: Floats, starts: Integers) -> Floats:
+        if len(left) < _ROWS_FOR_A_PRODUCT * len(starts):
+            return self._before(name, left[:, :, None] * right[:, None, :], starts)
+        edges = pairwise([0, *starts.tolist(), len(left)])
+        parts = np.array([left[a:b].T @ right[a:b] for a, b in edges])
+        return self._before(name, parts, np.arange(1, len(parts)))
+
+    def _before(self, name: str, parts: Floats, starts: Integers) -> Floats:
+        """The total so far of everything ahead of each start."""
+        running = np.cumulative_sum(parts, axis=0, include_initial=True)
+        running += self._totals.get(name, 0.0)
+        self._totals[name] = running[-1].copy()
+        return running[starts]

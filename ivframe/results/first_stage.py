@@ -1,0 +1,46 @@
+"""The object that `first_stage` returns."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from ivframe.diagnostics.first_stage import Strength
+from ivframe.report import first_stage as tables
+from ivframe.report.layout import Report, report
+from ivframe.results.tables import Printed
+
+if TYPE_CHECKING:
+    from ivframe.results.linear import LinearFit
+
+
+class FirstStage(Printed):
+    """How well the excluded instruments explain the endogenous regressors."""
+
+    def __init__(
+        self, strength: Strength, covariance: str, regress: Callable[[], Mapping[str, "LinearFit"]]
+    ) -> None:
+        self._strength, self._covariance, self._regress = strength, covariance, regress
+
+    def tidy(self) -> pl.DataFrame:
+        """One row for each endogenous regressor: its R-squareds and F statistics."""
+        return tables.stages_frame(self._strength)
+
+    def glance(self) -> pl.DataFrame:
+        """One row: `min_eigenvalue, kp_lm, kp_lm_p_value, kp_f, effective_f`."""
+        return tables.overall_frame(self._strength)
+
+    @property
+    def critical_values(self) -> pl.DataFrame:
+        """Stock and Yogo's, for `min_eigenvalue` at the 5% level. Empty outside their tables."""
+        return tables.critical_frame(self._strength)
+
+    @cached_property
+    def fits(self) -> dict[str, "LinearFit"]:
+        """The first-stage regressions by name. Unless unadjusted, each takes a scan at first."""
+        return dict(self._regress())
+
+    def summary(self) -> Report:
+        """The printed table."""
+        return report(tables.first_stage_page(self._strength, self._covariance), self.tidy())
