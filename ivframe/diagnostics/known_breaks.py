@@ -51,8 +51,8 @@ def known_breaks(
         wald = coefficients.wald(np.eye(len(problem.terms))[tested], coefficients.values[tested])
         if wald is None or _nullity(solution.meat) > _nullity(solved.solution.meat):
             raise DataError(
-                "The covariance of the changes is singular: a regime has too few rows or clusters "
-                "for its coefficients. Move the date, or test fewer with terms=."
+                "The covariance of the changes is not positive definite: a regime has too few "
+                "rows or clusters for its coefficients. Move the date, or test fewer with terms=."
             )
         if not has_likelihood(solved):
             return {"wald": wald}

@@ -13,8 +13,8 @@ A set is sought over the angle whose tangent is b, so infinity is an ordinary po
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import null_space
@@ -22,6 +22,7 @@ from scipy.special import chdtrc, chdtri, fdtri
 
 from ivframe.arrays import Floats
 from ivframe.covariance import MomentCovariance
+from ivframe.diagnostics.clr_p_values import clr_p_values
 from ivframe.diagnostics.forms import SingularError, as_f, require_invertible
 from ivframe.diagnostics.line_search import crossings, intervals, turning_points
 from ivframe.diagnostics.reduced_form import ReducedForm
@@ -55,7 +56,32 @@ class _Parts:
         return np.where(gap >= 0, (gap + root) / 2, product / 2 / np.maximum(root - gap, 1e-300))
 
 
-class WeakRobust:
+def weak_robust(
+    form: ReducedForm, values: Floats, level: float, journal: Journal
+) -> tuple[Findings, dict[str, Intervals]]:
+    """The tests at `values`, and the values that each does not reject."""
+
+    def attempt(form: ReducedForm) -> tuple[Findings, dict[str, Intervals]]:
+        remarks = Journal()
+        remarks.adopt(journal, "")
+        tests = _Tests(form, remarks)
+        return tests.findings(values, remarks.notes), tests.confidence_sets(level)
+
+    try:
+        return attempt(form)
+    except SingularError:
+        matrix = form.covariance.reshape(form.slopes.size, -1)
+        if least_eigenvalue_sign(matrix) >= 0:
+            raise
+    journal.warn(
+        "Two-way clustering gave the reduced forms a negative variance, so the negative "
+        "eigenvalues of their covariance were set to zero."
+    )
+    mended = nearest_semidefinite(matrix).reshape(form.covariance.shape)
+    return attempt(replace(form, covariance=mended))
+
+
+class _Tests:
     def __init__(self, form: ReducedForm, journal: Journal) -> None:
         self._form, self._problem = form, form.problem
         self._k2, width = form.slopes.shape
@@ -65,16 +91,15 @@ class WeakRobust:
         )
         # Unadjusted, K and CLR divide the residuals' squares by N - L, as the F does.
         self._inflation = n / (n - form.problem.n_instruments) if form.is_unadjusted else 1.0
-        self._covariance = self._inflation * _semidefinite(form.covariance, journal)
+        self._covariance = self._inflation * form.covariance
         self._has_clr = self._p == 1 and (self._k2 == 1 or self._is_rank_defined(journal))
 
     def findings(self, values: Floats, notes: list[str]) -> Findings:
         problem, k1 = self._problem, self._problem.n_exogenous
         shift = (problem.triangle[k1:, k1:] @ values - problem.ols[k1:]) / problem.scale
         null = np.append(-shift, 1.0) / np.hypot.reduce(np.append(shift, 1.0))
-        matrix = np.einsum("iajb,a,b->ij", self._covariance, null, null)
-        covariance = MomentCovariance(matrix, self._form.under_null.cluster_counts)
-        require_invertible(covariance, self._form.typical_variance(null), "weak_robust()")
+        form = self._form
+        require_invertible(form.covariance_of(null), form.typical_variance(null), "weak_robust()")
         parts = self._parts(null[None], null_space(null[None])[None])
         clr = None
         if self._has_clr:
@@ -160,13 +185,13 @@ class WeakRobust:
         slopes, covariance = self._form.slopes, self._covariance
         with_null = np.tensordot(nulls, covariance, axes=(1, 3))
         try:
-            weights = np.linalg.inv(np.einsum("niaj,na->nij", with_null, nulls))
+            roots = np.linalg.inv(np.linalg.cholesky(np.einsum("niaj,na->nij", with_null, nulls)))
         except np.linalg.LinAlgError:
             raise SingularError(
                 "weak_robust() cannot be computed: at some value of the coefficient, the "
                 "covariance of the moments is singular."
             ) from None
-        sums = nulls @ slopes.T
+        sums, weights = nulls @ slopes.T, roots.mT @ roots
         multipliers = np.matvec(weights, sums)
         purged = (slopes - np.einsum("niaj,nj->nia", with_null, multipliers)) @ others
         ar, score = np.vecdot(sums, multipliers), np.vecmat(multipliers, purged)
@@ -197,34 +222,3 @@ class WeakRobust:
             journal.note(str(error))
             return False
         return True
-
-
-def clr_p_values(statistics: Floats, ranks: Floats, n_instruments: int) -> Floats:
-    """CLR exceeds c when z^2 + Q c / (c + r) does, for a normal z and a chi-squared Q.
-
-    With z = sqrt(c) cos(t), the integral over z is smooth. It stops where Q has no mass left.
-    """
-    c, total = statistics[:, None], np.maximum(statistics + ranks, 1e-300)[:, None]
-    reach = np.arcsin(np.sqrt(np.minimum(chdtri(n_instruments - 1, 1e-30) / total, 1.0)))
-    nodes, weights = _quadrature()
-    sines, cosines = np.sin(reach * nodes), np.cos(reach * nodes)
-    density = np.sqrt(2 * c / np.pi) * sines * np.exp(-c * cosines**2 / 2)
-    inside = (reach * density * chdtrc(n_instruments - 1, total * sines**2)) @ weights
-    return np.asarray(np.minimum(chdtrc(1, statistics) + inside, 1.0))
-
-
-@cache
-def _quadrature() -> tuple[Floats, Floats]:
-    nodes, weights = np.polynomial.legendre.leggauss(128)
-    return (nodes + 1) / 2, weights / 2
-
-
-def _semidefinite(covariance: Floats, journal: Journal) -> Floats:
-    matrix = covariance.reshape(len(covariance) * covariance.shape[1], -1)
-    if least_eigenvalue_sign(matrix) >= 0:
-        return covariance
-    journal.warn(
-        "The two-way clustered covariance of the reduced forms is not positive semidefinite, so "
-        "its negative eigenvalues were set to zero."
-    )
-    return nearest_semidefinite(matrix).reshape(covariance.shape)

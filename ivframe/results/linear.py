@@ -15,7 +15,7 @@ from ivframe.diagnostics.endogeneity import endogeneity
 from ivframe.diagnostics.first_stage import strength
 from ivframe.diagnostics.overid import overid
 from ivframe.diagnostics.reduced_form import ReducedForm, reduced_form
-from ivframe.diagnostics.weak_robust import WeakRobust
+from ivframe.diagnostics.weak_robust import weak_robust
 from ivframe.engine import Moment
 from ivframe.errors import OptionError
 from ivframe.estimators import Solved, fit_first_stage
@@ -127,15 +127,11 @@ class LinearFit(Fit):
         applicability.require_residuals(problem, "weak_robust()")
         frames.check_level(level)
         values = checks.null_values(value, list(self.coef)[problem.n_exogenous :])
-
-        def invert() -> WeakRobustResult:
-            tests = WeakRobust(self._reduced_form(), remarks)
-            findings = tests.findings(values, remarks.notes)
-            return WeakRobustResult(findings, tests.confidence_sets(level), level)
-
-        result = self._again(invert)
+        findings, sets = self._again(
+            lambda: weak_robust(self._reduced_form(), values, level, remarks)
+        )
         remarks.raise_warnings()
-        return result
+        return WeakRobustResult(findings, sets, level)
 
     def structural_break(
         self,
