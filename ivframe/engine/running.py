@@ -12,7 +12,7 @@ from ivframe.engine.plan import Plan
 from ivframe.engine.sample import Sample
 from ivframe.engine.sums import Grouping, Timed
 
-_CELLS_AT_A_TIME = 500_000
+_CELLS_AT_A_TIME = 100_000
 # Rows in a period from which a matrix product for each period beats one for each row.
 _ROWS_FOR_A_PRODUCT = 4
 
