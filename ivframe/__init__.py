@@ -5,8 +5,22 @@ Importing it also gives polars frames an `.iv` namespace. Only the names in `__a
 
 from ivframe import datasets
 from ivframe import namespace as _namespace
-from ivframe.api import cue, first_stage, gmm, liml, ols, reg3, sureg, suregub, tsls
-from ivframe.covariance import HAC, Cluster, DriscollKraay
+from ivframe.api import (
+    compare,
+    cue,
+    first_stage,
+    forecast,
+    gmm,
+    hausman,
+    liml,
+    load,
+    ols,
+    reg3,
+    sureg,
+    suregub,
+    tsls,
+)
+from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
 from ivframe.errors import (
     ConvergenceError,
     DataError,
@@ -30,12 +44,17 @@ __all__ = [
     "IvframeError",
     "IvframeWarning",
     "LinearFit",
+    "Survey",
     "SystemFit",
+    "compare",
     "cue",
     "datasets",
     "first_stage",
+    "forecast",
     "gmm",
+    "hausman",
     "liml",
+    "load",
     "ols",
     "reg3",
     "sureg",

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from ivframe.covariance import HAC, Cluster, DriscollKraay
+from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
 from ivframe.engine import Request
 from ivframe.errors import ArgumentError, DataError, FormulaError, OptionError, listing, suggestion
 from ivframe.formula import (
@@ -79,6 +79,8 @@ def make_system_request(
             "One formula with panel= gives an equation for each unit, and needs time= to tell "
             "which of their rows go together."
         )
+    if is_long and isinstance(chosen.vcov, Survey):
+        raise OptionError("A survey's rows are not periods. Give iv.Survey a list of formulas.")
     request = _request(binder, models, options, chosen)
     return binder.source, replace(
         request, equations=tuple(names), is_long=is_long, pools_instruments=instrumented
@@ -140,6 +142,7 @@ def _request(
         by_period=any(isinstance(choice, DriscollKraay) for choice in choices),
         within_panel=any(isinstance(choice, HAC) for choice in choices),
         compute=options.get("compute", "auto"),
+        survey=chosen.vcov if isinstance(chosen.vcov, Survey) else None,
     )
     if request.within_panel and request.weights_count_rows:
         raise DataError(

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, get_args
 
 from ivframe import api
-from ivframe.covariance import HAC, Cluster, DriscollKraay
+from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
 from ivframe.covariance.lag_kernels import KERNELS
 from ivframe.engine import Compute, WeightType
 from ivframe.errors import IvframeError, IvframeWarning, OptionError
@@ -34,7 +34,7 @@ _SYSTEM_EXAMPLE = (
     "with --panel and --time"
 )
 _SERIAL = {"hac": HAC, "driscoll-kraay": DriscollKraay}
-_COVARIANCES = ("unadjusted", "robust", "cluster", *_SERIAL)
+_COVARIANCES = ("unadjusted", "robust", "cluster", *_SERIAL, "survey")
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 _MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 
@@ -69,7 +69,10 @@ def _run(options: dict[str, Any]) -> str:
     with_diagnostics = options.pop("diagnostics", False)
     if with_diagnostics and output_format == "csv":
         raise OptionError("A CSV holds one table. With --diagnostics, use --format table or json.")
+    path = options.pop("save", None)
     fit = estimator(source, model, **options)
+    if path is not None:
+        fit.save(path)
     diagnostics = fit.diagnostics() if with_diagnostics else None
     if output_format == "csv":
         return as_csv(fit.tidy(level)).removesuffix("\n")
@@ -80,17 +83,22 @@ def _run(options: dict[str, Any]) -> str:
 
 
 def _gather_covariances(options: dict[str, Any]) -> None:
-    """Fold --cluster, --lags and --kernel into the values of --vcov and --wmatrix."""
+    """Fold the flags that describe a covariance into the values of --vcov and --wmatrix."""
     kinds = {name: options[name] for name in ("vcov", "wmatrix") if name in options}
     serial = {name: options.pop(name) for name in ("lags", "kernel") if name in options}
     if serial and not set(kinds.values()) & set(_SERIAL):
         raise OptionError("--lags and --kernel go with --vcov hac or --vcov driscoll-kraay.")
+    design = {name: options.pop(name) for name in ("psu", "strata", "fpc") if name in options}
+    if design and "survey" not in kinds.values():
+        raise OptionError("--psu, --strata and --fpc go with --vcov survey.")
     columns = options.pop("cluster", None) if "cluster" in kinds.values() else None
     for name, kind in kinds.items():
         if kind == "cluster":
             if columns is None:
                 raise OptionError(f"--{name} cluster needs --cluster COLUMN.")
             options[name] = Cluster(*columns)
+        elif kind == "survey":
+            options[name] = Survey(**design)
         elif kind in _SERIAL:
             if "lags" not in serial:
                 raise OptionError(f"--{name} {kind} needs --lags, a number or auto.")
@@ -178,6 +186,11 @@ def _add_common_options(command: argparse.ArgumentParser, name: str) -> None:
     add("--cluster", metavar="COLUMN", help="cluster by one column or two", **_SEVERAL)
     add("--lags", type=_integer_or_word, help="for hac and driscoll-kraay: a number or auto")
     add("--kernel", choices=KERNELS, help="for hac and driscoll-kraay (default: bartlett)")
+    add("--psu", metavar="COLUMN", help="for survey: the primary sampling units")
+    add("--strata", metavar="COLUMN", help="for survey: the strata")
+    add(
+        "--fpc", metavar="COLUMN", help="for survey: the share of PSUs sampled, or their population"
+    )
     add("--small", action=switch, help="finite-sample factors, with t and F")
 
     add = command.add_argument_group("sample").add_argument
@@ -192,6 +205,7 @@ def _add_common_options(command: argparse.ArgumentParser, name: str) -> None:
     add("--compute", choices=get_args(Compute), help="the kernel for the sums (default: auto)")
     add("--progress", action=switch, help="a progress bar (default: on long work in a terminal)")
     add("--diagnostics", action="store_true", help="also every test that applies to the fit")
+    add("--save", metavar="FILE", help="also write the fit as JSON, for ivframe.load")
     add("--format", choices=("table", "csv", "json"), help="default: table")
     add("--level", type=float, help="of the confidence intervals (default: 0.95)")
 

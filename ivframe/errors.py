@@ -32,6 +32,10 @@ class NotApplicableError(IvframeError):
     """A test does not apply to this fit."""
 
 
+class MissingExtraError(IvframeError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class ConvergenceError(IvframeError):
     """An iteration ended before it converged.
 

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from ivframe.arrays import Floats
-from ivframe.covariance import HAC, Choice, Cluster, DriscollKraay
+from ivframe.covariance import HAC, Choice, Cluster, DriscollKraay, Survey
 from ivframe.engine import Compute, Moment, WeightType
 from ivframe.engine.time_steps import parse_step
 from ivframe.errors import (
@@ -23,10 +23,10 @@ from ivframe.errors import (
 )
 from ivframe.estimators import Limits
 
-Vcov = Literal["unadjusted", "robust"] | Cluster | HAC | DriscollKraay
+Vcov = Literal["unadjusted", "robust"] | Cluster | HAC | DriscollKraay | Survey
 Terms = str | pl.Expr | Sequence[str | pl.Expr]
 
-_COVARIANCES = "'unadjusted', 'robust', iv.Cluster(...), iv.HAC(...) or iv.DriscollKraay(...)"
+_COVARIANCES = "'unadjusted', 'robust', iv.Cluster, iv.HAC, iv.DriscollKraay or iv.Survey"
 
 
 class CommonOptions(TypedDict, total=False):
@@ -125,7 +125,7 @@ def prewhitening(order: object) -> int | None:
     return int(order)
 
 
-def break_times(at: object) -> list[Moment]:
+def times(at: object, option: str = "at") -> list[Moment]:
     """In order, without repeats."""
     if at is None:
         return []
@@ -138,7 +138,7 @@ def break_times(at: object) -> list[Moment]:
             and all(math.isfinite(t) for t in times if isinstance(t, float))
         ):
             return sorted(set(times))
-    raise OptionError(f"at= takes a value of the time column, or a list of them, not {at!r}.")
+    raise OptionError(f"{option}= takes a value of the time column, not {at!r}.")
 
 
 def trimming(trim: object) -> float:
@@ -176,11 +176,19 @@ def covariances(options: CommonOptions, default: Choice, wmatrix: object = None)
     weighting = _choice("wmatrix", wmatrix)
     if options.get("weight_type") == "probability":
         default = "robust"
-    return Covariances(vcov or weighting or default, weighting or vcov or default)
+    chosen = Covariances(vcov or weighting or default, weighting or vcov or default)
+    if isinstance(chosen.wmatrix, Survey) and chosen.wmatrix != chosen.vcov:
+        raise OptionError("A survey's weight matrix needs the same iv.Survey as vcov=.")
+    if isinstance(chosen.vcov, Survey):
+        if options.get("weight_type") in ("frequency", "importance"):
+            raise OptionError("iv.Survey takes sampling weights: weight_type='probability'.")
+        if options.get("small") is not None:
+            raise OptionError("iv.Survey has its own degrees of freedom. Leave out small=.")
+    return chosen
 
 
 def _choice(name: str, value: object) -> Choice | None:
-    if value is None or isinstance(value, Cluster | HAC | DriscollKraay):
+    if value is None or isinstance(value, Cluster | HAC | DriscollKraay | Survey):
         return value
     if not isinstance(value, str) or value not in ("unadjusted", "robust"):
         raise OptionError(f"{name}={value!r} is not one of {_COVARIANCES}.")

@@ -1,7 +1,7 @@
 -- A dropped row has a NULL weight and so NULL scores, which every sum skips.
 WITH weighted AS (
     SELECT *, CASE WHEN $usable THEN $weight END AS weight
-    FROM ($prepared)
+    FROM ($prepared)$join
 ),
 centred AS (
     SELECT *, $columns

@@ -1,14 +1,20 @@
 """The estimators. Each is also `frame.iv.name(model, ...)`."""
 
 from ivframe.api.linear import cue, first_stage, gmm, liml, ols, tsls
+from ivframe.api.loading import load
+from ivframe.api.postestimation import compare, forecast, hausman
 from ivframe.api.systems import SYSTEM_ITERATIONS, reg3, sureg, suregub
 
 __all__ = [
     "SYSTEM_ITERATIONS",
+    "compare",
     "cue",
     "first_stage",
+    "forecast",
     "gmm",
+    "hausman",
     "liml",
+    "load",
     "ols",
     "reg3",
     "sureg",

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Unpack
 
 from ivframe import options as checks
+from ivframe.api.loading import recorded
 from ivframe.api.running import running
 from ivframe.binding import make_request
 from ivframe.diagnostics.applicability import require_endogenous
@@ -14,9 +15,10 @@ from ivframe.estimators import OLS, Cue, Estimator, Gmm, KClass, Kind, Solved, f
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions, Covariances, Vcov
 from ivframe.report.summary import Heading, weights_in_words
-from ivframe.results import FirstStage, LinearFit, first_stage_of
+from ivframe.results import FirstStage, LinearFit, first_stage_of, parts_of
 
 
+@recorded
 def ols(source: object, model: str, **options: Unpack[CommonOptions]) -> LinearFit:
     """Least squares, with t and F tests unless `small=False`.
 
@@ -26,6 +28,7 @@ def ols(source: object, model: str, **options: Unpack[CommonOptions]) -> LinearF
     return _fit("ols", OLS, source, model, options, checks.covariances(options, "unadjusted"))
 
 
+@recorded
 def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> LinearFit:
     """Two-stage least squares, as Stata's `ivregress 2sls`.
 
@@ -35,7 +38,8 @@ def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> Linear
         model: `"y ~ x + [d ~ z]"`, `"y ~ x | d ~ z"` or `"y x (d = z)"`; or the dependent
             variable, with `exog=`, `endog=` and `instruments=`.
         intercept: False leaves it out.
-        vcov: `"unadjusted"` (the default), `"robust"`, `Cluster`, `HAC` or `DriscollKraay`.
+        vcov: `"unadjusted"` (the default), `"robust"`, `Cluster`, `HAC`, `DriscollKraay` or
+            `Survey`.
         cluster: one or two columns; short for `vcov=Cluster(...)`.
         small: finite-sample factors, with t and F tests.
         weights: a column of weights.
@@ -53,6 +57,7 @@ def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> Linear
     )
 
 
+@recorded
 def liml(
     source: object,
     model: str,
@@ -84,6 +89,7 @@ def liml(
     )
 
 
+@recorded
 def gmm(
     source: object,
     model: str,
@@ -126,6 +132,7 @@ def gmm(
     )
 
 
+@recorded
 def cue(
     source: object,
     model: str,
@@ -163,6 +170,8 @@ def first_stage(
     checks.check_switch("force_nonrobust", force_nonrobust)
     chosen, journal = checks.covariances(options, "unadjusted"), Journal(options.get("progress"))
     data, request = make_request(source, model, options, chosen)
+    if request.survey:
+        raise OptionError("first_stage is not defined under iv.Survey. Cluster on the PSUs.")
 
     def examine(sample: Sample) -> FirstStage:
         problem, (family,) = posed(sample, [chosen.vcov], journal)
@@ -216,4 +225,4 @@ def _fit(
         j_name="Sargan's test" if chosen.wmatrix == "unadjusted" else "Hansen's J",
         notes=journal.notes,
     )
-    return LinearFit(solved, heading, journal)
+    return LinearFit(*parts_of(solved, heading, journal))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Literal, Unpack
 
 from ivframe import options as checks
+from ivframe.api.loading import recorded
 from ivframe.api.running import running
 from ivframe.binding import make_system_request
 from ivframe.engine import with_system
@@ -13,7 +14,7 @@ from ivframe.estimators import Limits, SystemEstimator, fit_system
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions
 from ivframe.report.summary import Heading, weights_in_words
-from ivframe.results import SystemFit
+from ivframe.results import SystemFit, parts_of
 
 System = str | Sequence[str] | Mapping[str, str]
 Constraints = str | Sequence[str] | None
@@ -22,6 +23,7 @@ SYSTEM_ITERATIONS = 1_000
 _SHARED = ["iterate", "constraints", "max_iter", "tol"]
 
 
+@recorded
 def sureg(
     source: object,
     model: System,
@@ -52,6 +54,7 @@ def sureg(
     return _fit(replace(estimator, dfk=dfk), source, model, options)
 
 
+@recorded
 def suregub(
     source: object,
     model: System,
@@ -82,6 +85,7 @@ def suregub(
     return _fit(estimator, source, model, options, own_samples=True)
 
 
+@recorded
 def reg3(
     source: object,
     model: System,
@@ -160,4 +164,4 @@ def _fit(
         weights=weights_in_words(request),
         notes=journal.notes,
     )
-    return SystemFit(solved, heading, journal)
+    return SystemFit(*parts_of(solved, heading, journal))

@@ -6,6 +6,7 @@ from ivframe.covariance.cluster import Cluster, ClusterFamily
 from ivframe.covariance.family import Family, MomentCovariance
 from ivframe.covariance.hac import HAC, DriscollKraay, SerialFamily
 from ivframe.covariance.robust import RobustFamily
+from ivframe.covariance.survey import Survey, SurveyFamily
 from ivframe.covariance.unadjusted import UnadjustedFamily
 from ivframe.engine import Product, Sample, Summable
 from ivframe.journal import Journal
@@ -17,12 +18,13 @@ __all__ = [
     "DriscollKraay",
     "Family",
     "MomentCovariance",
+    "Survey",
     "family_of",
     "sandwich_family",
 ]
 
 # What `vcov=` and `wmatrix=` take.
-Choice = str | Cluster | HAC | DriscollKraay
+Choice = str | Cluster | HAC | DriscollKraay | Survey
 
 
 def family_of(
@@ -42,4 +44,6 @@ def sandwich_family(
         return ClusterFamily(sample, choice, journal)
     if isinstance(choice, HAC | DriscollKraay):
         return SerialFamily(sample, choice, journal, pilot)
+    if isinstance(choice, Survey):
+        return SurveyFamily(sample, choice)
     return RobustFamily(sample)

@@ -1,6 +1,5 @@
 """Which tests apply to which fit, and what to use instead."""
 
-from ivframe.engine import Request
 from ivframe.errors import NotApplicableError, OptionError
 from ivframe.estimators import Solved
 from ivframe.estimators.problem import Problem
@@ -19,16 +18,16 @@ def require_residuals(problem: Problem, test: str) -> None:
         raise NotApplicableError(f"{test} does not apply: the fit is perfect, with no residual.")
 
 
-def require_plain_weights(request: Request, is_forced: bool, test: str) -> list[str]:
+def require_plain_weights(weight_type: str | None, is_forced: bool, test: str) -> list[str]:
     """Returns the remark that goes with forced weights."""
-    if request.weights is None or request.weight_type == "frequency":
+    if weight_type in (None, "frequency"):
         return []
     if not is_forced:
         raise NotApplicableError(
-            f"After {request.weight_type} weights, {test} may not have its stated distribution. "
-            "Give force_weights=True to compute it anyway."
+            f"After {weight_type} weights, {test} may not have its stated distribution. Give "
+            "force_weights=True to compute it anyway."
         )
-    return [f"Under {request.weight_type} weights the p-values may not be right."]
+    return [f"Under {weight_type} weights the p-values may not be right."]
 
 
 def nonrobust_remark(solved: Solved, is_forced: bool) -> list[str]:

@@ -30,6 +30,15 @@ def break_p_value(kind: str, statistic: float, restrictions: int, trim: float) -
     return float(np.interp(trim, [*trims, 0.5], [*p_values, single]))
 
 
+def critical_value(restrictions: int, trim: float) -> float:
+    """Of the supremum, at the 5% level."""
+    from scipy.optimize import brentq
+
+    return float(
+        brentq(lambda x: break_p_value("sup", x, restrictions, trim) - 0.05, 1, 200, xtol=1e-3)
+    )
+
+
 def _p_value(row: list[float], statistic: float) -> float:
     *coefficients, eta = row
     polynomial = Polynomial(coefficients).trim()

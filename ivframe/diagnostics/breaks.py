@@ -1,11 +1,10 @@
 """Chooses between the tests for breaks at known dates and at an unknown one."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from ivframe.diagnostics import applicability
 from ivframe.diagnostics.known_breaks import known_breaks
-from ivframe.diagnostics.unknown_break import unknown_break
+from ivframe.diagnostics.unknown_break import Path, unknown_break
 from ivframe.engine import Moment
 from ivframe.errors import DataError, FormulaError, NotApplicableError, listing, suggestion
 from ivframe.estimators import Findings, Solved
@@ -14,8 +13,8 @@ from ivframe.journal import Journal
 
 def structural_break(
     solved: Solved, starts: Sequence[Moment], trim: float, terms: Sequence[str], journal: Journal
-) -> tuple[Findings, Any]:
-    """The findings, and the date that was found if none was given."""
+) -> tuple[Findings, Path | None]:
+    """The findings, and the path of the search if no date was given."""
     sample, names = solved.problem.sample, solved.estimate.coefficients.names
     if solved.kind not in ("ols", "tsls"):
         raise NotApplicableError(
@@ -39,9 +38,9 @@ def structural_break(
     remarks = Journal()
     if not starts:
         positions = [names.positions[name] for name in tested]
-        tests, date = sample.again(journal, lambda: unknown_break(solved, trim, positions, remarks))
+        tests, path = sample.again(journal, lambda: unknown_break(solved, trim, positions, remarks))
         title, null = "Tests for a break at an unknown date", f"{what} never change"
-        return Findings(title, null, tests, remarks.notes), date
+        return Findings(title, null, tests, remarks.notes), path
     if sample.roles.dependent != len(sample.names) - 1:
         raise NotApplicableError("To test a first stage at a known date, fit it with ols.")
     known = known_breaks(solved, starts, tested, journal, remarks)

@@ -44,7 +44,7 @@ def endogeneity(
     order = applicability.prewhitening_order(solved, prewhiten, force_nonrobust)
     tested = _tested(solved, terms)
     notes = applicability.require_plain_weights(
-        problem.sample.request, force_weights, "endogeneity()"
+        problem.sample.request.weighting, force_weights, "endogeneity()"
     )
     notes += applicability.nonrobust_remark(solved, force_nonrobust)
     names = problem.names([problem.terms[j] for j in tested])

@@ -87,7 +87,7 @@ def strength(form: ReducedForm, force_nonrobust: bool, is_liml: bool) -> Strengt
     problem, work = form.problem, _Statistics(form)
     request, k1 = problem.sample.request, problem.n_exogenous
     names = problem.names(problem.terms[k1:])
-    is_iid = form.is_unadjusted and (request.weights is None or request.weight_type == "frequency")
+    is_iid = form.is_unadjusted and request.weighting in (None, "frequency")
     shows_iid = is_iid or force_nonrobust
     table = stock_yogo(len(names), problem.n_excluded)
     kp_f = work.attempt(work.kp_f)

@@ -45,7 +45,9 @@ def overid(
     if force_nonrobust and solved.kind not in ("tsls", "liml"):
         raise NotApplicableError("force_nonrobust= applies after tsls and liml only.")
     order = applicability.prewhitening_order(solved, prewhiten, force_nonrobust)
-    notes = applicability.require_plain_weights(problem.sample.request, force_weights, "overid()")
+    notes = applicability.require_plain_weights(
+        problem.sample.request.weighting, force_weights, "overid()"
+    )
     notes += applicability.nonrobust_remark(solved, force_nonrobust)
 
     if solved.kind in ("tsls", "liml") and (solved.vcov.is_unadjusted or force_nonrobust):
@@ -61,6 +63,12 @@ def overid(
         )
     score = _score(solved, j, order) if solved.kind == "tsls" else None
     return Findings(_TITLE, _NULL, {**({"score": score} if score else {}), "hansen_j": j}, notes)
+
+
+def saved_j(j: Test, weight_type: str | None, force_weights: bool) -> Findings:
+    """All that a GMM fit needs of its source is in its own statistic."""
+    notes = applicability.require_plain_weights(weight_type, force_weights, "overid()")
+    return Findings(_TITLE, _NULL, {"hansen_j": j}, notes)
 
 
 def _sargan(solved: Solved) -> dict[str, Test]:
@@ -107,7 +115,9 @@ def system_overid(solved: SolvedSystem, force_weights: bool = False) -> Findings
     df = count * equations - solution.weighted.root.shape[1]
     if not df:
         raise NotApplicableError(_EXACTLY_IDENTIFIED)
-    notes = applicability.require_plain_weights(problem.sample.request, force_weights, "overid()")
+    notes = applicability.require_plain_weights(
+        problem.sample.request.weighting, force_weights, "overid()"
+    )
 
     covariance = MomentCovariance(np.kron(solution.sigma, np.eye(count)).astype(np.float64))
     if solved.vcov is not None:

@@ -16,7 +16,12 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ivframe.arrays import Booleans, Floats
-from ivframe.diagnostics.break_p_values import MOST_RESTRICTIONS, break_p_value, equivalent_trim
+from ivframe.diagnostics.break_p_values import (
+    MOST_RESTRICTIONS,
+    break_p_value,
+    critical_value,
+    equivalent_trim,
+)
 from ivframe.diagnostics.known_breaks import has_likelihood
 from ivframe.engine import Product, Running, running_sums
 from ivframe.errors import DataError, counted
@@ -28,6 +33,24 @@ from ivframe.journal import Journal
 # or with their cube if the errors are unadjusted.
 _MOST_COLUMNS, _MOST_COLUMNS_UNADJUSTED = 45, 150
 _ZERO_EIGENVALUE = 1e-11
+_STRETCHES = 1_000
+
+
+@dataclass(frozen=True)
+class Path:
+    """The time and Wald statistic of the peak in each stretch of the sample."""
+
+    peaks: list[tuple[Any, float]]
+    df: int
+    trim: float
+
+    @property
+    def critical(self) -> float | None:
+        return critical_value(self.df, self.trim) if self.df <= MOST_RESTRICTIONS else None
+
+    @property
+    def break_at(self) -> Any:
+        return max(self.peaks, key=lambda peak: peak[1])[0]
 
 
 @dataclass
@@ -50,8 +73,7 @@ class _Summary:
 
 def unknown_break(
     solved: Solved, trim: float, tested: list[int], journal: Journal
-) -> tuple[dict[str, Test | float], Any]:
-    """The tests, and the first time of the new regime where the Wald statistic is greatest."""
+) -> tuple[dict[str, Test | float], Path]:
     search = _Search(solved, trim, tested)
     running_sums(solved.problem.sample, solved.vcov.groupings, search.take)
     if not search.wald.count:
@@ -72,7 +94,7 @@ def unknown_break(
         for name, summary in summaries.items()
         for kind, value in summary.values().items()
     }
-    return tests, search.break_at
+    return tests, Path(list(search.peaks.values()), df, realised)
 
 
 class _Search:
@@ -99,7 +121,7 @@ class _Search:
             self._factor = small_sample_factor(self._n, k + len(tested), clusters)
         self.wald, self.lr = _Summary(), _Summary()
         self.first, self.last = math.inf, -math.inf
-        self.break_at: Any = None
+        self.peaks: dict[int, tuple[Any, float]] = {}
 
     def take(self, running: Running) -> None:
         counts = np.round(running.counts, 6)
@@ -108,8 +130,11 @@ class _Search:
             return
         self.first, self.last = min(self.first, counts[dates[0]]), counts[dates[-1]]
         wald, rss = self._statistics(running, slice(dates[0], dates[-1] + 1))
-        if wald.max() > self.wald.greatest:
-            self.break_at = running.time(dates[wald.argmax()])
+        stretches = (counts[dates] * _STRETCHES // self._n).astype(int)
+        for stretch in np.unique(stretches).tolist():
+            best = int(np.where(stretches == stretch, wald, -np.inf).argmax())
+            if stretch not in self.peaks or wald[best] > self.peaks[stretch][1]:
+                self.peaks[stretch] = (running.time(dates[best]), float(wald[best]))
         self.wald.add(wald)
         self.lr.add(-self._n * np.log(rss))
 

@@ -56,16 +56,24 @@ class _Parts:
         return np.where(gap >= 0, (gap + root) / 2, product / 2 / np.maximum(root - gap, 1e-300))
 
 
-def weak_robust(
-    form: ReducedForm, values: Floats, level: float, journal: Journal
-) -> tuple[Findings, dict[str, Intervals]]:
+@dataclass(frozen=True)
+class Inverted:
+    """`p_values` gives each test's at any values of the one endogenous coefficient."""
+
+    findings: Findings
+    sets: dict[str, Intervals]
+    p_values: Callable[[Floats], dict[str, Floats]]
+
+
+def weak_robust(form: ReducedForm, values: Floats, level: float, journal: Journal) -> Inverted:
     """The tests at `values`, and the values that each does not reject."""
 
-    def attempt(form: ReducedForm) -> tuple[Findings, dict[str, Intervals]]:
+    def attempt(form: ReducedForm) -> Inverted:
         remarks = Journal()
         remarks.adopt(journal, "")
         tests = _Tests(form, remarks)
-        return tests.findings(values, remarks.notes), tests.confidence_sets(level)
+        findings = tests.findings(values, remarks.notes)
+        return Inverted(findings, tests.confidence_sets(level), tests.p_values)
 
     try:
         return attempt(form)
@@ -96,8 +104,7 @@ class _Tests:
 
     def findings(self, values: Floats, notes: list[str]) -> Findings:
         problem, k1 = self._problem, self._problem.n_exogenous
-        shift = (problem.triangle[k1:, k1:] @ values - problem.ols[k1:]) / problem.scale
-        null = np.append(-shift, 1.0) / np.hypot.reduce(np.append(shift, 1.0))
+        (null,) = self._nulls(values[None])
         form = self._form
         require_invertible(form.covariance_of(null), form.typical_variance(null), "weak_robust()")
         parts = self._parts(null[None], null_space(null[None])[None])
@@ -112,6 +119,13 @@ class _Tests:
         named = zip(problem.names(problem.terms[k1:]), values.tolist(), strict=True)
         stated = ", ".join(f"{name} = {value:.10g}" for name, value in named)
         return Findings("Tests robust to weak instruments", stated, tests, notes)
+
+    def p_values(self, values: Floats) -> dict[str, Floats]:
+        nulls = self._nulls(values[:, None])
+        parts = self._parts(nulls, (nulls[:, ::-1] * [1, -1])[..., None])
+        ar = [self._as_f(statistic * self._inflation).p_value for statistic in parts.ar.tolist()]
+        found = {"anderson_rubin": np.array(ar), "kleibergen": chdtrc(1, parts.k)}
+        return found | ({"clr": self._clr_p_values(parts)} if self._has_clr else {})
 
     def confidence_sets(self, level: float) -> dict[str, Intervals]:
         """With one endogenous regressor, the values that each test does not reject."""
@@ -156,6 +170,13 @@ class _Tests:
             name: [(coefficient(a), coefficient(b)) for a, b in found]
             for name, found in sets.items()
         }
+
+    def _nulls(self, values: Floats) -> Floats:
+        """For each row of coefficients, the direction of its residual."""
+        problem, k1 = self._problem, self._problem.n_exogenous
+        shifts = (values @ problem.triangle[k1:, k1:].T - problem.ols[k1:]) / problem.scale
+        nulls = np.column_stack([-shifts, np.ones(len(shifts))])
+        return np.asarray(nulls / np.hypot.reduce(nulls, axis=1, keepdims=True))
 
     def _by_angle(self) -> tuple[Callable[[Floats], _Parts], Callable[[float], float]]:
         """Angles under which the null's residual keeps one length, so that all is smooth."""

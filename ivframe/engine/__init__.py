@@ -7,15 +7,19 @@ for the sums that cross between them.
 
 from ivframe.engine.design import after_break
 from ivframe.engine.drawing import with_regimes, with_sample, with_system
-from ivframe.engine.request import Compute, Moment, Request, WeightType
+from ivframe.engine.layout import STRATA
+from ivframe.engine.request import Compute, Moment, Request, SurveyColumns, WeightType
 from ivframe.engine.running import Running, running_sums
 from ivframe.engine.sample import Product, Roles, Sample, Summable
+from ivframe.engine.showing import Shown, show_sample
+from ivframe.engine.strata import Strata
 from ivframe.engine.summer import OuterSum
 from ivframe.engine.sums import BY_ROW, ExponentialTail, Grouping, LagKernel, Weigh
 from ivframe.engine.system import Patterns, Stack, SystemSample
 
 __all__ = [
     "BY_ROW",
+    "STRATA",
     "Compute",
     "ExponentialTail",
     "Grouping",
@@ -28,13 +32,17 @@ __all__ = [
     "Roles",
     "Running",
     "Sample",
+    "Shown",
     "Stack",
+    "Strata",
     "Summable",
+    "SurveyColumns",
     "SystemSample",
     "Weigh",
     "WeightType",
     "after_break",
     "running_sums",
+    "show_sample",
     "with_regimes",
     "with_sample",
     "with_system",

@@ -1,5 +1,6 @@
 """The kernel that streams Arrow batches through BLAS."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 
@@ -122,6 +123,16 @@ class ArrowKernel:
                 observed = observed_in(batch, self._layout)
                 for rows, block in scorer.blocks(batch):
                     take(observed[rows], block)
+        sums.checksum = scorer.checksum
+        return sums
+
+    def show(self, scores: Scores, take: Callable[[pl.DataFrame], None]) -> Sums:
+        """Hand over each batch of usable rows. The scores serve only for the checksum."""
+        sums, scorer = Sums(np.empty(0)), Scorer(scores, self._layout)
+        with closing(self._table.batches()) as batches:
+            for batch in self._counted(batches, sums):
+                deque(scorer.blocks(batch), maxlen=0)
+                take(batch)
         sums.checksum = scorer.checksum
         return sums
 

@@ -8,7 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ivframe.arrays import Booleans, Floats, Integers
-from ivframe.engine.layout import TAG, WEIGHT, Layout
+from ivframe.engine.layout import STRATUM, TAG, WEIGHT, Layout
 from ivframe.engine.sums import Census, Mixing, Scores
 from ivframe.engine.to_sql import Level
 
@@ -108,7 +108,10 @@ class Scorer:
         masks = self._layout.masks
         observed = observed_in(batch, self._layout) if masks else np.empty((batch.height, 0), bool)
         weights = batch[WEIGHT].to_numpy() if self._layout.is_weighted else None
-        mixing = self._scores.mixing
+        mixing, by_stratum = self._scores.mixing, self._scores.by_stratum
+        factors = by_stratum and (
+            batch[STRATUM].replace_strict(by_stratum, default=0, return_dtype=pl.Float64).to_numpy()
+        )
         for start in range(0, batch.height, self._rows):
             rows = slice(start, min(start + self._rows, batch.height))
             operands = self._operands[:, : rows.stop - start]
@@ -117,7 +120,8 @@ class Scorer:
             self._fill(operands, values, codes, bits, rows)
             if mixing:
                 _mix(operands, mixing, observed[rows])
-            yield rows, self._multiply(operands, None if weights is None else weights[rows])
+            scores = self._multiply(operands, None if weights is None else weights[rows])
+            yield rows, scores * factors[rows] if isinstance(factors, np.ndarray) else scores
 
     def _fill(
         self,

@@ -5,12 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from itertools import combinations, product
 
 from ivframe.engine.layout import Equation, Factor, regime
 from ivframe.engine.to_sql import Level
 from ivframe.errors import DataError, FormulaError, listing
-from ivframe.formula import Expression, Term, Variable
+from ivframe.formula import Coding, Expression, Regressor, Term, Variable
 
 MAX_COLUMNS = 1_500
 _MOST_FACTORS_IN_A_TERM = 10
@@ -32,6 +33,7 @@ class DesignColumn:
     mask: str | None = None
     is_centred: bool = False
     term: str | None = field(default=None, compare=False)
+    regressor: Regressor = field(default=Regressor(), compare=False)
 
 
 CONSTANT = DesignColumn("Intercept")
@@ -48,6 +50,7 @@ class Design:
     endogenous: list[DesignColumn]
     dependent: DesignColumn
     constant_terms: list[str]
+    factors: list[Coding]
 
     @property
     def columns(self) -> list[DesignColumn]:
@@ -89,6 +92,7 @@ def expand(equation: Equation, levels: Mapping[str, Collection[Level]]) -> Desig
         endogenous,
         dependent,
         coder.constant_terms,
+        coder.codings(),
     )
 
 
@@ -157,6 +161,23 @@ class _Coder:
         coded = {term: self._term(term, spanned) for term in by_degree}
         return [column for term in terms for column in coded[term]]
 
+    def codings(self) -> list[Coding]:
+        model, codings = self._equation.model, dict[Expression, Coding]()
+        regressors = {
+            v.expression for t in (*model.exogenous, *model.endogenous) for v in t.variables
+        }
+        for variable in model.variables():
+            if variable in self._equation.factor_variables and variable.expression not in codings:
+                labels = self._labels[variable.expression]
+                codings[variable.expression] = Coding(
+                    label=variable.label,
+                    expression=variable.expression,
+                    levels={label: plain(level) for level, label in labels.items()},
+                    base=labels[self._base(variable)],
+                    is_regressor=variable.expression in regressors,
+                )
+        return list(codings.values())
+
     def _term(self, term: Term, spanned: set[_Effect]) -> list[DesignColumn]:
         """A factor loses its base level where the model has the same term without that factor."""
         numeric = self._equation.numeric_part(term)
@@ -195,8 +216,13 @@ class _Coder:
         factors = self._equation.factors
         levels = [(factors[variable.expression].column, level) for variable, level in cell.items()]
         value = self._equation.values.get(self._equation.numeric_part(term))
+        regressor = Regressor(
+            tuple(variable.expression for variable in term.variables if variable not in cell),
+            tuple((variable.expression, plain(level)) for variable, level in cell.items()),
+        )
+        name, mask = ":".join(parts), self._equation.mask
         column = DesignColumn(
-            ":".join(parts), value, tuple(levels), self._equation.mask, term=term.label
+            name, value, tuple(levels), mask, term=term.label, regressor=regressor
         )
         return _centred(column, self._equation.model.intercept)
 
@@ -227,6 +253,10 @@ def labelled(factor: Factor, levels: Collection[Level]) -> dict[Level, str]:
     if factor.is_temporal:
         return {t: re.sub(r" 00:00:00$|(\.\d*[1-9])0+$", r"\1", str(t)) for t in ordered}
     return {level: _label(level) for level in ordered}
+
+
+def plain(level: Level) -> str | int | float:
+    return int(level) if isinstance(level, Decimal) else level
 
 
 def _label(level: Level) -> str:

@@ -22,12 +22,14 @@ from ivframe.engine.design import (
     with_pooled_instruments,
 )
 from ivframe.engine.layout import TAG, Layout
+from ivframe.engine.membership import used_by
 from ivframe.engine.opening import Rows
 from ivframe.engine.pilot import Pilot
 from ivframe.engine.plan import gram_scores
 from ivframe.engine.request import Moment, Request
 from ivframe.engine.sample import Roles, Sample
 from ivframe.engine.scanner import Checksum, Scanner
+from ivframe.engine.strata import read_strata
 from ivframe.engine.summer import Summer
 from ivframe.engine.sums import Levels, Scores, Sums, source_changed
 from ivframe.engine.system import SystemSample
@@ -103,6 +105,7 @@ class _FirstScans:
     def system(self, request: Request) -> SystemSample:
         sums = self._sums
         self._check(sums)
+        self._strata = read_strata(self._scanner.rows, sums.rows) if request.survey else None
         total = float(sums.outer[0, 0])
         nobs = _observations(total, sums.rows, request)
         weight_scale = 1.0 if request.weights_count_rows else nobs / total
@@ -142,6 +145,12 @@ class _FirstScans:
             total_weight=total,
             constant_terms=design.constant_terms,
             summer=summer,
+            number=number,
+            regressors=[column.regressor for column in design.columns],
+            factors=design.factors,
+            used=used_by(number, self._layout.equations, self._request),
+            unit=equation.unit,
+            strata=self._strata,
         )
 
     def _bases(self, gram: Floats, summer: Summer) -> list[Basis]:

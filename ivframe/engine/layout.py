@@ -1,10 +1,15 @@
 """The prepared columns: what each is called, and which equation needs it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from ivframe.formula import Expression, Model, Term, Variable
+from ivframe.engine.time_steps import Step
+from ivframe.formula import Expression, Level, Model, Term, Variable
+from ivframe.sources import ColumnType
 
-WEIGHT, TAG, PERIOD = "w", "tag", "period"
+WEIGHT, TAG, PERIOD, STRATUM = "w", "tag", "period", "stratum"
+# Among the keys, which go by the user's names: one that no column can have.
+STRATA = "\0strata"
 
 
 def regime(number: int) -> str:
@@ -25,7 +30,7 @@ class Equation:
     """The prepared columns behind one model's terms.
 
     `mask` marks the equation's rows where they are not everyone's. `rows_read` is for a unit of
-    a long table, which has rows of its own.
+    a long table, which has rows of its own. `extras` hold those of the request.
     """
 
     name: str
@@ -35,6 +40,8 @@ class Equation:
     factor_variables: set[Variable] = field(default_factory=set)
     mask: str | None = None
     rows_read: int | None = None
+    unit: Level | None = None
+    extras: list[str] = field(default_factory=list)
 
     @property
     def columns(self) -> list[str]:
@@ -58,6 +65,8 @@ class Layout:
     keys: dict[str, str] = field(default_factory=dict)
     integers: list[str] = field(default_factory=list)
     unit: Factor | None = None
+    types: Mapping[str, ColumnType] = field(default_factory=dict)
+    step: Step | None = None
 
     @property
     def is_weighted(self) -> bool:

@@ -4,7 +4,7 @@ What comes out uses the engine's column names and only operators that mean the s
 and in SQL, so the two translations cannot disagree about casts, NaN or null.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, datetime
 from enum import Enum
@@ -20,7 +20,9 @@ from ivframe.formula import (
     Expression,
     Number,
     Text,
+    apply,
     columns_in,
+    joined,
     walk,
 )
 from ivframe.sources import ColumnType, Kind
@@ -31,18 +33,6 @@ class _Sort(Enum):
     TRUTH = "a condition"
     TEXT = "text"
     TIME = "a date"
-
-
-def apply(operator: str, *arguments: Expression) -> Call:
-    return Call(operator, arguments)
-
-
-def joined(operator: str, operands: Sequence[Expression]) -> Expression:
-    """A balanced tree, since SQL limits how deep an expression may nest."""
-    if len(operands) == 1:
-        return operands[0]
-    half = len(operands) // 2
-    return apply(operator, joined(operator, operands[:half]), joined(operator, operands[half:]))
 
 
 @dataclass(frozen=True)
@@ -61,10 +51,15 @@ class Lowering:
         """A double that is missing whenever one of its columns is."""
         value = self._number(expression)
         operators = {node.operator for node in walk(expression) if isinstance(node, Call)}
-        if operators & {*LOGICAL, "^"}:  # `null | true` and `NaN ^ 0` have values
+        # `null | true` and `NaN ^ 0` have values
+        if operators & {*LOGICAL, "^"} and columns_in(expression):
             present = [apply("present", self._known(column)) for column in columns_in(expression)]
             value = apply("when", joined("&", present), value)
         return value
+
+    def built(self, expression: Expression) -> Expression:
+        """A double that the library built from the user's expressions, each under "term"."""
+        return self._number(expression)
 
     def condition(self, expression: Expression) -> Expression:
         """True, false or null, in three-valued logic."""
@@ -98,8 +93,8 @@ class Lowering:
         raw, zone = Column(self.aliases[column]), self.types[column.name].time_zone
         return apply("local_time", raw, Text(zone)) if zone else apply("timestamp", raw)
 
-    def at_or_after(self, time: Column, start: Moment) -> Expression:
-        """1 from the time `start` on, and 0 before it."""
+    def compared_with(self, time: Column, operator: str, start: Moment) -> Expression:
+        """1 where the time stands in this relation to `start`, and 0 elsewhere."""
         declared = self.types[time.name]
         if declared.kind.is_temporal and isinstance(start, date):
             if isinstance(start, datetime) and start.tzinfo:
@@ -111,8 +106,8 @@ class Lowering:
         elif isinstance(start, str) and not declared.kind.is_numeric:
             edge = _moment(Text(start)) if declared.kind.is_temporal else Text(start)
         else:
-            raise OptionError(f"at={start!r} is not a time of {time.name!r}, a {declared.name}.")
-        return apply("double", apply(">=", self._column(time)[0], edge))
+            raise OptionError(f"{start!r} is not a time of {time.name!r}, a {declared.name}.")
+        return apply("double", apply(operator, self._column(time)[0], edge))
 
     def _known(self, column: Column) -> Expression:
         lowered, sort = self._lower(column)
@@ -135,6 +130,8 @@ class Lowering:
             return expression, _Sort.TEXT
         if isinstance(expression, Column):
             return self._column(expression)
+        if (special := self._special(expression)) is not None:
+            return special, _Sort.NUMBER
         if expression.operator in COMPARISONS:
             return self._comparison(expression), _Sort.TRUTH
         if expression.operator in LOGICAL:
@@ -142,6 +139,35 @@ class Lowering:
                 expression.operator, *map(self.condition, expression.arguments)
             ), _Sort.TRUTH
         return apply(expression.operator, *map(self._number, expression.arguments)), _Sort.NUMBER
+
+    def _special(self, node: Call) -> Expression | None:
+        """The library's own operators, where they take something other than numbers."""
+        first, last = node.arguments[0], node.arguments[-1]
+        match node.operator:
+            case "term":
+                return self.number(first)
+            case "only_if":
+                return apply("when", self.condition(first), Number(1.0))
+            case "holds":
+                return apply(
+                    "double", apply("present", apply("when", self.condition(first), Number(1.0)))
+                )
+            case "usable":
+                if isinstance(first, Column) and not self.types[first.name].kind.is_numeric:
+                    return apply("double", apply("present", self.key(first)[0]))
+                return apply("double", apply("finite", self.number(first)))
+            case "total_by":
+                return apply("total_by", self._number(first), self.key(last)[0])
+            case "at_level":
+                return apply("double", self._is_at(first, last))
+        return None
+
+    def _is_at(self, subject: Expression, level: Expression) -> Expression:
+        if isinstance(level, Text):
+            return apply("==", self.level(subject)[0], level)
+        if isinstance(level, Number) and isinstance(level.value, int) and abs(level.value) > 2**53:
+            return apply("==", self.level(subject)[0], apply("integer", Text(str(level.value))))
+        return apply("==", apply("nan_to_null", self.number(subject)), level)
 
     def _column(self, column: Column) -> tuple[Expression, _Sort]:
         kind, raw = self.types[column.name].kind, Column(self.aliases[column])

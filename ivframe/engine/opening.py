@@ -38,6 +38,8 @@ class Rows:
     def __init__(self, source: Source | None, request: Request) -> None:
         self.request = request
         self._source = source
+        self.computed = source.computed if source else {}
+        self._has_run = False
         self._turn = threading.Lock()
         self._workspace: Workspace | None = None
         self._opened: Opened | None = None
@@ -55,6 +57,7 @@ class Rows:
                     return work()
                 finally:
                     self._workspace = self._opened = None
+                    self._has_run = True
 
         with blas_threads("one"):
             return workspace.run(in_turn)
@@ -64,9 +67,9 @@ class Rows:
         if self._source is None:
             raise DataError(
                 "This needs another scan of the data, and a pickled or copied fit has no source. "
-                "Fit the model again."
+                "Fit it again, or save it and give iv.load the source=."
             )
-        return self._source
+        return self._source.reopened() if self._has_run else self._source
 
     @property
     def workspace(self) -> Workspace:
@@ -77,6 +80,10 @@ class Rows:
     def opened(self) -> Opened:
         self._opened = self._opened or _open(self.source, self.request, self.workspace)
         return self._opened
+
+    def beside(self, request: Request) -> Opened:
+        """The same source under another request, until this run ends."""
+        return _open(self.source, request, self.workspace)
 
     def check_times(self) -> None:
         """Raise unless the times are fit to go by, as they must be for lags."""

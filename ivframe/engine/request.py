@@ -12,6 +12,13 @@ Moment = int | float | str | date
 
 
 @dataclass(frozen=True)
+class SurveyColumns:
+    psu: str | None = None
+    strata: str | None = None
+    fpc: str | None = None
+
+
+@dataclass(frozen=True)
 class Request:
     """`by_period` and `within_panel` announce sums over time, across or within panels.
 
@@ -20,6 +27,7 @@ class Request:
     lack, and with `pools_instruments` whatever is exogenous anywhere instruments them all.
 
     At each time in `breaks`, the columns named in `breaking` and all instruments get a new slope.
+    `extras` are numbers and `labels` are columns to read beside the sample, without changing it.
     """
 
     models: tuple[Model, ...]
@@ -39,10 +47,17 @@ class Request:
     pools_instruments: bool = False
     breaks: tuple[Moment, ...] = ()
     breaking: tuple[str, ...] = ()
+    survey: SurveyColumns | None = None
+    extras: tuple[Expression, ...] = ()
+    labels: tuple[str, ...] = ()
 
     @property
     def goes_by_period(self) -> bool:
         return bool(self.lags()) or self.by_period or self.within_panel
+
+    @property
+    def weighting(self) -> WeightType | None:
+        return None if self.weights is None else self.weight_type
 
     @property
     def weights_count_rows(self) -> bool:
@@ -52,12 +67,14 @@ class Request:
     def formula_columns(self) -> list[Column]:
         expressions = [v.expression for model in self.models for v in model.variables()]
         expressions += [] if self.where is None else [self.where]
+        expressions += [*self.extras, *map(Column, self.labels)]
         return list(dict.fromkeys(column for e in expressions for column in columns_in(e)))
 
     def option_columns(self) -> list[tuple[str, str]]:
         """Each option that names a column, with the name."""
         named = [("weights", self.weights), ("time", self.time), ("panel", self.panel)]
         named += [("cluster", name) for name in self.clusters]
+        named += vars(self.survey).items() if self.survey else []
         return [(option, name) for option, name in named if name is not None]
 
     def lags(self) -> list[Column]:

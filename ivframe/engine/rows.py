@@ -5,15 +5,25 @@ from dataclasses import replace
 
 import polars as pl
 
-from ivframe.engine.layout import PERIOD, TAG, WEIGHT, Equation, Factor, Layout, regime
-from ivframe.engine.lowering import Lowering, apply, joined
-from ivframe.engine.request import Request
+from ivframe.engine.layout import (
+    PERIOD,
+    STRATA,
+    STRATUM,
+    TAG,
+    WEIGHT,
+    Equation,
+    Factor,
+    Layout,
+    regime,
+)
+from ivframe.engine.lowering import Lowering
+from ivframe.engine.request import Request, SurveyColumns
 from ivframe.engine.templates import nested, render, select_list
 from ivframe.engine.timeline import Timeline
 from ivframe.engine.to_polars import to_polars
 from ivframe.engine.to_sql import to_sql
 from ivframe.errors import DataError, suggestion
-from ivframe.formula import Column, Expression, Model, Number, Term, Variable
+from ivframe.formula import Column, Expression, Model, Number, Term, Variable, apply, joined
 from ivframe.sources import Kind, PolarsTable, Source, SqlTable, Table, Workspace
 
 _TAGS = 1024
@@ -36,7 +46,9 @@ def prepare(source: Source, request: Request, workspace: Workspace) -> tuple[Tab
                 f"{needs} time=, the column that orders the rows (and panel= for panel data). "
                 "The order of the rows is never used."
             )
-        table = Timeline(table.as_sql(), request, request.time, lowering).table()
+        table, builder.layout.step = Timeline(
+            table.as_sql(), request, request.time, lowering
+        ).table()
         builder.add(PERIOD, (Column(PERIOD), False), request.time)
         builder.layout.integers.append(PERIOD)
 
@@ -71,7 +83,7 @@ class _Builder:
     """Names each distinct thing to compute once, and records it in a `Layout`."""
 
     def __init__(self, request: Request, lowering: Lowering) -> None:
-        self.layout = Layout()
+        self.layout = Layout(types=lowering.types)
         self.expressions: dict[str, Expression] = {}
         self._lowering = lowering
         self._values: dict[frozenset[Variable], str] = {}
@@ -86,8 +98,15 @@ class _Builder:
                 self.add(self.layout.keys[name], lowering.key(Column(name)), name)
                 if lowering.types[name].kind is Kind.INTEGER:
                     self.layout.integers.append(self.layout.keys[name])
+        if request.survey:
+            self._add_strata(request.survey)
+        extras = [*map(lowering.built, request.extras)]
+        extras += [lowering.key(Column(name))[0] for name in request.labels]
+        self.expressions.update({f"e{i}": extra for i, extra in enumerate(extras)})
+        for equation in self.layout.equations:
+            equation.extras = [f"e{i}" for i in range(len(extras))]
         for number, start in enumerate(request.breaks):
-            is_after = lowering.at_or_after(Column(str(request.time)), start)
+            is_after = lowering.compared_with(Column(str(request.time)), ">=", start)
             self.add(regime(number), (is_after, True), str(request.time))
         if request.is_long and request.panel:
             self.layout.unit = self._factor(Variable(Column(request.panel), request.panel))
@@ -95,6 +114,15 @@ class _Builder:
     def add(self, column: str, lowered: tuple[Expression, bool], label: str) -> None:
         self.expressions[column], is_double = lowered
         (self.layout.finite if is_double else self.layout.present)[column] = label
+
+    def _add_strata(self, survey: SurveyColumns) -> None:
+        if survey.fpc:
+            self._lowering.number(Column(survey.fpc))  # raises unless it is numeric
+        if survey.strata:
+            self.add(STRATUM, self._lowering.level(Column(survey.strata)), survey.strata)
+        else:
+            self.add(STRATUM, (Number(0.0), True), "")
+        self.layout.keys[STRATA] = STRATUM
 
     def _equation(self, name: str, model: Model) -> Equation:
         equation = Equation(name, model)

@@ -11,8 +11,10 @@ from ivframe.arrays import Floats
 from ivframe.engine.basis import Basis
 from ivframe.engine.plan import Plan
 from ivframe.engine.request import Request
+from ivframe.engine.strata import Strata
 from ivframe.engine.summer import OuterSum, Summer
 from ivframe.engine.sums import BY_ROW, Grouping
+from ivframe.formula import Coding, Expression, Level, Regressor
 from ivframe.journal import Journal
 
 _Result = TypeVar("_Result")
@@ -37,6 +39,9 @@ class Summable(Protocol):
 
     @property
     def periods(self) -> int: ...
+
+    @property
+    def strata(self) -> Strata | None: ...
 
     def outer(
         self,
@@ -67,7 +72,8 @@ class Sample:
     """One equation's rows, reduced to a small matrix and a way to ask for further sums.
 
     `basis.coordinates` has the same weighted cross products as the data, so least squares on it
-    is least squares on the rows. `terms` has the label of the term behind each of `names`.
+    is least squares on the rows. For each of `names`, `terms` has its term's label and
+    `regressors` its formula. `used` is 1 in the source's rows that are in the sample.
     """
 
     request: Request
@@ -82,6 +88,12 @@ class Sample:
     total_weight: float
     constant_terms: list[str]
     summer: Summer
+    number: int
+    regressors: list[Regressor]
+    factors: list[Coding]
+    used: Expression
+    unit: Level | None
+    strata: Strata | None
 
     @property
     def constants(self) -> int:

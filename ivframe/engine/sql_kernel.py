@@ -9,12 +9,11 @@ import numpy as np
 from ivframe.arrays import Floats
 from ivframe.engine import time_sql
 from ivframe.engine.design import DesignColumn
-from ivframe.engine.layout import TAG, WEIGHT, Layout
-from ivframe.engine.lowering import apply, joined
+from ivframe.engine.layout import STRATUM, TAG, WEIGHT, Layout
 from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Split, Sums, Timed
 from ivframe.engine.templates import nested, render, select_list
 from ivframe.engine.to_sql import literal, to_sql
-from ivframe.formula import Column, Expression, Number
+from ivframe.formula import Column, Expression, Number, apply, joined
 from ivframe.sources import Table
 
 # An aggregate for each entry of the matrix runs ten times as fast as a group for each of its
@@ -30,9 +29,7 @@ class SqlKernel:
         self._table = table.as_sql()
         self._layout = layout
         self._extent = extent
-        checks = [f"isfinite({column})" for column in layout.finite]
-        checks += [f"{column} IS NOT NULL" for column in layout.present]
-        self._complete = " AND ".join(checks)
+        self._complete = all_known(layout, [*layout.finite, *layout.present])
         self._usable = self._complete + (f" AND {WEIGHT} > 0" if layout.is_weighted else "")
 
     def levels(self, most: int) -> Levels:
@@ -172,10 +169,15 @@ class SqlKernel:
             f"{_combination(weights)} AS x{i}"
             for i, weights in enumerate(scores.combinations, start=len(columns))
         ]
+        factor = join = ""
+        if scores.by_stratum:
+            pairs = (f"({literal(key)}, {literal(x)})" for key, x in scores.by_stratum.items())
+            values = f"(VALUES {select_list(pairs)}) AS factors (level, factor)"
+            factor, join = " * factor", f"\n    LEFT JOIN {values} ON level = {STRATUM}"
         takes_root = scores.root_weight and self._layout.is_weighted
         combinations += [
             f"{_combination(scores.probe)} AS probe",
-            f"{'sqrt(weight)' if takes_root else 'weight'} AS scale",
+            f"{'sqrt(weight)' if takes_root else 'weight'}{factor} AS scale",
         ]
         products = [
             f"x{i} * {f'(x{j} * scale)' if j else 'scale'} AS s{k}"
@@ -185,11 +187,17 @@ class SqlKernel:
             "scores",
             prepared=nested(self._table.query),
             usable=self._usable,
+            join=join,
             weight=WEIGHT if self._layout.is_weighted else "1e0",
             columns=select_list(columns),
             combinations=select_list(combinations),
             scores=select_list(products),
         )
+
+
+def all_known(layout: Layout, columns: Sequence[str]) -> str:
+    checks = (f"isfinite({c})" if c in layout.finite else f"{c} IS NOT NULL" for c in columns)
+    return " AND ".join(checks)
 
 
 def _totals(width: int, keys: Sequence[str]) -> str:

@@ -44,7 +44,7 @@ class Summer:
         """The sum over groups of t t', where t is `expansion` times the group's total scores."""
         # Repeated rows add their squares; a row with an analytic weight is squared whole.
         root_weight = grouping.is_by_row and (self.weights_count_rows or grouping.as_counts)
-        scores = replace(plan.scores(root_weight), mixing=mixing)
+        scores = replace(plan.scores(root_weight), mixing=mixing, by_stratum=grouping.by_stratum)
         sums = self.scanner.sums(scores, grouping, self.checksum, purpose)
         if not np.isfinite(sums.outer).all():
             raise DataError("The products of the columns overflow. Rescale the largest columns.")

@@ -47,13 +47,15 @@ class Grouping:
     With `keys`, those that agree in these columns. With `lags`, those that also share a period,
     and the totals of different periods under the same keys are then multiplied too. With
     `history`, each period's total is instead put after a 1 and before that many earlier totals,
-    and counts only if they are all there. `as_counts` takes any weights to count rows.
+    and counts only if they are all there. `as_counts` takes any weights to count rows, and
+    `by_stratum` multiplies the rows of each stratum of a survey by a number.
     """
 
     keys: tuple[str, ...] = ()
     lags: LagKernel | None = None
     history: int | None = None
     as_counts: bool = False
+    by_stratum: Mapping[Level, float] | None = None
 
     @property
     def is_by_row(self) -> bool:
@@ -91,6 +93,7 @@ class Scores:
     root_weight: bool
     probe: Floats
     mixing: Mixing | None = None
+    by_stratum: Mapping[Level, float] | None = None
 
 
 @dataclass

@@ -11,6 +11,7 @@ from ivframe.arrays import Booleans, Floats
 from ivframe.engine.plan import Plan, gram_scores
 from ivframe.engine.request import Request
 from ivframe.engine.sample import Product, Sample
+from ivframe.engine.strata import Strata
 from ivframe.engine.summer import OuterSum, Summer
 from ivframe.engine.sums import BY_ROW, Grouping, Mixing, Weigh
 
@@ -69,6 +70,10 @@ class Stack:
     @property
     def periods(self) -> int:
         return self.system.equations[0].periods
+
+    @property
+    def strata(self) -> Strata | None:
+        return self.system.equations[0].strata
 
     def total(self, term: Callable[[Patterns], Sequence[Floats]], purpose: str) -> list[Floats]:
         """Each array that `term` gives, added up over all rows.

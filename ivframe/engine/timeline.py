@@ -11,7 +11,7 @@ from ivframe.errors import DataError, counted
 from ivframe.formula import Column
 from ivframe.sources import Kind, SqlTable
 
-_TICKS = {
+TICKS = {
     "number": "TRY_CAST({time} AS BIGINT)",
     "observed": "dense_rank() OVER (ORDER BY {time} ASC)",
     "month": "year({clock}) * 12 + month({clock})",
@@ -48,13 +48,13 @@ class Timeline:
         self._panel = request.panel and to_sql(lowering.key(Column(request.panel))[0])
         self._rows = self._database.keep(table.query, "columns in use, to go by time")
 
-    def table(self) -> SqlTable:
+    def table(self) -> tuple[SqlTable, Step]:
         step = self._step()
         ticked = render(
             "ticks",
             rows=nested(self._rows),
             dated=self._dated(),
-            tick=_TICKS[step.unit].format(time=self._time, clock=self._clock),
+            tick=TICKS[step.unit].format(time=self._time, clock=self._clock),
         )
         gaps = self._gaps(ticked, step)
         self._check(gaps, replace(step, count=gaps.step), inferred=step.count is None)
@@ -70,7 +70,7 @@ class Timeline:
         )
         if lags or step.unit == "observed":
             query = self._database.keep(query, "periods and lags")
-        return SqlTable(self._database, query)
+        return SqlTable(self._database, query), replace(step, count=gaps.step)
 
     def _step(self) -> Step:
         if self._request.time_step is None and self._kind.is_temporal:

@@ -3,7 +3,9 @@
 import operator
 from collections.abc import Callable
 
+import numpy as np
 import polars as pl
+from scipy.special import ndtr
 
 from ivframe.formula import Column, Expression, Number, Text
 
@@ -30,8 +32,16 @@ _OPERATORS: dict[str, Callable[..., pl.Expr]] = {
     "exp": pl.Expr.exp,
     "sqrt": pl.Expr.sqrt,
     "abs": pl.Expr.abs,
+    "sign": pl.Expr.sign,
+    "at_least": lambda x, limit: x.clip(lower_bound=limit),
+    "at_most": lambda x, limit: x.clip(upper_bound=limit),
+    "normal_cdf": lambda x: x.map_batches(ndtr, pl.Float64, is_elementwise=True),
+    "coalesce": pl.coalesce,
+    "total_by": lambda x, key: x.sum().over(key),
+    "integer": lambda x: x.cast(pl.Int128),
     "present": pl.Expr.is_not_null,
     "finite": lambda x: x.is_finite().fill_null(False),
+    "finite_or_null": lambda x: x.replace([np.inf, -np.inf], None).fill_nan(None),
     "double": lambda x: x.cast(pl.Float64),
     "nan_to_null": lambda x: x.fill_nan(None),
     "when": lambda condition, x: pl.when(condition).then(x),
@@ -43,11 +53,12 @@ _OPERATORS: dict[str, Callable[..., pl.Expr]] = {
 }
 
 
-def to_polars(expression: Expression) -> pl.Expr:
+def to_polars(expression: Expression, column: Callable[[str], pl.Expr] = pl.col) -> pl.Expr:
     if isinstance(expression, Column):
-        return pl.col(expression.name)
+        return column(expression.name)
     if isinstance(expression, Number):
-        return pl.lit(expression.value, pl.Float64)
+        return pl.lit(float(expression.value), pl.Float64)
     if isinstance(expression, Text):
         return pl.lit(expression.value, pl.String)
-    return _OPERATORS[expression.operator](*map(to_polars, expression.arguments))
+    arguments = (to_polars(argument, column) for argument in expression.arguments)
+    return _OPERATORS[expression.operator](*arguments)

@@ -1,7 +1,15 @@
 """A lowered expression as SQL."""
 
+from collections.abc import Callable
 from decimal import Decimal
+from functools import cache
+from typing import Any
 
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import erfcx
+
+from ivframe.engine.templates import render
 from ivframe.formula import Column, Expression, Number, Text
 
 Level = str | int | float | Decimal
@@ -21,8 +29,15 @@ _OPERATORS = {
     "exp": "exp({})",
     "sqrt": "try(sqrt({}))",
     "abs": "abs({})",
+    "sign": "CAST(sign({}) AS DOUBLE)",
+    "at_least": "CASE WHEN {0} < {1} THEN {1} ELSE {0} END",
+    "at_most": "CASE WHEN {0} > {1} THEN {1} ELSE {0} END",
+    "coalesce": "coalesce({}, {})",
+    "total_by": "sum({}) OVER (PARTITION BY {})",
+    "integer": "CAST({} AS HUGEINT)",
     "present": "({} IS NOT NULL)",
     "finite": "coalesce(isfinite({}), false)",
+    "finite_or_null": "list_filter([{}], lambda ivframe_x: isfinite(ivframe_x))[1]",
     "double": "CAST({} AS DOUBLE)",
     "nan_to_null": "nullif({}, CAST('NaN' AS DOUBLE))",
     "when": "CASE WHEN {} THEN {} END",
@@ -33,12 +48,42 @@ _OPERATORS = {
 }
 
 
-def to_sql(expression: Expression) -> str:
+def to_sql(expression: Expression, column: Callable[[str], str] = str) -> str:
     if isinstance(expression, Column):
-        return expression.name
-    if isinstance(expression, Number | Text):
+        return column(expression.name)
+    if isinstance(expression, Number):
+        return literal(float(expression.value))
+    if isinstance(expression, Text):
         return literal(expression.value)
-    return _OPERATORS[expression.operator].format(*map(to_sql, expression.arguments))
+    arguments = [to_sql(argument, column) for argument in expression.arguments]
+    if expression.operator == "normal_cdf":
+        return render("normal_cdf", z=arguments[0], polynomial=_tail_polynomial())
+    template = _OPERATORS[expression.operator]
+    if template.startswith("try(") and " OVER (" in arguments[0]:  # which TRY does not take
+        return (
+            f"list_transform([{arguments[0]}], lambda ivframe_x: {template.format('ivframe_x')})[1]"
+        )
+    return template.format(*arguments)
+
+
+def identifier(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+@cache
+def _tail_polynomial() -> str:
+    """In t = (x - 5) / (x + 5), for (1 + x) exp(x^2 / 2) P(Z > x), to about 1e-14 of itself."""
+
+    def scaled_tail(t: Any) -> Any:
+        x = 5 * (1 + t) / (1 - t)
+        return (1 + x) * erfcx(x / np.sqrt(2)) / 2
+
+    *rest, text = map(
+        literal, chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled_tail, 21)).tolist()
+    )
+    for coefficient in reversed(rest):
+        text = f"{coefficient} + ivframe_t * ({text})"
+    return text
 
 
 def literal(value: Level) -> str:

@@ -15,7 +15,7 @@ import numpy as np
 import polars as pl
 
 from ivframe.engine.batches import usable_rows
-from ivframe.engine.design import MAX_COLUMNS, labelled
+from ivframe.engine.design import MAX_COLUMNS, labelled, plain
 from ivframe.engine.layout import PERIOD, WEIGHT, Equation, Layout
 from ivframe.engine.request import Request
 from ivframe.engine.sums import Census, source_changed
@@ -35,7 +35,7 @@ class Widening:
         self._long, self._layout, self._workspace = long, layout, workspace
         self._unit, self._time = layout.unit, layout.keys[str(request.time)]
         self._labels = {**layout.finite, **layout.present}
-        self._own = layout.equations[0].columns
+        self._own = [*layout.equations[0].columns, *layout.equations[0].extras]
         self._keys = {
             name: key
             for name, key in layout.keys.items()
@@ -62,6 +62,8 @@ class Widening:
             finite=columns(self._layout.finite),
             present=columns(self._layout.present),
             keys=self._keys,
+            types=self._layout.types,
+            step=self._layout.step,
             integers=[column for column in self._layout.integers if column in self._shared],
         )
 
@@ -89,7 +91,7 @@ class Widening:
 
     def _count_units(self) -> Counter[Level]:
         counts: Counter[Level] = Counter()
-        most = MAX_COLUMNS // (len(self._own) + 1)
+        most = MAX_COLUMNS // (len(self._layout.equations[0].columns) + 1)
         with (
             self._workspace.journal.scan("units of the panel", "arrow") as scan,
             closing(self._long.batches()) as batches,
@@ -119,6 +121,8 @@ class Widening:
                 for key, factor in long.factors.items()
             },
             rows_read=self._rows_read[unit],
+            unit=plain(unit),
+            extras=[_of_unit(column, number) for column in long.extras],
         )
 
     def _whole_periods(self) -> Iterator[pl.DataFrame]:

@@ -46,7 +46,8 @@ class Coefficients:
 
     `root` carries the units and the collinearity, so a test need not invert what they make
     ill-conditioned. With `df`, tests are t and F. `constraints` has a row of slopes, with a
-    constant last, for each restriction that was imposed.
+    constant last, for each restriction that was imposed. A survey's F is adjusted for how few
+    degrees of freedom its design has.
     """
 
     names: Names
@@ -55,6 +56,7 @@ class Coefficients:
     core: Floats
     df: int | None
     constraints: Floats
+    is_survey: bool = False
 
     @cached_property
     def covariance(self) -> Floats:
@@ -74,7 +76,16 @@ class Coefficients:
         if least_eigenvalue_sign(covariance, 1.0) < 1:
             return None
         statistic = float(rotated @ np.linalg.solve(covariance, rotated))
-        return Test(statistic / count, count, self.df) if self.df else Test(statistic, count)
+        if not self.df:
+            return Test(statistic, count)
+        df = self.df - count + 1 if self.is_survey else self.df
+        return Test(statistic / count * (df / self.df), count, df) if df > 0 else None
+
+    def spread(self) -> Floats:
+        """A matrix whose product with its transpose is the covariance."""
+        values, vectors = np.linalg.eigh(self.core)
+        spread: Floats = self.root @ (vectors * np.sqrt(np.maximum(values, 0)))
+        return spread
 
 
 def sandwich(bread: Floats, meat: Floats) -> Floats:

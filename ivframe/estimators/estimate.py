@@ -58,6 +58,8 @@ class Estimate:
 
 def summarise(problem: Problem, solution: Solution, small: bool, journal: Journal) -> Estimate:
     sample, k, meat = problem.sample, len(problem.terms), solution.meat
+    is_survey = sample.strata is not None
+    small = small and not is_survey
     n, typical = sample.nobs, problem.error_variance(solution.shift)
     statistics = goodness_of_fit(problem, solution.shift, meat.cluster_counts, small)
     names = Names(problem.coefficient_names(), problem.omitted_names())
@@ -67,8 +69,8 @@ def summarise(problem: Problem, solution: Solution, small: bool, journal: Journa
     if len(meat.cluster_counts) == 2:
         core = without_negative_variances(root, core, names, journal)
     values = np.array(list(problem.coefficients(solution.shift).values()))
-    df = statistics.df_resid if small else None
-    coefficients = Coefficients(names, values, root, core, df, np.empty((0, k + 1)))
+    df = statistics.df_resid if small or is_survey else None
+    coefficients = Coefficients(names, values, root, core, df, np.empty((0, k + 1)), is_survey)
     with np.errstate(all="ignore"):
         check_representable(problem, root, coefficients.covariance)
         instruments = sample.basis.coordinates[: problem.n_instruments, problem.instrument_terms]
@@ -77,7 +79,7 @@ def summarise(problem: Problem, solution: Solution, small: bool, journal: Journa
     statistics = replace(
         statistics,
         wald=_wald(problem, solution, coefficients, journal),
-        j=None if solution.j is None else Test(solution.j, problem.n_overidentifying),
+        j=None if solution.j is None or is_survey else Test(solution.j, problem.n_overidentifying),
         kappa=solution.kappa,
         steps=solution.steps,
     )
@@ -98,13 +100,14 @@ def goodness_of_fit(
         problem.terms[:constants], sample.roles.dependent
     )
     r2 = None if is_constant else 1 - rss / total
+    df_resid = min(cluster_counts) - 1 if cluster_counts else n - k
     return Statistics(
         nobs=n,
         n_dropped=sample.n_dropped,
         cluster_counts=cluster_counts,
         n_params=k,
         n_instruments=problem.n_instruments,
-        df_resid=min(cluster_counts) - 1 if cluster_counts else n - k,
+        df_resid=sample.strata.df if sample.strata else df_resid,
         rss=rss,
         rmse=float(np.sqrt(rss / (n - k if small else n))),
         r2=r2,

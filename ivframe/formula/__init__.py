@@ -1,6 +1,6 @@
 """Text in, a frozen model specification out. Nothing here reads data."""
 
-from ivframe.formula.calculus import derivative, evaluate
+from ivframe.formula.calculus import derivative, evaluate, normal_density
 from ivframe.formula.coefficient_names import Name, Names
 from ivframe.formula.expression import (
     COMPARISONS,
@@ -10,41 +10,53 @@ from ivframe.formula.expression import (
     Expression,
     Number,
     Text,
+    apply,
     columns_in,
+    joined,
+    substituted,
     walk,
 )
 from ivframe.formula.expression_parser import parse_condition
 from ivframe.formula.hypotheses import Hypothesis, parse_combination, parse_hypotheses
 from ivframe.formula.model import Model, Term, Variable
 from ivframe.formula.parse import is_one_term, model_from_lists, model_from_text, terms_of
+from ivframe.formula.specification import Coding, Level, Regressor, at_level
 from ivframe.formula.systems import Written, simultaneous, split_system
 
 __all__ = [
     "COMPARISONS",
     "LOGICAL",
     "Call",
+    "Coding",
     "Column",
     "Expression",
     "Hypothesis",
+    "Level",
     "Model",
     "Name",
     "Names",
     "Number",
+    "Regressor",
     "Term",
     "Text",
     "Variable",
     "Written",
+    "apply",
+    "at_level",
     "columns_in",
     "derivative",
     "evaluate",
     "is_one_term",
+    "joined",
     "model_from_lists",
     "model_from_text",
+    "normal_density",
     "parse_combination",
     "parse_condition",
     "parse_hypotheses",
     "simultaneous",
     "split_system",
+    "substituted",
     "terms_of",
     "walk",
 ]

@@ -1,48 +1,89 @@
 """Values and exact derivatives of arithmetic expressions."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
-from ivframe.formula.expression import Call, Column, Expression, Number
+from ivframe.formula.expression import Call, Column, Expression, Number, apply
 
-_FUNCTIONS = {
+ARITHMETIC = frozenset(["+", "-", "*", "/", "^", "negative", "log", "exp", "sqrt", "abs"])
+_ONE, _TWO = Number(1.0), Number(2.0)
+
+
+def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *sides: np.where(np.isnan(sum(sides)), np.nan, test(*sides))
+
+
+_SMOOTH: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
     "/": np.divide,
     "^": np.power,
+    "%": np.mod,
     "negative": np.negative,
     "log": np.log,
     "exp": np.exp,
     "sqrt": np.sqrt,
     "abs": np.abs,
+    "term": np.positive,
+    "normal_cdf": ndtr,
+    "at_least": np.maximum,
+    "at_most": np.minimum,
 }
-ARITHMETIC = frozenset(_FUNCTIONS)
-_ONE, _TWO = Number(1.0), Number(2.0)
+_STEPS: dict[str, Callable[..., Any]] = {
+    "==": _truth(np.equal),
+    "!=": _truth(np.not_equal),
+    "<": _truth(np.less),
+    "<=": _truth(np.less_equal),
+    ">": _truth(np.greater),
+    ">=": _truth(np.greater_equal),
+    "&": _truth(np.logical_and),
+    "|": _truth(np.logical_or),
+    "!": _truth(np.logical_not),
+    "at_level": _truth(np.equal),
+    "sign": np.sign,
+    "only_if": lambda condition: np.where(condition == 1, 1.0, np.nan),
+}
+_FUNCTIONS = _SMOOTH | _STEPS
 
 
-def evaluate(expression: Expression, values: Mapping[str, float]) -> float:
-    """NaN or infinite where the expression is undefined."""
+def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
+    """On numbers or arrays of them. NaN or infinite where the expression is undefined."""
     if isinstance(expression, Column):
         return values[expression.name]
     if not isinstance(expression, Call):
         return float(expression.value)
     arguments = [evaluate(argument, values) for argument in expression.arguments]
     with np.errstate(all="ignore"):
-        return float(_FUNCTIONS[expression.operator](*arguments))
+        return _FUNCTIONS[expression.operator](*arguments)
 
 
-def derivative(expression: Expression, name: str) -> Expression | None:
-    """By the chain rule. None stands for a zero that holds everywhere."""
-    if not isinstance(expression, Call):
-        return _ONE if isinstance(expression, Column) and expression.name == name else None
+def derivative(expression: Expression, variable: Expression) -> Expression | None:
+    """By the chain rule. None stands for zero, as it is for a step between its jumps."""
+    if expression == variable:
+        return _ONE
+    if not isinstance(expression, Call) or expression.operator not in _SMOOTH:
+        return None
     total = None
     for partial, argument in zip(_partials(expression), expression.arguments, strict=True):
-        if (inner := derivative(argument, name)) is not None:
-            term = _apply("*", partial, inner)
-            total = term if total is None else _apply("+", total, term)
+        if (inner := derivative(argument, variable)) is not None:
+            term = (
+                inner
+                if partial == _ONE
+                else partial
+                if inner == _ONE
+                else apply("*", partial, inner)
+            )
+            total = term if total is None else apply("+", total, term)
     return total
+
+
+def normal_density(z: Expression) -> Expression:
+    peak = Number(1 / float(np.sqrt(2 * np.pi)))
+    return apply("*", peak, apply("exp", apply("*", Number(-0.5), apply("*", z, z))))
 
 
 def _partials(node: Call) -> list[Expression]:
@@ -58,18 +99,21 @@ def _partials(node: Call) -> list[Expression]:
         case "*":
             return [b, a]
         case "/":
-            return [_apply("/", _ONE, b), _apply("negative", _apply("/", node, b))]
+            return [apply("/", _ONE, b), apply("negative", apply("/", node, b))]
         case "^":
-            lowered = _apply("^", a, _apply("-", b, _ONE))
-            return [_apply("*", b, lowered), _apply("*", node, _apply("log", a))]
+            lowered = apply("^", a, apply("-", b, _ONE))
+            return [apply("*", b, lowered), apply("*", node, apply("log", a))]
         case "log":
-            return [_apply("/", _ONE, a)]
+            return [apply("/", _ONE, a)]
         case "exp":
             return [node]
         case "sqrt":
-            return [_apply("/", _ONE, _apply("*", _TWO, node))]
-    return [_apply("/", a, node)]  # abs
-
-
-def _apply(operator: str, *arguments: Expression) -> Call:
-    return Call(operator, arguments)
+            return [apply("/", _ONE, apply("*", _TWO, node))]
+        case "abs":
+            return [apply("sign", a)]
+        case "%":
+            return [_ONE, apply("/", apply("-", node, a), b)]
+        case "normal_cdf":
+            return [normal_density(a)]
+    # A term is itself, and a limit is set only where its function has gone flat.
+    return [_ONE] * len(node.arguments)

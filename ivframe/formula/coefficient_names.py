@@ -1,8 +1,8 @@
 """The names of a fit's coefficients, and how they are read from a hypothesis."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from ivframe.errors import FormulaError, listing, suggestion
 from ivframe.formula.expression import Column
@@ -26,11 +26,14 @@ class Name:
         return self.term if self.equation is None else f"[{self.equation}]{self.term}"
 
 
+@dataclass(frozen=True)
 class Names:
-    def __init__(self, names: Sequence[Name], omitted: Sequence[Name] = ()) -> None:
-        self.all = list(names)
-        self.omitted = list(omitted)
-        self.positions = {str(name): position for position, name in enumerate(names)}
+    all: list[Name]
+    omitted: list[Name]
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {str(name): position for position, name in enumerate(self.all)}
 
     def whole(self, text: str) -> list[str]:
         """The coefficients that all of `text` names: a term, a factor or an equation's slopes.

@@ -1,6 +1,6 @@
 """Row-level arithmetic as a tree: what `I()`, the transforms and `where=` are read into."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from ivframe.formula.tokens import MAX_NESTING, Place
@@ -54,6 +54,32 @@ def call(operator: str, *arguments: Expression, place: Place) -> Call:
     if depth > MAX_NESTING or size > _MAX_NODES:
         raise place.error("This expression is too long. Compute it as a column first.")
     return Call(operator, arguments, place, depth, size)
+
+
+def apply(operator: str, *arguments: Expression) -> Call:
+    """A call that the library builds, which has no place in the user's text and no limit."""
+    return Call(operator, arguments)
+
+
+def joined(operator: str, operands: Sequence[Expression]) -> Expression:
+    """A balanced tree, since SQL limits how deep an expression may nest."""
+    if len(operands) == 1:
+        return operands[0]
+    half = len(operands) // 2
+    return apply(operator, joined(operator, operands[:half]), joined(operator, operands[half:]))
+
+
+def substituted(
+    expression: Expression, replacement: Callable[[Expression], Expression | None]
+) -> Expression:
+    """With each outermost part that has a `replacement` replaced."""
+    if (found := replacement(expression)) is not None:
+        return found
+    if not isinstance(expression, Call):
+        return expression
+    return replace(
+        expression, arguments=tuple(substituted(a, replacement) for a in expression.arguments)
+    )
 
 
 def lagged(expression: Expression, periods: int) -> Expression:

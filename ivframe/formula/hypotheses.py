@@ -24,7 +24,9 @@ class Hypothesis:
     def slopes(self) -> dict[str, Expression]:
         """The derivative with respect to each coefficient in it."""
         names = (column.name for column in columns_in(self.expression))
-        return {n: slope for n in names if (slope := derivative(self.expression, n)) is not None}
+        return {
+            n: slope for n in names if (slope := derivative(self.expression, Column(n))) is not None
+        }
 
     @property
     def is_linear(self) -> bool:

@@ -58,12 +58,27 @@ def combine(coefficients: Coefficients, texts: Sequence[str], *, linear: bool) -
     names = coefficients.names
     combinations = [parse_combination(text, names, linear=linear) for text in dict.fromkeys(texts)]
     rows = _at_estimates(combinations, coefficients)
+    labels = [combination.text for combination in combinations]
+    return combined(coefficients, labels, rows[:, -1], rows[:, :-1], slice(None))
+
+
+def combined(
+    coefficients: Coefficients, labels: list[str], values: Floats, slopes: Floats, part: slice
+) -> Combined:
+    """`slopes` are in that `part` of the coefficients. A row of NaN is not estimable."""
+    gradients = np.zeros((len(values), len(coefficients.values) + 1))
+    is_known = np.isfinite(slopes).all(axis=1)
+    gradients[:, :-1][np.ix_(is_known, np.arange(len(coefficients.values))[part])] = slopes[
+        is_known
+    ]
     # What the constraints fix has no variance, rather than one that is all rounding.
     space = RowSpace(coefficients.constraints)
-    varies = np.array([space.remainder(row)[:-1].any() for row in rows])
-    covariance = sandwich((varies[:, None] * rows[:, :-1]) @ coefficients.root, coefficients.core)
-    labels = [combination.text for combination in combinations]
-    return Combined(labels, rows[:, -1], covariance, coefficients.df, rows[:, :-1])
+    varies = np.array([space.remainder(row)[:-1].any() for row in gradients])
+    spread = (varies[:, None] * gradients[:, :-1]) @ coefficients.root
+    covariance = sandwich(spread, coefficients.core)
+    covariance[~is_known], covariance[:, ~is_known] = np.nan, np.nan
+    values = np.where(is_known, values, np.nan)
+    return Combined(labels, values, covariance, coefficients.df, gradients[:, :-1])
 
 
 def _at_estimates(hypotheses: Sequence[Hypothesis], coefficients: Coefficients) -> Floats:

@@ -9,8 +9,20 @@ from ivframe.estimators import Test
 _MOST_NAMES = 30
 
 
-def number(value: float) -> str:
+def of_any_kind(value: str | float | None) -> str:
+    return (
+        value
+        if isinstance(value, str)
+        else f"{value:,}"
+        if isinstance(value, int)
+        else number(value)
+    )
+
+
+def number(value: float | None) -> str:
     """Seven digits where a column has room for them, and never fewer than four."""
+    if value is None:
+        return ""
     if value and not 1e-4 <= abs(value) < 1e8:
         return f"{value:.3e}"
     return f"{value:.{max(0, 7 - len(str(int(abs(value)))) + (abs(value) < 1))}f}"

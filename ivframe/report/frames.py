@@ -1,10 +1,11 @@
 """A fit's numbers as polars frames."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import chdtrc, chdtri, fdtrc, fdtri, ndtr, ndtri, stdtr, stdtrit
 
 from ivframe.arrays import Floats
 from ivframe.errors import OptionError
@@ -16,25 +17,60 @@ def check_level(level: object) -> None:
         raise OptionError(f"level={level!r} is not between 0 and 1. For 95%, give 0.95.")
 
 
+ADJUSTMENTS = {"bonferroni": "Bonferroni", "sidak": "Sidak", "scheffe": "Scheffe"}
+
+
+class Adjustment(NamedTuple):
+    """For several comparisons at once, of which `rank` are independent."""
+
+    method: str
+    rank: int
+
+
 def coefficient_frame(
     terms: Sequence[str], estimates: Floats, errors: Floats, df: int | None, level: float
+) -> pl.DataFrame:
+    return inference_frame(estimates, errors, df, level).insert_column(0, pl.Series("term", terms))
+
+
+def inference_frame(
+    estimates: Floats,
+    errors: Floats,
+    df: int | None,
+    level: float,
+    adjustment: Adjustment | None = None,
 ) -> pl.DataFrame:
     """Tests and intervals from the normal distribution, or from t if `df` is given."""
     check_level(level)
     statistics = estimates / np.where(errors > 0, errors, np.nan)
-    tail = (1 - level) / 2
-    critical = -(ndtri(tail) if df is None else stdtrit(df, tail))
-    below = ndtr(-np.abs(statistics)) if df is None else stdtr(df, -np.abs(statistics))
+    p_values = 2 * (ndtr(-np.abs(statistics)) if df is None else stdtr(df, -np.abs(statistics)))
+    size, count = 1 - level, max(int(np.isfinite(estimates).sum()), 1)
+    method, rank = adjustment or (None, 1)
+    if method == "bonferroni":
+        p_values, size = np.minimum(count * p_values, 1), size / count
+    elif method == "sidak":
+        with np.errstate(divide="ignore"):
+            p_values, size = -np.expm1(count * np.log1p(-p_values)), 1 - level ** (1 / count)
+    critical = -(ndtri(size / 2) if df is None else stdtrit(df, size / 2))
+    if method == "scheffe":
+        p_values = (
+            chdtrc(rank, statistics**2) if df is None else fdtrc(rank, df, statistics**2 / rank)
+        )
+        critical = np.sqrt(chdtri(rank, size) if df is None else rank * fdtri(rank, df, level))
     columns = {
-        "term": terms,
         "estimate": estimates,
         "std_error": errors,
         "statistic": statistics,
-        "p_value": 2 * below,
+        "p_value": p_values,
         "conf_low": estimates - critical * errors,
         "conf_high": estimates + critical * errors,
     }
     return pl.DataFrame(columns, nan_to_null=True)
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    """A user's name for a column, in backticks if one of the library's columns has it."""
+    return f"`{name}`" if name in taken else name
 
 
 def matrix_frame(
@@ -44,7 +80,7 @@ def matrix_frame(
     if correlation:
         deviations = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), np.nan))
         matrix = matrix / deviations / deviations[:, None]
-    columns = {f"`{n}`" if n == first else n: c for n, c in zip(names, matrix.T, strict=True)}
+    columns = {free_name(n, [first]): c for n, c in zip(names, matrix.T, strict=True)}
     return pl.DataFrame({first: names, **columns}, nan_to_null=True)
 
 

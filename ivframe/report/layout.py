@@ -65,7 +65,7 @@ def report(page: Page, frame: pl.DataFrame) -> Report:
     return made
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Control characters spelled out, so that a name cannot steer the terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
@@ -76,7 +76,7 @@ def _width(text: str) -> int:
 
 
 def _aligned(rows: Sequence[Sequence[str]], text_columns: int, least_width: int = 0) -> list[str]:
-    cells = [[_printable(cell) for cell in row] for row in rows]
+    cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
     spare = max(0, least_width - sum(widths) - len(_GAP) * (len(widths) - 1))
     numeric = range(text_columns, len(widths))
@@ -97,7 +97,7 @@ def _labelled(pairs: Sequence[tuple[str, str]], width: int) -> list[str]:
 
 def _wrapped(text: str, width: int, lead: str) -> list[str]:
     return textwrap.wrap(
-        _printable(text),
+        printable(text),
         width,
         initial_indent=lead,
         subsequent_indent=" " * len(lead),
@@ -125,7 +125,7 @@ def _grid_lines(grid: Grid, width: int) -> list[str]:
 def _as_text(page: Page) -> str:
     width = max(_LEAST_WIDTH, *(_width(_grid_lines(grid, 0)[0]) for grid in page.grids))
     rule = "-" * width
-    lines = [_printable(page.title), "=" * width, *_labelled(page.facts, width)]
+    lines = [printable(page.title), "=" * width, *_labelled(page.facts, width)]
     if page.figures:
         lines += ["", *_side_by_side(page.figures, width)]
     lines += [rule] if page.facts or page.figures else []
@@ -139,8 +139,8 @@ def _as_text(page: Page) -> str:
     for title, listing in page.listings:
         lines += [
             "",
-            _printable(title),
-            *(f"    {_printable(line)}" for line in listing.split("\n")),
+            printable(title),
+            *(f"    {printable(line)}" for line in listing.split("\n")),
         ]
     return "\n".join(lines)
 
@@ -148,7 +148,7 @@ def _as_text(page: Page) -> str:
 def _as_html(page: Page) -> str:
     def cell(tag: str, text: str, is_text: bool) -> str:
         style = f"text-align:{'left' if is_text else 'right'};padding:0.15em 0.7em"
-        return f'<{tag} style="{style}">{_escaped(text)}</{tag}>'
+        return f'<{tag} style="{style}">{escaped(text)}</{tag}>'
 
     def row(cells: Sequence[str], grid: Grid, tag: str = "td") -> str:
         return (
@@ -157,7 +157,7 @@ def _as_html(page: Page) -> str:
 
     def block(block: Block, grid: Grid) -> str:
         span = f'colspan="{len(grid.header)}" style="text-align:left;padding:0.3em 0.2em"'
-        title = f"<tr><th {span}>{_escaped(block.title)}</th></tr>" if block.title else ""
+        title = f"<tr><th {span}>{escaped(block.title)}</th></tr>" if block.title else ""
         return f'<tbody style="{_RULE}">{title}{"".join(row(r, grid) for r in block.rows)}</tbody>'
 
     def table(grid: Grid) -> str:
@@ -177,16 +177,16 @@ def _as_html(page: Page) -> str:
 
     half = (len(page.figures) + 1) // 2
     parts = [
-        f'<div style="font-weight:bold;font-size:1.1em;{_RULE}">{_escaped(page.title)}</div>',
+        f'<div style="font-weight:bold;font-size:1.1em;{_RULE}">{escaped(page.title)}</div>',
         pairs(page.facts, True),
         '<div style="display:flex;gap:2em;align-items:flex-start">',
         pairs(page.figures[:half], False) + pairs(page.figures[half:], False),
         "</div>",
         *map(table, page.grids),
         pairs(page.footer, True),
-        *(f'<div style="margin:0.3em 0.7em">Note: {_escaped(note)}</div>' for note in page.notes),
+        *(f'<div style="margin:0.3em 0.7em">Note: {escaped(note)}</div>' for note in page.notes),
         *(
-            f"<details><summary>{_escaped(title)}</summary><pre>{escape(listing)}</pre></details>"
+            f"<details><summary>{escaped(title)}</summary><pre>{escape(listing)}</pre></details>"
             for title, listing in page.listings
         ),
     ]
@@ -195,5 +195,5 @@ def _as_html(page: Page) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore" style="{style}">{"".join(parts)}</div>'
 
 
-def _escaped(text: str) -> str:
-    return escape(_printable(text))
+def escaped(text: str) -> str:
+    return escape(printable(text))

@@ -102,9 +102,10 @@ def _overview_row(name: str, statistics: Statistics) -> list[str]:
 
 
 def _facts(heading: Heading, coefficients: Coefficients) -> list[tuple[str, str]]:
+    is_small = coefficients.df and not coefficients.is_survey
     facts = {
         "Dependent variable": heading.dependent,
-        "Standard errors": heading.covariance + (", small-sample" if coefficients.df else ""),
+        "Standard errors": heading.covariance + (", small-sample" if is_small else ""),
         "Weight matrix": heading.weight_matrix,
         "Weights": heading.weights,
     }

@@ -12,6 +12,7 @@ _TITLES = {
     "wald": "Wald",
     "lr": "Likelihood ratio",
     "breusch_pagan": "Breusch-Pagan",
+    "hausman": "Hausman",
     "durbin": "Durbin",
     "wu_hausman": "Wu-Hausman",
     "score": "Robust score",
@@ -73,9 +74,13 @@ def sets_in_words(
     ]
 
 
-def _row(name: str, test: Test | float | None) -> list[str]:
+def title_of(name: str) -> str:
     kind, _, term = name.partition("[")
-    title = _TITLES[kind] + (f", {term[:-1]}" if term else "")
+    return _TITLES[kind] + (f", {term[:-1]}" if term else "")
+
+
+def _row(name: str, test: Test | float | None) -> list[str]:
+    title = title_of(name)
     if not isinstance(test, Test):
         return [title, cells.fixed(test, 4), "", ""]
     law = "nonstandard" if isinstance(test, TabulatedTest) else cells.distribution(test)

@@ -1,30 +1,42 @@
 """What every fit offers."""
 
+import os
+from abc import abstractmethod
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from ivframe import options as checks
 from ivframe.arrays import Booleans, Floats
-from ivframe.estimators import Coefficients, Findings, Step
-from ivframe.journal import Journal
-from ivframe.postestimation import combine, joint_test
-from ivframe.report import cells, frames
+from ivframe.engine.scoring import Scoring
+from ivframe.errors import DataError, NotApplicableError, require_choice
+from ivframe.estimators import Findings, Statistics
+from ivframe.postestimation.hypotheses import combine, joint_test
+from ivframe.postestimation.predictions import Predictor
+from ivframe.postestimation.specification import Specification
+from ivframe.report import cells, frames, plots
 from ivframe.report.explain import explanation
 from ivframe.report.layout import Report
+from ivframe.results.live import Live
 from ivframe.results.tables import Combinations, Printed, TestResult
+from ivframe.results.tests import Diagnostics
+from ivframe.saving import Record, write_record
 
 
 class Fit(Printed):
-    def __init__(
-        self, coefficients: Coefficients, steps: Sequence[Step] | None, journal: Journal
-    ) -> None:
-        self._coefficients = coefficients
-        self._steps = steps or []
-        self._scans = journal.scans
-        self._is_kept = journal.source_is_kept
-        self._progress = journal.progress
+    """A fit that was loaded without its source has no `live` part."""
+
+    def __init__(self, record: Record, live: Live | None) -> None:
+        self._record, self._live = record, live
+        self._coefficients = record.coefficients
+
+    @abstractmethod
+    def glance(self) -> pl.DataFrame: ...
+
+    @abstractmethod
+    def diagnostics(self) -> Diagnostics: ...
 
     @property
     def coef(self) -> dict[str, float]:
@@ -44,7 +56,7 @@ class Fit(Printed):
     @property
     def history(self) -> pl.DataFrame:
         """Each iteration's `objective` and `change` (its step, in standard errors)."""
-        return frames.history_frame(self._steps)
+        return frames.history_frame(self._statistics[0].steps or [])
 
     def tidy(self, level: float = 0.95) -> pl.DataFrame:
         """One row for each term, with its test and its confidence interval at `level`."""
@@ -88,7 +100,85 @@ class Fit(Printed):
 
     def explain(self) -> Report:
         """Each scan that the fit made: its kernel, SQL, rows and time."""
-        return explanation(self._scans, self._is_kept)
+        return explanation(self._record.scans, self._record.is_kept)
+
+    def plot(self, level: float = 0.95) -> plots.Chart:
+        """The slopes with their confidence intervals, as an Altair chart."""
+        return plots.coefficients(self.tidy(level), level)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as JSON, with no rows, for `iv.load`."""
+        write_record(self._record, path)
+
+    @property
+    def __maketables_coef_table__(self) -> Any:
+        """With the three below, what the maketables package asks of a model."""
+        columns = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
+        columns |= {"conf_low": "ci95l", "conf_high": "ci95u"}
+        table = self.tidy().select(*columns, Coefficient=pl.Series(list(self.coef)))
+        return table.rename(columns).to_pandas().set_index("Coefficient")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._record.heading.dependent or ", ".join(e.name for e in self._record.equations)
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, str]:
+        return {"vcov_type": self._record.heading.covariance}
+
+    def __maketables_stat__(self, key: str) -> object:
+        if key == "se_type":
+            return self._record.heading.covariance
+        column = self.glance().get_column(
+            {"N": "nobs", "fvalue": "wald"}.get(key, key), default=None
+        )
+        return column[0] if column is not None and column.n_unique() == 1 else None
+
+    @property
+    def _statistics(self) -> list[Statistics]:
+        linear, system = self._record.linear, self._record.system
+        return [linear.statistics] if linear else list(system.equations.values()) if system else []
+
+    @property
+    def _progress(self) -> bool | None:
+        return self._live.progress if self._live else None
+
+    @property
+    def _scoring(self) -> Scoring:
+        return Scoring(self._record.setting, self._live.recipes if self._live else {})
+
+    @property
+    def _predictor(self) -> Predictor:
+        record = self._record
+        sigma = record.system.sigma if record.system and record.has_whole_rows else None
+        return Predictor(self._coefficients, record.equations, record.setting.panel, sigma)
+
+    def _error_covariance(self) -> Floats:
+        system = self._record.system
+        return system.sigma if system else np.array([[self._statistics[0].rmse ** 2]])
+
+    def _require_live(self, subject: str) -> Live:
+        if self._live is None:
+            raise DataError(
+                f"{subject} needs the data, and this fit was loaded without it. Give iv.load the "
+                "source=."
+            )
+        return self._live
+
+    def _require_no_survey(self, test: str) -> None:
+        if self._coefficients.is_survey:
+            raise NotApplicableError(
+                f"As in Stata, {test} is not defined under iv.Survey. Use test(), or refit with "
+                "cluster= on the PSUs."
+            )
+
+    def _chosen(self, equation: object) -> Sequence[Specification]:
+        """One equation, or by default the first; but all of a long table's."""
+        equations = self._record.equations
+        if equation is None:
+            return equations[:1] if equations[0].unit is None else equations
+        require_choice("equation", str(equation), [each.name for each in equations])
+        return [each for each in equations if each.name == str(equation)]
 
     def _combine(self, kind: str, texts: list[str], linear: bool) -> Combinations:
         combined = combine(self._coefficients, texts, linear=linear)

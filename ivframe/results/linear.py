@@ -13,7 +13,7 @@ from ivframe.diagnostics.battery import run_all
 from ivframe.diagnostics.breaks import structural_break
 from ivframe.diagnostics.endogeneity import endogeneity
 from ivframe.diagnostics.first_stage import strength
-from ivframe.diagnostics.overid import overid
+from ivframe.diagnostics.overid import overid, saved_j
 from ivframe.diagnostics.reduced_form import ReducedForm, reduced_form
 from ivframe.diagnostics.weak_robust import weak_robust
 from ivframe.engine import Moment
@@ -21,28 +21,31 @@ from ivframe.errors import OptionError
 from ivframe.estimators import Solved, fit_first_stage
 from ivframe.estimators.problem import Problem
 from ivframe.journal import Journal
+from ivframe.postestimation.description import design_effects
 from ivframe.report import frames
 from ivframe.report.layout import Report
 from ivframe.report.summary import Heading, linear_summary, weights_in_words
+from ivframe.results.averaging import Averaging
 from ivframe.results.first_stage import FirstStage
-from ivframe.results.fit import Fit
-from ivframe.results.tables import TestResult
+from ivframe.results.live import Live, parts_of
+from ivframe.results.tables import Table, TestResult
 from ivframe.results.tests import BreakResult, Diagnostics, WeakRobustResult
+from ivframe.saving import Record
 
 _Result = TypeVar("_Result")
 _TRIM = 0.15
 
 
-class LinearFit(Fit):
+class LinearFit(Averaging):
     """A fitted linear model, as `ols`, `tsls`, `liml`, `gmm` and `cue` return it.
 
     Print it for the table. It copies no rows, but refers to its source for the tests that scan.
     """
 
-    def __init__(self, solved: Solved, heading: Heading, journal: Journal) -> None:
-        super().__init__(solved.estimate.coefficients, solved.estimate.statistics.steps, journal)
-        self._solved, self._estimate = solved, solved.estimate
-        self._heading = heading
+    def __init__(self, record: Record, live: Live | None) -> None:
+        super().__init__(record, live)
+        assert record.linear
+        self._estimate = record.linear
         self._form: ReducedForm | None = None
 
     def glance(self) -> pl.DataFrame:
@@ -55,11 +58,11 @@ class LinearFit(Fit):
 
     def summary(self, level: float = 0.95) -> Report:
         """The printed table, as text that also shows as HTML in a notebook."""
-        return linear_summary(self._heading, self._estimate, self.tidy(level), level)
+        return linear_summary(self._record.heading, self._estimate, self.tidy(level), level)
 
     def diagnostics(self) -> Diagnostics:
         """The tests of endogeneity, overidentification and the first stage that apply."""
-        solved = self._solved
+        solved = self._solved("diagnostics()")
         if len(solved.problem.terms) == solved.problem.n_exogenous:
             return Diagnostics({}, ["With no endogenous regressor, none of these tests applies."])
         is_liml = solved.kind == "liml"
@@ -86,7 +89,8 @@ class LinearFit(Fit):
         """
         names = checks.texts("endogeneity", terms, optional=True)
         options = _test_options(prewhiten, force_weights, force_nonrobust)
-        return TestResult(self._again(lambda: endogeneity(self._solved, names, *options)))
+        solved = self._solved("endogeneity()")
+        return TestResult(self._again(lambda: endogeneity(solved, names, *options)))
 
     def overid(
         self,
@@ -97,7 +101,12 @@ class LinearFit(Fit):
     ) -> TestResult:
         """Test the overidentifying restrictions: Stata's `estat overid`. See `endogeneity`."""
         options = _test_options(prewhiten, force_weights, force_nonrobust)
-        return TestResult(self._again(lambda: overid(self._solved, *options)))
+        self._require_no_survey("overid()")
+        j, is_gmm = self._estimate.statistics.j, self._record.kind in ("gmm", "cue")
+        if self._live is None and is_gmm and j and prewhiten is None and not force_nonrobust:
+            return TestResult(saved_j(j, self._record.setting.weight_type, force_weights))
+        solved = self._solved("overid()")
+        return TestResult(self._again(lambda: overid(solved, *options)))
 
     def first_stage(self, *, force_nonrobust: bool = False) -> FirstStage:
         """The strength of the instruments: Stata's `estat firststage`, and `ivreg2`'s additions.
@@ -107,7 +116,7 @@ class LinearFit(Fit):
                 i.i.d. errors, whatever the covariance and weights.
         """
         checks.check_switch("force_nonrobust", force_nonrobust)
-        solved = self._solved
+        solved = self._solved("first_stage()")
         applicability.require_endogenous(solved.problem, "first_stage()")
         form = self._again(self._reduced_form)
         return first_stage_of(
@@ -122,16 +131,16 @@ class LinearFit(Fit):
         Args:
             value: the null for the endogenous coefficients: one number, or a dict by term.
         """
-        problem, remarks = self._solved.problem, Journal()
+        problem, remarks = self._solved("weak_robust()").problem, Journal()
         applicability.require_endogenous(problem, "weak_robust()")
         applicability.require_residuals(problem, "weak_robust()")
         frames.check_level(level)
         values = checks.null_values(value, list(self.coef)[problem.n_exogenous :])
-        findings, sets = self._again(
-            lambda: weak_robust(self._reduced_form(), values, level, remarks)
-        )
+        inverted = self._again(lambda: weak_robust(self._reduced_form(), values, level, remarks))
         remarks.raise_warnings()
-        return WeakRobustResult(findings, sets, level)
+        return WeakRobustResult(
+            inverted, level, self.tidy().select("term", "estimate", "std_error").row(-1)
+        )
 
     def structural_break(
         self,
@@ -146,19 +155,43 @@ class LinearFit(Fit):
             trim: the share of observations at each end in which an unknown date is not sought.
             terms: the coefficients that may change (all of them).
         """
-        starts, names = checks.break_times(at), checks.texts("terms=", [terms], optional=True)
+        starts, names = checks.times(at), checks.texts("terms=", [terms], optional=True)
         if starts and trim != _TRIM:
             raise OptionError(
                 "trim= limits the search for an unknown date. Leave out at= or trim=."
             )
         share, journal = checks.trimming(trim), Journal(self._progress)
-        return BreakResult(*structural_break(self._solved, starts, share, names, journal))
+        found = structural_break(self._solved("structural_break()"), starts, share, names, journal)
+        return BreakResult(*found, str(self._record.setting.time))
+
+    def design_effects(self) -> Table:
+        """Each coefficient's `deff` and `deft` under `iv.Survey`: Stata's `estat effects`."""
+        solved = self._require_live("design_effects()").solved
+        assert isinstance(solved, Solved)
+        deff, deft = self._again(lambda: design_effects(solved))
+        columns = {"deff": deff, "deft": deft}
+        frame = self.tidy()[:, :3].hstack(pl.DataFrame(columns, nan_to_null=True))
+        titles = {
+            "term": "",
+            "estimate": "Estimate",
+            "std_error": "Std. error",
+            "deff": "DEFF",
+            "deft": "DEFT",
+        }
+        return Table("Design effects", frame, titles)
+
+    def _solved(self, test: str) -> Solved:
+        self._require_no_survey(test)
+        solved = self._require_live(test).solved
+        assert isinstance(solved, Solved)
+        return solved
 
     def _again(self, work: Callable[[], _Result]) -> _Result:
-        return self._solved.problem.sample.again(Journal(self._progress), work)
+        return self._require_live("This").samples[0].again(Journal(self._progress), work)
 
     def _reduced_form(self) -> ReducedForm:
-        self._form = self._form or reduced_form(self._solved.problem, self._solved.vcov)
+        solved = self._solved("This")
+        self._form = self._form or reduced_form(solved.problem, solved.vcov)
         return self._form
 
 
@@ -180,7 +213,7 @@ def _first_stage_fits(
         heading = Heading(
             "First-stage regression", name, family.description, weights, journal.notes
         )
-        fits[name] = LinearFit(solved, heading, journal)
+        fits[name] = LinearFit(*parts_of(solved, heading, journal))
     return fits
 
 

@@ -12,24 +12,24 @@ from ivframe.estimators import Findings, SolvedSystem
 from ivframe.journal import Journal
 from ivframe.report import frames
 from ivframe.report.layout import Report
-from ivframe.report.summary import Heading, system_summary
-from ivframe.results.fit import Fit
+from ivframe.report.summary import system_summary
+from ivframe.results.averaging import Averaging
+from ivframe.results.live import Live
 from ivframe.results.tables import TestResult
 from ivframe.results.tests import Diagnostics
+from ivframe.saving import Record
 
 
-class SystemFit(Fit):
+class SystemFit(Averaging):
     """A fitted system, as `sureg`, `suregub` and `reg3` return it.
 
     Print it for the table. In `coef`, `se`, `vcov()` and hypotheses a name is `[equation]term`.
     """
 
-    def __init__(self, solved: SolvedSystem, heading: Heading, journal: Journal) -> None:
-        self._solved, estimate = solved, solved.estimate
-        steps = next(iter(estimate.equations.values())).steps
-        super().__init__(estimate.coefficients, steps, journal)
-        self._estimate = estimate
-        self._heading = heading
+    def __init__(self, record: Record, live: Live | None) -> None:
+        super().__init__(record, live)
+        assert record.system
+        self._estimate = record.system
 
     @property
     def true_se(self) -> dict[str, float]:
@@ -58,20 +58,22 @@ class SystemFit(Fit):
 
     def diagnostics(self) -> Diagnostics:
         """The test of independence and, after `reg3`, that of overidentification."""
+        self._require_no_survey("diagnostics()")
         families = {"independence": lambda: [self._independence()]}
-        if self._solved.problem.is_instrumented:
+        if self._estimate.instruments:
             families["overid"] = lambda: [self._overid(force_weights=False)]
         return Diagnostics(*run_all(families))
 
     def summary(self, level: float = 0.95) -> Report:
         """The printed table, as text that also shows as HTML in a notebook."""
-        return system_summary(self._heading, self._estimate, self.tidy(level), level)
+        return system_summary(self._record.heading, self._estimate, self.tidy(level), level)
 
     def _independence(self) -> Findings:
+        self._require_no_survey("independence()")
         if self._estimate.independence is None:
             raise NotApplicableError("A test of independence needs at least two equations.")
         notes = []
-        if self._solved.vcov is not None:
+        if self._estimate.covariance != "unadjusted":
             notes = ["Unlike the fit's standard errors, Breusch-Pagan assumes i.i.d. rows."]
         tests = {"breusch_pagan": self._estimate.independence}
         return Findings(
@@ -79,9 +81,11 @@ class SystemFit(Fit):
         )
 
     def _overid(self, force_weights: bool) -> Findings:
-        sample = self._solved.problem.equations[0].sample
-        journal = Journal(self._progress)
-        return sample.again(journal, lambda: system_overid(self._solved, force_weights))
+        self._require_no_survey("overid()")
+        live = self._require_live("overid()")
+        solved, journal = live.solved, Journal(self._progress)
+        assert isinstance(solved, SolvedSystem)
+        return live.samples[0].again(journal, lambda: system_overid(solved, force_weights))
 
     def _warn_of(self, involved: Booleans) -> list[str]:
         equations = np.array([name.equation for name in self._coefficients.names.all])

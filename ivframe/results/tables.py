@@ -1,14 +1,14 @@
 """Results that are one table: of tests, or of combinations of coefficients."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
 
 from ivframe.estimators import Findings
-from ivframe.postestimation import Combined
-from ivframe.report import cells, frames
+from ivframe.postestimation.hypotheses import Combined
+from ivframe.report import cells, frames, plots
 from ivframe.report.layout import Block, Grid, Page, Report, report
 from ivframe.report.tests import findings_page
 
@@ -45,16 +45,25 @@ class TestResult(Printed):
 class Combinations(Printed):
     """Functions of a fit's coefficients, with their standard errors."""
 
-    def __init__(self, title: str, combined: Combined) -> None:
-        self._title, self._combined = title, combined
+    def __init__(
+        self,
+        title: str,
+        combined: Combined,
+        adjustment: frames.Adjustment | None = None,
+        footer: Sequence[tuple[str, str]] = (),
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._title, self._combined, self._adjustment = title, combined, adjustment
+        self._footer, self._notes = footer, notes
 
     def tidy(self, level: float = 0.95) -> pl.DataFrame:
         """One row for each combination, in the columns of a fit's `tidy()`."""
         combined = self._combined
         errors = np.sqrt(np.diag(combined.covariance))
-        return frames.coefficient_frame(
-            combined.labels, combined.values, errors, combined.df, level
+        numbers = frames.inference_frame(
+            combined.values, errors, combined.df, level, self._adjustment
         )
+        return numbers.insert_column(0, pl.Series("term", combined.labels))
 
     def vcov(self, correlation: bool = False) -> pl.DataFrame:
         """The covariance, or the correlation, of the combinations."""
@@ -63,6 +72,40 @@ class Combinations(Printed):
 
     def summary(self, level: float = 0.95) -> Report:
         """The printed table."""
-        tidy, header = self.tidy(level), cells.coefficient_header(self._combined.df, level)
-        grid = Grid(header, [Block(cells.coefficient_rows(tidy))])
-        return report(Page(self._title, [grid]), tidy)
+        rows = cells.coefficient_rows(Combinations.tidy(self, level))
+        grid = Grid(cells.coefficient_header(self._combined.df, level), [Block(rows)])
+        page = Page(self._title, [grid], footer=self._footer, notes=self._notes)
+        return report(page, self.tidy(level))
+
+    def plot(self, level: float = 0.95) -> plots.Chart:
+        """Each estimate with its confidence interval."""
+        return plots.coefficients(self.tidy(level), level)
+
+
+class Table(Printed):
+    """A frame that prints under the `titles` of its columns, in a block for each equation."""
+
+    def __init__(self, title: str, frame: pl.DataFrame, titles: Mapping[str, str]) -> None:
+        self._title, self._frame, self._titles = title, frame, titles
+
+    def tidy(self) -> pl.DataFrame:
+        """The table's numbers."""
+        return self._frame.clone()
+
+    def summary(self) -> Report:
+        """The printed table."""
+        key = (
+            pl.col("equation")
+            if "equation" in self._frame.columns
+            else pl.lit("").alias("equation")
+        )
+        blocks = [
+            Block(
+                [list(map(cells.of_any_kind, row)) for row in part.select(*self._titles).rows()],
+                name,
+            )
+            for (name,), part in self._frame.with_columns(key).group_by(
+                "equation", maintain_order=True
+            )
+        ]
+        return report(Page(self._title, [Grid(list(self._titles.values()), blocks)]), self.tidy())

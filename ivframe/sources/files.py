@@ -1,13 +1,14 @@
 """Paths, folders and globs as one source."""
 
 import glob
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import polars as pl
 
 from ivframe.errors import DataError, listing, suggestion
 from ivframe.sources.csv_files import scan_csv
+from ivframe.sources.reading import reading
 from ivframe.sources.source import PolarsSource
 
 _FORMATS = {
@@ -18,20 +19,39 @@ _FORMATS = {
 _SIGNATURES = {b"PAR1": "Parquet", b"ARRO": "Arrow IPC"}
 
 
+class _FileSource(PolarsSource):
+    """polars remembers a file's layout, which is wrong once the file is rewritten."""
+
+    def __init__(self, scan: Callable[[], pl.LazyFrame]) -> None:
+        super().__init__(scan())
+        self._scan = scan
+
+    def reopened(self) -> PolarsSource:
+        with reading():
+            return _FileSource(self._scan)
+
+
 def scan_files(patterns: Sequence[str]) -> PolarsSource:
     """The files are listed once, so every scan reads the same ones."""
     if not patterns:
         raise DataError("The list of paths is empty.")
-    files = [file for pattern in patterns for file in _files(pattern)]
-    formats = {_format(file) for file in files}
+    listed = [file for pattern in patterns for file in _files(pattern)]
+    formats = {_format(file) for file in listed}
     if len(formats) > 1:
         raise DataError(f"The files are of several formats, {listing(sorted(formats))}. Give one.")
+    # A later scan may run from another working directory. But the folders above a relative path
+    # are no partitions, whatever they are called.
+    files = [file.absolute() for file in listed]
     if formats == {"CSV"}:
         return scan_csv(files)
     # One file named outright is just that file, whatever its folders are called.
-    hive = files != [Path(patterns[0]).expanduser()]
+    hive = listed != [Path(patterns[0]).expanduser()]
     scan = pl.scan_parquet if formats == {"Parquet"} else pl.scan_ipc
-    return PolarsSource(scan(files, glob=False, hive_partitioning=hive))
+    return _FileSource(
+        lambda: scan(
+            listed if hive and "=" in str(Path.cwd()) else files, glob=False, hive_partitioning=hive
+        )
+    )
 
 
 def _files(pattern: str) -> list[Path]:

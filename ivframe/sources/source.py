@@ -17,6 +17,8 @@ class Source(ABC):
     """The user's data, with its own column names."""
 
     columns: Sequence[str]
+    # The columns that came from polars expressions, each with its label and its expression.
+    computed: Mapping[str, tuple[str, pl.Expr | None]] = {}
 
     @abstractmethod
     def select(
@@ -30,6 +32,10 @@ class Source(ABC):
     @abstractmethod
     def as_polars(self) -> "PolarsSource":
         """The same data as a source that polars expressions can be added to."""
+
+    def reopened(self) -> "Source":
+        """The source as it is now, for a scan long after the fit."""
+        return self
 
     def position(self, name: str) -> int:
         if self.columns.count(name) > 1:
@@ -92,6 +98,9 @@ class PolarsSource(Source):
             in_memory=self._in_memory,
         )
         added = extended.columns[len(self.columns) :]
+        alone = expression if len(labels) == 1 else None
+        made = {name: (label, alone) for name, label in zip(added, labels, strict=True)}
+        extended.computed = {**self.computed, **made}
         return extended, dict(zip(labels, added, strict=True))
 
     def is_boolean(self, name: str) -> bool:

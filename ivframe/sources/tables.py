@@ -30,6 +30,10 @@ class Table(ABC):
     @abstractmethod
     def as_sql(self) -> "SqlTable": ...
 
+    def ordered(self) -> "Table":
+        """The same rows, in the order that the source has them."""
+        return self
+
 
 class SqlTable(Table):
     def __init__(self, database: Database, query: str) -> None:
@@ -85,6 +89,9 @@ class PolarsTable(Table):
         return PolarsTable(
             self._frame.lazy(), self._workspace, in_order=self._in_order, steps=steps
         )
+
+    def ordered(self) -> "PolarsTable":
+        return PolarsTable(self._frame, self._workspace, in_order=True, steps=self._steps)
 
     def filtered(self, condition: pl.Expr) -> "PolarsTable":
         """A condition goes in the plan, where it can spare a reader whole groups of rows."""

@@ -75,6 +75,8 @@ def summarise_system(
     for position, value in constraints.fixed.items():
         values[position], root[position] = value, 0.0
 
+    strata = problem.stack.strata
+    small = small and not strata
     n_free = weighted.root.shape[1]
     core, clusters = np.eye(n_free), tuple[int, ...]()
     if vcov is not None:
@@ -83,8 +85,15 @@ def summarise_system(
         if len(clusters) == 2:
             core = without_negative_variances(root, core, problem.names, journal)
     df = min(clusters) - 1 if clusters else sum(e.sample.nobs for e in problem.equations) - n_free
+    df = strata.df if strata else df
     coefficients = Coefficients(
-        problem.names, values, root, core, df if small else None, constraints.rows
+        problem.names,
+        values,
+        root,
+        core,
+        df if small or strata else None,
+        constraints.rows,
+        bool(strata),
     )
 
     equations = {}

@@ -1,0 +1,202 @@
+"""What takes several fits."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Literal
+
+import numpy as np
+
+from ivframe import options as checks
+from ivframe.engine import Moment
+from ivframe.engine.scoring import Scoring
+from ivframe.errors import (
+    ArgumentError,
+    DataError,
+    NotApplicableError,
+    OptionError,
+    counted,
+    require_choice,
+)
+from ivframe.journal import Journal
+from ivframe.postestimation import forecasting
+from ivframe.postestimation.hausman import hausman as hausman_test
+from ivframe.report.frames import check_level
+from ivframe.results import Fit
+from ivframe.results.comparison import Comparison
+from ivframe.results.forecast import Forecast, forecast_frame
+from ivframe.results.tables import TestResult
+from ivframe.sources import open_source
+
+_MOST_SIMULATED_VALUES = 100_000_000
+
+
+def hausman(consistent: Fit, efficient: Fit) -> TestResult:
+    """Hausman's test that two fits' common slopes agree. Both must have unadjusted errors."""
+    fits, journal = _fits("hausman", [consistent, efficient]), Journal()
+    for fit in fits:
+        is_unadjusted = fit._record.heading.covariance.startswith("unadjusted")
+        if not is_unadjusted or fit._record.setting.weight_type == "probability":
+            raise NotApplicableError(
+                "hausman needs unadjusted errors and no probability weights, or neither fit is "
+                "efficient. Use fit.endogeneity(), which is robust."
+            )
+    if len({int(fit.glance()["nobs"][0]) for fit in fits}) > 1:
+        journal.warn("The two fits have different numbers of observations.")
+    findings = hausman_test(consistent._coefficients, efficient._coefficients, journal)
+    journal.raise_warnings()
+    return TestResult(findings)
+
+
+def compare(
+    fits: Mapping[str, Fit] | Sequence[Fit],
+    *,
+    terms: Mapping[str, str] | Sequence[str] | None = None,
+    statistics: Sequence[str] = ("nobs", "r2"),
+    diagnostics: bool | Sequence[str] = False,
+    stars: bool = True,
+    digits: int = 3,
+) -> Comparison:
+    """Several fits side by side, as text, Markdown, HTML, LaTeX, CSV or a plot.
+
+    Args:
+        fits: a dict of column title to fit, or a list, which is numbered.
+        terms: the coefficients to show, in order; a dict also gives their labels.
+        statistics: columns of `glance()` to put under them.
+        diagnostics: True for every row of each fit's `diagnostics()`, or the tests to show.
+        stars: mark p-values below 0.1, 0.05 and 0.01.
+        digits: decimals, with more wherever a standard error needs them.
+    """
+    listed = _fits("compare", fits.values() if isinstance(fits, Mapping) else fits)
+    titles = (
+        list(map(str, fits))
+        if isinstance(fits, Mapping)
+        else [f"({i + 1})" for i in range(len(listed))]
+    )
+    checks.check_switch("stars", stars)
+    labels = {name: name for name in checks.texts("terms=", [terms], optional=True)}
+    labels |= (
+        {name: str(label) for name, label in terms.items()} if isinstance(terms, Mapping) else {}
+    )
+    return Comparison(
+        dict(zip(titles, listed, strict=True)),
+        labels,
+        checks.texts("statistics=", [statistics], optional=True),
+        diagnostics
+        if isinstance(diagnostics, bool)
+        else checks.texts("diagnostics=", [diagnostics]),
+        stars,
+        _count("digits", digits, most=15),
+    )
+
+
+def forecast(
+    fits: Fit | Sequence[Fit] | Mapping[str, Fit],
+    data: object,
+    start: Moment,
+    *,
+    end: Moment | None = None,
+    identities: str | Sequence[str] = (),
+    dynamic: bool = True,
+    simulations: int = 0,
+    uncertainty: Literal["both", "residuals", "coefficients"] = "both",
+    level: float = 0.95,
+    seed: int | None = None,
+) -> Forecast:
+    """Solve fitted equations, jointly with any identities, for each period from `start` on.
+
+    Args:
+        fits: one or several fits, made with `time=`. Their dependent variables are forecast.
+        data: the history, and a row for each period to forecast with its exogenous values.
+        start, end: the first and last times to forecast. By default it runs to the last row.
+        identities: equations that hold exactly, such as `"y = c + i + g"`.
+        dynamic: lags take earlier forecasts. If False they take the actual values.
+        simulations: the number of paths to draw for standard errors and intervals at `level`.
+        uncertainty: which of the normal errors and the coefficients are drawn.
+        seed: makes the draws repeatable.
+    """
+    given = (
+        fits.values() if isinstance(fits, Mapping) else [fits] if isinstance(fits, Fit) else fits
+    )
+    listed, journal = _fits("forecast", given), Journal()
+    checks.check_switch("dynamic", dynamic)
+    require_choice("uncertainty", uncertainty, ("both", "residuals", "coefficients"))
+    check_level(level)
+    if _count("simulations", simulations) == 1:
+        raise OptionError("simulations= takes 0, or enough paths for an interval, such as 1000.")
+    draws = forecasting.Draws(
+        simulations, uncertainty, None if seed is None else _count("seed", seed)
+    )
+    sources = [forecasting.Source(fit._predictor, fit._error_covariance()) for fit in listed]
+    model = forecasting.Model(sources, checks.texts("identities=", [identities], optional=True))
+
+    scoring = _joint_scoring(listed)
+    (first,), last = (
+        checks.times([start], "start"),
+        checks.times(None if end is None else [end], "end"),
+    )
+    rows = scoring.read(open_source(data), model.inputs, journal, with_places=True)
+    rows = rows.drop_nulls(["tick", "panel"]).sort("panel", "tick")
+    time = str(scoring.setting.time)
+    if rows.select("panel", "tick").is_duplicated().any():
+        raise DataError(f"The time column {time!r} repeats a period. Remove the duplicates.")
+    is_wanted = scoring.between(rows["time"], first, *last)
+    if not is_wanted.any():
+        raise DataError(
+            f"The data has no row with {time!r} from {start} on. Add a row for each period."
+        )
+    if is_wanted.sum() * draws.paths * len(model.unknowns) > _MOST_SIMULATED_VALUES:
+        raise OptionError("These paths would not fit in memory. Give fewer simulations= or rows.")
+    places = forecasting.Places(
+        rows["tick"].to_numpy(),
+        rows["panel"].rank("dense").to_numpy().astype(np.int64),
+        scoring.step.count or 1,
+        is_wanted.to_numpy(),
+    )
+    values = rows.drop("time", "tick", "panel").to_numpy()
+    actual, paths = model.paths(values, places, dynamic, draws)
+    if (missing := np.isnan(paths[0]).any(axis=1)).any():
+        problem = (
+            f"for {counted(int(missing.sum()), 'row')}, the first at "
+            f"{rows['time'].filter(is_wanted).filter(missing).min()!s}: an exogenous value or a "
+            "lag is missing, or a level is unseen"
+        )
+        if missing.all():
+            raise DataError(f"No forecast can be made {problem}.")
+        journal.warn(f"The forecast is null {problem}.")
+    journal.raise_warnings()
+    keys = {"panel": scoring.setting.panel, "time": time}
+    places_frame = rows.filter(is_wanted).select(key for key, name in keys.items() if name)
+    frame = forecast_frame(places_frame, model.unknowns, actual, paths, level)
+    return Forecast(
+        frame, {key: name for key, name in keys.items() if name}, dynamic, simulations, level
+    )
+
+
+def _joint_scoring(fits: Sequence[Fit]) -> Scoring:
+    settings = [fit._record.setting for fit in fits]
+    if any(fit._coefficients.is_survey for fit in fits):
+        raise NotApplicableError("forecast is not defined under iv.Survey.")
+    if any(setting.computed for setting in settings):
+        raise NotApplicableError(
+            "forecast cannot see into polars expressions. Write the terms and where= as text."
+        )
+    timed = [setting for setting in settings if setting.time]
+    steps = {setting.step for setting in timed if setting.step}
+    if len({(setting.time, setting.panel) for setting in timed}) != 1 or len(steps) > 1:
+        raise DataError("forecast needs fits with the same time=, panel= and time_step=.")
+    types = {name: kind for setting in settings for name, kind in setting.types.items()}
+    return Scoring(replace(timed[0], types=types, step=next(iter(steps), None)), {})
+
+
+def _fits(taker: str, given: object) -> list[Fit]:
+    fits = list(given) if isinstance(given, Iterable) else []
+    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise ArgumentError(f"{taker} takes fits, as the estimators and iv.load return them.")
+    return fits
+
+
+def _count(option: str, value: object, most: int = 2**63) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) <= most:
+        raise OptionError(f"{option}= takes a whole number from 0 up, not {value!r}.")
+    return int(value)

@@ -1,0 +1,279 @@
+"""Computes a fit's expressions on any rows: in polars, as SQL, or by reading a source."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import polars as pl
+
+from ivframe.engine.lowering import Lowering
+from ivframe.engine.request import Moment
+from ivframe.engine.sample import Sample
+from ivframe.engine.time_steps import Step
+from ivframe.engine.timeline import TICKS
+from ivframe.engine.to_polars import to_polars
+from ivframe.engine.to_sql import identifier, to_sql
+from ivframe.errors import DataError, NotApplicableError, suggestion
+from ivframe.formula import Call, Column, Expression, columns_in, walk
+from ivframe.journal import Journal
+from ivframe.sources import ColumnType, Kind, Source, Workspace, reading
+
+_Part = TypeVar("_Part")
+# Any kind of number is cast, so new data need not have the types of the old.
+_NUMBER = ColumnType(Kind.INTEGER, "number")
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a fit knows of its source's columns. `types` has those that are not numbers.
+
+    `computed` has, for each column that a polars expression made, its label and then the columns
+    that went into it.
+    """
+
+    types: dict[str, ColumnType]
+    computed: dict[str, list[str]]
+    time: str | None
+    panel: str | None
+    step: Step | None
+    weight_type: str | None
+
+
+def setting_of(sample: Sample) -> tuple[Setting, dict[str, pl.Expr]]:
+    """With the polars expressions behind the computed columns, which cannot be saved."""
+    rows, layout = sample.summer.scanner.rows, sample.summer.scanner.layout
+    request, computed = rows.request, rows.computed
+    setting = Setting(
+        types={
+            name: ColumnType(t.kind, t.name, time_zone=t.time_zone)
+            for name, t in layout.types.items()
+            if not t.kind.is_numeric
+        },
+        computed={
+            n: [label, *([] if e is None else e.meta.root_names())]
+            for n, (label, e) in computed.items()
+        },
+        time=request.time,
+        panel=request.panel,
+        step=layout.step,
+        weight_type=request.weighting,
+    )
+    return setting, {name: e for name, (_, e) in computed.items() if e is not None}
+
+
+@dataclass(frozen=True)
+class Scoring:
+    setting: Setting
+    recipes: Mapping[str, pl.Expr]
+
+    def as_polars(self, expressions: Sequence[Expression]) -> list[pl.Expr]:
+        def column(name: str) -> pl.Expr:
+            found = self.recipes[name] if name in self.recipes else _named(self._label(name))
+            return found.cast(pl.String) if self._type(name).kind is Kind.TEXT else found
+
+        return self._in_polars(expressions, column)
+
+    def as_sql(self, expressions: Sequence[Expression]) -> list[str]:
+        def column(name: str) -> str:
+            if name in self.recipes:
+                raise NotApplicableError(
+                    f"{self._label(name)!r} is a polars expression, which has no SQL. Write it in "
+                    "the formula, as in I(x^2), or use expr()."
+                )
+            quoted = identifier(self._label(name))
+            is_text = self._type(name).kind is Kind.TEXT
+            return f'(CAST({quoted} AS VARCHAR) COLLATE "binary")' if is_text else quoted
+
+        def lag(
+            lowering: Lowering, sql: Callable[[Expression], str], value: str, shift: int
+        ) -> str:
+            time, panel, step = self._timing()
+            if step.unit == "observed":
+                raise NotApplicableError(
+                    "SQL cannot take lags under time_step='observed' in one expression. Number "
+                    "the periods in a column and fit on that, or use expr()."
+                )
+            parts = {"time": sql(lowering.key(time)[0]), "clock": sql(lowering.wall_clock(time))}
+            tick, key = (
+                TICKS[step.unit].format(**parts),
+                sql(lowering.key(panel)[0]) if panel else "1",
+            )
+            edge = f"{abs(shift) * (step.count or 1)} {'PRECEDING' if shift > 0 else 'FOLLOWING'}"
+            window = f"PARTITION BY {key} ORDER BY {tick} ASC RANGE BETWEEN {edge} AND {edge}"
+            placed = f"{tick} IS NOT NULL AND {key} IS NOT NULL"
+            return f"CASE WHEN {placed} THEN first_value({value}) OVER ({window}) END"
+
+        return self._translated(expressions, to_sql, column, lag)
+
+    def read(
+        self,
+        source: Source,
+        expressions: Sequence[Expression],
+        journal: Journal,
+        then: Callable[[pl.DataFrame], pl.DataFrame] = lambda frame: frame,
+        *,
+        with_places: bool = False,
+    ) -> pl.DataFrame:
+        """A column for each expression, in row order, with `then` applied to each batch.
+
+        `with_places` adds the `time`, its `tick` and the `panel`.
+        """
+        names = self._needed(expressions, with_places)
+        actual = dict(zip(names, map(self._label, names), strict=True))
+        for name in names:
+            if name in source.computed:
+                actual[name] = name
+            elif name in self.recipes:
+                source, added = source.as_polars().with_expression(self.recipes[name])
+                (actual[name],) = added.values()
+            elif actual[name] not in source.columns:
+                hint = suggestion(actual[name], source.columns)
+                raise DataError(f"The data has no column {actual[name]!r}, which this needs.{hint}")
+        # Some column must be read, or a constant would have no rows.
+        aliases = {
+            n: f"c{i}" for i, n in enumerate(dict.fromkeys(actual.values() or source.columns[:1]))
+        }
+        workspace = Workspace(journal)
+
+        def work() -> pl.DataFrame:
+            table, types = source.select(aliases, workspace)
+            scoring = self._on({name: types[actual[name]] for name in names})
+
+            def column(name: str) -> pl.Expr:
+                found = pl.col(aliases[actual[name]])
+                return found.cast(pl.String) if scoring._type(name).kind is Kind.TEXT else found
+
+            outputs = {str(i): e for i, e in enumerate(scoring._in_polars(expressions, column))}
+            outputs |= scoring._places(column) if with_places else {}
+
+            def scored(rows: pl.DataFrame) -> pl.DataFrame:
+                with reading():
+                    return then(rows.with_columns(**outputs).select(*outputs))
+
+            with (
+                journal.scan("predictions", "arrow"),
+                closing(table.ordered().batches()) as batches,
+            ):
+                if with_places or _spans_rows(expressions):
+                    return scored(pl.concat(list(batches) or [table.head(0)]))
+                return pl.concat(list(map(scored, batches)) or [scored(table.head(0))])
+
+        return workspace.run(work)
+
+    def between(self, times: pl.Series, first: Moment, last: Moment | None = None) -> pl.Series:
+        """Whether each of `times`, as `read` gave them, is from `first` to `last`."""
+        time = self._timing()[0]
+        lowering = Lowering({time: times.name}, {time.name: self._type(time.name)})
+        ends = [(">=", first), *([] if last is None else [("<=", last)])]
+        tests = (to_polars(lowering.compared_with(time, *end)) == 1 for end in ends)
+        return times.to_frame().select(pl.all_horizontal(tests)).to_series()
+
+    @property
+    def step(self) -> Step:
+        return self._timing()[2]
+
+    def constants(self, expressions: Sequence[Expression]) -> list[float]:
+        """The values of expressions that use no column. NaN where there is none."""
+        columns = [each.alias(str(i)) for i, each in enumerate(self.as_polars(expressions))]
+        return list(pl.select(columns).fill_null(float("nan")).row(0)) if columns else []
+
+    def _on(self, types: Mapping[str, ColumnType]) -> "Scoring":
+        """With the types that these rows have, which must be of the same sort as the fit's."""
+        for name, found in types.items():
+            known = self._type(name)
+            is_empty = found.name in ("Null", '"NULL"')
+            sorts = [(t.kind.is_numeric, t.kind.is_temporal) for t in (found, known)]
+            is_place = (
+                name in (self.setting.time, self.setting.panel) and name not in self.setting.types
+            )
+            if sorts[0] != sorts[1] and not (is_empty or is_place):
+                raise DataError(
+                    f"Column {self._label(name)!r} has type {found.name}, where the fit needs "
+                    f"{known.name}. Convert it."
+                )
+        own = {name: found for name, found in types.items() if not found.kind.is_numeric}
+        return replace(self, setting=replace(self.setting, types=self.setting.types | own))
+
+    def _in_polars(
+        self, expressions: Sequence[Expression], column: Callable[[str], pl.Expr]
+    ) -> list[pl.Expr]:
+        def lag(_: Lowering, __: object, value: pl.Expr, shift: int) -> pl.Expr:
+            places, count = self._places(column), self._timing()[2].count or 1
+            unit = places["panel"].rank("dense").cast(pl.Int128) * pl.lit(2**64, pl.Int128)
+            key = unit + places["tick"].cast(pl.Int128)
+            known = key.drop_nulls(), value.filter(key.is_not_null())
+            return (key - shift * count).replace_strict(*known, default=None)
+
+        return self._translated(expressions, to_polars, column, lag)
+
+    def _places(self, column: Callable[[str], pl.Expr]) -> dict[str, pl.Expr]:
+        time, panel, step = self._timing()
+        raw = column(time.name)
+        lowering = Lowering({time: time.name}, {time.name: self._type(time.name)})
+        clock = to_polars(lowering.wall_clock(time), column)
+        ticks = {
+            "number": raw.cast(pl.Int64, strict=False),
+            "observed": raw.rank("dense"),
+            "month": clock.dt.year() * 12 + clock.dt.month(),
+            "day": clock.dt.date(),
+            "microsecond": raw.dt.epoch("us"),
+        }
+        tick = ticks[step.unit].cast(pl.Int64)
+        return {"time": raw, "tick": tick, "panel": column(panel.name) if panel else tick * 0}
+
+    def _translated(
+        self,
+        expressions: Sequence[Expression],
+        translate: Callable[[Expression, Callable[[str], _Part]], _Part],
+        column: Callable[[str], _Part],
+        lag: Callable[[Lowering, Callable[[Expression], _Part], _Part, int], _Part],
+    ) -> list[_Part]:
+        names = self._needed(expressions, with_places=False)
+        columns = [*map(Column, names), *(c for e in expressions for c in columns_in(e))]
+        aliases = {each: f"c{i}" for i, each in enumerate(dict.fromkeys(columns))}
+        lowering = Lowering(aliases, {name: self._type(name) for name in names})
+        leaves = {alias: column(each.name) for each, alias in aliases.items()}
+
+        def translated(expression: Expression) -> _Part:
+            return translate(expression, leaves.__getitem__)
+
+        for each, alias in aliases.items():
+            if each.shift:
+                leaves[alias] = lag(lowering, translated, leaves[alias], each.shift)
+        return [translated(lowering.built(expression)) for expression in expressions]
+
+    def _needed(self, expressions: Sequence[Expression], with_places: bool) -> list[str]:
+        columns = [column for expression in expressions for column in columns_in(expression)]
+        if with_places or any(column.shift for column in columns):
+            columns += filter(None, self._timing()[:2])
+        return list(dict.fromkeys(column.name for column in columns))
+
+    def _timing(self) -> tuple[Column, Column | None, Step]:
+        time, panel, step = self.setting.time, self.setting.panel, self.setting.step
+        if time is None:
+            raise DataError("Lags need time=, the column that orders the rows. Give it to the fit.")
+        is_number = self._type(time).kind.is_numeric
+        step = step or Step("number" if is_number else "observed", 1)
+        return Column(time), Column(panel) if panel else None, step
+
+    def _type(self, name: str) -> ColumnType:
+        return self.setting.types.get(name, _NUMBER)
+
+    def _label(self, name: str) -> str:
+        return self.setting.computed.get(name, [name])[0]
+
+
+def _named(name: str) -> pl.Expr:
+    """`pl.col` would read some names as patterns."""
+    is_pattern = name == "*" or (name.startswith("^") and name.endswith("$"))
+    return pl.col(f"^{pl.escape_regex(name)}$" if is_pattern else name)
+
+
+def _spans_rows(expressions: Sequence[Expression]) -> bool:
+    nodes = (node for expression in expressions for node in walk(expression))
+    return any(
+        (isinstance(node, Column) and node.shift)
+        or (isinstance(node, Call) and node.operator == "total_by")
+        for node in nodes
+    )

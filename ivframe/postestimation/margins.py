@@ -1,0 +1,228 @@
+"""Predictive margins and average marginal effects, with delta-method standard errors.
+
+A cell is the weighted mean over the sample of g(x'b), or of its derivative g'(x'b) dx'b, with some
+variables fixed. Its gradient in b is the mean of g' x, or of g'' (dx'b) x + g' dx. The regressors
+are taken as given, as in Stata.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ivframe.arrays import Floats
+from ivframe.engine import Shown
+from ivframe.errors import DataError, NotApplicableError
+from ivframe.estimators import Coefficients
+from ivframe.formula import (
+    Call,
+    Column,
+    Expression,
+    Number,
+    columns_in,
+    derivative,
+    evaluate,
+    substituted,
+    walk,
+)
+from ivframe.journal import Journal
+from ivframe.postestimation.hypotheses import Combined, combined
+from ivframe.postestimation.inputs import Inputs
+from ivframe.postestimation.predictions import Asked, estimable_part, response
+from ivframe.postestimation.scenarios import Fixed, Vocabulary, as_literal, with_fixed
+
+Scan = Callable[[Sequence[Expression], Callable[[Shown], None]], None]
+Constants = Callable[[Sequence[Expression]], list[float]]
+
+_INDEX, _LOWER, _UPPER = Column("index"), Column("lower"), Column("upper")
+_ZERO = Number(0.0)
+
+
+@dataclass(frozen=True)
+class _Cell:
+    """Positions among the inputs: of the columns, any derivatives of theirs, and the bounds."""
+
+    columns: list[int]
+    slopes: list[int] | None
+    bounds: list[int]
+
+
+@dataclass(frozen=True)
+class _Row:
+    """A cell, less the `base` cell if it is a discrete change. `setting` says where it is."""
+
+    term: str
+    setting: dict[str, Any]
+    cell: _Cell
+    base: _Cell | None = None
+
+
+class Margins:
+    def __init__(
+        self, coefficients: Coefficients, vocabulary: Vocabulary, wanted: Asked, journal: Journal
+    ) -> None:
+        self._coefficients, self._vocabulary, self._wanted = coefficients, vocabulary, wanted
+        self._equation = equation = vocabulary.equation
+        self._journal, self._inputs, self._rows = journal, Inputs(), list[_Row]()
+        regressors = [*equation.regressors, *(alias.regressor for alias in equation.aliases)]
+        self._columns = [regressor.expression for regressor in regressors]
+        self._slopes = np.pad(coefficients.values[equation.part], (0, len(equation.aliases)))
+        bounded = replace(wanted, lower=wanted.lower and _LOWER, upper=wanted.upper and _UPPER)
+        self._responses = [response(bounded, _INDEX, equation.rmse)]
+        for _ in range(2):
+            self._responses.append(derivative(self._responses[-1], _INDEX) or _ZERO)
+
+    def ask(self, factors: Sequence[str], at: object, dydx: Sequence[str]) -> None:
+        vocabulary = self._vocabulary
+        levels: list[tuple[str, dict[str, Any], Fixed]] = [] if factors else [("margin", {}, {})]
+        for codings in map(vocabulary.factors, factors):
+            for labels in product(*(coding.levels for coding in codings)):
+                pairs = list(zip(codings, labels, strict=True))
+                name = ":".join(f"{coding.label}[{label}]" for coding, label in pairs)
+                fixed = {coding.expression: as_literal(coding.levels[x]) for coding, x in pairs}
+                levels.append((name, {coding.label: label for coding, label in pairs}, fixed))
+        effects = [
+            each for name in dydx for each in (vocabulary.everything if name == "*" else [name])
+        ]
+        for effect, (shown, given), (term, labels_shown, own) in product(
+            effects or [""], vocabulary.settings(at), levels
+        ):
+            if given.keys() & own.keys():
+                raise NotApplicableError("A factor cannot be both varied and fixed by at=.")
+            setting, everything = shown | labels_shown, given | own
+            if effect:
+                self._add_effect(effect, setting, everything)
+            else:
+                self._rows.append(_Row(term, setting, self._cell(self._columns, None, everything)))
+
+    def results(
+        self, over: Sequence[str], at_means: bool, scan: Scan, constants: Constants
+    ) -> tuple[Combined, list[dict[str, Any]]]:
+        """The estimates, and the setting of each."""
+        inputs = self._inputs.expressions
+        is_linear = self._wanted.statistic == "xb"
+        read = _parts_to_average(inputs) if at_means else [e for e in inputs if columns_in(e)]
+        unread = [] if at_means else [i for i, e in enumerate(inputs) if not columns_in(e)]
+        template = np.zeros(len(inputs))
+        template[unread] = constants([inputs[i] for i in unread])
+        positions = sorted(set(range(len(inputs))) - set(unread))
+
+        def filled(values: Floats) -> Floats:
+            whole = np.repeat(template[:, None], values.shape[1], axis=1)
+            whole[positions] = values
+            return whole
+
+        weights: dict[tuple[Any, ...], float] = {}
+        totals: dict[tuple[Any, ...], Any] = {}
+
+        def take(shown: Shown) -> None:
+            # What is linear in the inputs needs only their means.
+            if is_linear or at_means:
+                total = shown.values @ shown.weights
+            else:
+                total = self._totals(filled(shown.values), shown.weights)
+            totals[shown.group] = totals.get(shown.group, 0.0) + total
+            weights[shown.group] = weights.get(shown.group, 0.0) + float(shown.weights.sum())
+
+        scan(read, take)
+        if not totals:
+            raise DataError("No row of the sample has a value in over=.")
+        groups, means = sorted(totals), []
+        for group in groups:
+            mean = totals[group] / weights[group]
+            if at_means:
+                fixed = dict(zip(read, map(Number, mean.tolist()), strict=True))
+                mean = np.array(constants([substituted(each, fixed.get) for each in inputs]))
+            means.append(
+                self._totals(filled(mean[:, None]), np.ones(1)) if is_linear or at_means else mean
+            )
+        table = np.stack(means, axis=1).reshape(-1, 1 + len(self._columns))
+        settings = [
+            row.setting | dict(zip(over, g, strict=True)) for row in self._rows for g in groups
+        ]
+        return self._combined([row.term for row in self._rows for _ in groups], table), settings
+
+    def _combined(self, terms: list[str], table: Floats) -> Combined:
+        if not (is_finite := np.isfinite(table).all(axis=1)).all():
+            raise DataError(
+                f"The margin {terms[int(is_finite.argmin())]!r} is not defined in every row of the "
+                "sample, as with the log of zero or a missing bound. Change at= or the bounds."
+            )
+        own = estimable_part(table[:, 1:], self._equation)
+        if np.isnan(own).any():
+            self._journal.warn(
+                "Some margins are null: they depend on an empty cell or an omitted term, so the "
+                "data do not determine them."
+            )
+        return combined(self._coefficients, terms, table[:, 0], own, self._equation.part)
+
+    def _add_effect(self, name: str, setting: dict[str, Any], fixed: Fixed) -> None:
+        variable = self._vocabulary.variable(name)
+        if coding := self._vocabulary.coding(variable):
+            cells = {
+                label: self._cell(self._columns, None, {**fixed, variable: as_literal(level)})
+                for label, level in coding.levels.items()
+            }
+            base = cells.pop(coding.base)
+            self._rows += [_Row(f"{coding.label}[{x}]", setting, c, base) for x, c in cells.items()]
+            return
+        slopes = [derivative(column, variable) for column in self._columns]
+        if not any(slopes):
+            raise NotApplicableError(
+                f"{name!r} enters the model only through steps, so it has no derivative. Compare "
+                "margins with at=, or enter it as a factor."
+            )
+        if any(_is_step_in(node, variable) for column in self._columns for node in walk(column)):
+            self._journal.warn(f"The derivative in {name!r} leaves out the jumps of its steps.")
+        cell = self._cell(self._columns, [slope or _ZERO for slope in slopes], fixed)
+        self._rows.append(_Row(name, setting, cell))
+
+    def _cell(
+        self, columns: list[Expression], slopes: list[Expression] | None, fixed: Fixed
+    ) -> _Cell:
+        def positions(expressions: Sequence[Expression]) -> list[int]:
+            return [self._inputs.position(with_fixed(each, dict(fixed))) for each in expressions]
+
+        if slopes and self._wanted.statistic == "xb":
+            columns = [_ZERO] * len(columns)  # the derivative of the index does not need them
+        bounds = [self._wanted.lower or _ZERO, self._wanted.upper or _ZERO]
+        return _Cell(positions(columns), positions(slopes) if slopes else None, positions(bounds))
+
+    def _totals(self, values: Floats, weights: Floats) -> Floats:
+        """For each row of the result, its weighted total and then that of its gradient."""
+
+        def of(cell: _Cell) -> Floats:
+            columns, (lower, upper) = values[cell.columns], values[cell.bounds]
+            known = {"index": self._slopes @ columns, "lower": lower, "upper": upper}
+            wanted = self._responses[1:] if cell.slopes else self._responses[:2]
+            level, slope = (weights * evaluate(each, known) for each in wanted)
+            if cell.slopes is None:
+                return np.append(level.sum(), columns @ slope)
+            changes = values[cell.slopes]
+            change = self._slopes @ changes
+            return np.append(level @ change, columns @ (slope * change) + changes @ level)
+
+        with np.errstate(all="ignore"):
+            return np.array(
+                [of(row.cell) - (of(row.base) if row.base else 0.0) for row in self._rows]
+            )
+
+
+def _is_step_in(node: Expression, variable: Expression) -> bool:
+    is_step = isinstance(node, Call) and derivative(node, variable) is None
+    return is_step and variable in walk(node)
+
+
+def _parts_to_average(inputs: Sequence[Expression]) -> list[Expression]:
+    """Each column and each level's indicator, so that a square is that of the mean."""
+    parts: dict[Expression, None] = {}
+
+    def note(part: Expression) -> Expression | None:
+        is_indicator = isinstance(part, Call) and part.operator == "at_level" and columns_in(part)
+        return parts.setdefault(part) or part if is_indicator or isinstance(part, Column) else None
+
+    for expression in inputs:
+        substituted(expression, note)
+    return list(parts)

@@ -1,0 +1,188 @@
+"""Each predicted statistic as one expression, which polars, SQL and margins all work from."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from ivframe.arrays import Floats
+from ivframe.errors import NotApplicableError, OptionError, require_choice
+from ivframe.estimators import Coefficients
+from ivframe.formula import Column, Expression, Number, apply, at_level, joined, normal_density
+from ivframe.postestimation.specification import Alias, Specification
+
+BOUNDED = ("pr", "e", "ystar")
+STATISTICS = ("xb", "residuals", "stdp", "stdf", *BOUNDED, "sample", "scores")
+# In standard deviations: the normal distribution has no mass beyond it that a double can hold.
+_FAR = 40.0
+_ESTIMABLE = 1e-6
+
+
+@dataclass(frozen=True)
+class Asked:
+    statistic: str
+    lower: Expression | None = None
+    upper: Expression | None = None
+
+
+def asked(statistic: object, lower: object, upper: object, choices: Sequence[str]) -> Asked:
+    statistic = "xb" if statistic is None else statistic
+    require_choice("statistic", statistic, choices)
+    bounds = _bound("lower", lower, -math.inf), _bound("upper", upper, math.inf)
+    if (statistic in BOUNDED) == (bounds == (None, None)):
+        raise OptionError(
+            "lower= and upper= go with 'pr', 'e' and 'ystar', which need one or both."
+        )
+    if isinstance(lower, Real) and isinstance(upper, Real) and upper <= lower:
+        raise OptionError("lower= must be less than upper=.")
+    return Asked(str(statistic), *bounds)
+
+
+def _bound(option: str, given: object, unbounded: float) -> Expression | None:
+    if isinstance(given, str):
+        return apply("term", Column(given))
+    if given is None or (isinstance(given, Real) and float(given) == unbounded):
+        return None
+    if isinstance(given, bool) or not isinstance(given, Real) or not math.isfinite(given):
+        raise OptionError(f"{option}= takes a number or the name of a column, not {given!r}.")
+    return Number(float(given))
+
+
+def response(wanted: Asked, index: Expression, sigma: float) -> Expression:
+    """What follows from the linear index, if the errors are normal and the regressors exogenous."""
+    if wanted.statistic == "xb":
+        return index
+
+    def standardised(bound: Expression | None, limit: str, far: float) -> Expression:
+        if bound is None:
+            return Number(far)
+        return apply(limit, apply("/", apply("-", bound, index), Number(sigma)), Number(far))
+
+    def cdf(sign: Expression, z: Expression) -> Expression:
+        return apply("normal_cdf", apply("*", sign, z))
+
+    a, b = (
+        standardised(wanted.lower, "at_least", -_FAR),
+        standardised(wanted.upper, "at_most", _FAR),
+    )
+    # An interval in the upper tail is reflected, where its two probabilities would both be near 1.
+    side = apply("-", Number(1.0), apply("*", Number(2.0), apply(">", a, Number(0.0))))
+    mass = apply("*", side, apply("-", cdf(side, b), cdf(side, a)))
+    if wanted.statistic == "pr":
+        return mass
+    error: Expression = apply("-", normal_density(a), normal_density(b))
+    if wanted.statistic == "e":
+        error = apply("/", error, mass)
+    else:
+        ends = [apply("*", z, cdf(Number(sign), z)) for z, sign in ((a, 1.0), (b, -1.0))]
+        error = joined("+", [error, *ends])
+    return apply("+", index, apply("*", Number(sigma), error))
+
+
+def weighted_sum(weights: Sequence[float], parts: Sequence[Expression]) -> Expression:
+    terms = [apply("*", Number(weight), part) for weight, part in zip(weights, parts, strict=True)]
+    return joined("+", terms)
+
+
+def guards(equation: Specification, panel: str | None) -> list[Expression]:
+    """Each is 1 where the equation can be applied, and missing at an unseen level or cell."""
+    found = [factor.is_known for factor in equation.own_factors]
+    found += [
+        _is_estimable(alias, equation) for alias in equation.aliases if alias.regressor.levels
+    ]
+    if equation.unit is not None:
+        found.append(apply("only_if", at_level(Column(str(panel)), equation.unit)))
+    return found
+
+
+def _is_estimable(alias: Alias, equation: Specification) -> Expression:
+    pairs = [(-1.0, alias.regressor), *zip(alias.weights, equation.regressors, strict=True)]
+    terms = [apply("*", Number(weight), each.expression) for weight, each in pairs if weight]
+    size = apply("*", Number(_ESTIMABLE), joined("+", [apply("abs", term) for term in terms]))
+    return apply("only_if", apply("<=", apply("abs", joined("+", terms)), size))
+
+
+def estimable_part(vectors: Floats, equation: Specification) -> Floats:
+    """Rows over the regressors and then the aliases, without the aliases. NaN if those matter."""
+    count = len(equation.regressors)
+    weights = np.array([alias.weights for alias in equation.aliases]).reshape(-1, count).T
+    own, omitted = vectors[:, :count], vectors[:, count:]
+    size = np.abs(omitted) + np.abs(own) @ np.abs(weights)
+    is_estimable = (np.abs(omitted - own @ weights) <= _ESTIMABLE * size).all(axis=1)
+    return np.where(is_estimable[:, None], own, np.nan)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """`sigma` is a system's, where every row has all its equations."""
+
+    coefficients: Coefficients
+    equations: list[Specification]
+    panel: str | None
+    sigma: Floats | None
+
+    def outputs(self, wanted: Asked, chosen: Sequence[Specification]) -> dict[str, Expression]:
+        """Several `chosen` equations are a long table's, and each row takes its own unit's."""
+        if wanted.statistic == "scores":
+            return self._scores()
+        if wanted.statistic == "sample":
+            return {"sample": joined("+", [equation.used for equation in chosen])}
+        each = [self._guarded(self._statistic(wanted, equation), equation) for equation in chosen]
+        return {wanted.statistic: joined("coalesce", each)}
+
+    def index(self, equation: Specification) -> Expression:
+        slopes = self.coefficients.values[equation.part].tolist()
+        return weighted_sum(slopes, [regressor.expression for regressor in equation.regressors])
+
+    def _statistic(self, wanted: Asked, equation: Specification) -> Expression:
+        if wanted.statistic == "residuals":
+            return apply("-", apply("term", equation.dependent), self.index(equation))
+        if wanted.statistic in ("stdp", "stdf"):
+            if wanted.statistic == "stdf" and self.coefficients.is_survey:
+                raise NotApplicableError("'stdf' is not defined under iv.Survey. Use 'stdp'.")
+            own = equation.rmse**2 if wanted.statistic == "stdf" else 0.0
+            return apply("sqrt", apply("+", self._variance(equation), Number(own)))
+        if wanted.statistic in BOUNDED and not equation.rmse:
+            raise NotApplicableError(
+                f"{wanted.statistic!r} needs an error, and the fit is perfect."
+            )
+        found = response(wanted, self.index(equation), equation.rmse)
+        if wanted.lower is None or wanted.upper is None:
+            return found
+        return apply("*", found, apply("only_if", apply("<=", wanted.lower, wanted.upper)))
+
+    def _variance(self, equation: Specification) -> Expression:
+        """As a sum of squares, which cannot cancel as x'Vx does."""
+        triangle = np.linalg.qr(self.coefficients.spread()[equation.part].T, mode="r")
+        columns = [regressor.expression for regressor in equation.regressors]
+        parts = [weighted_sum(row[i:].tolist(), columns[i:]) for i, row in enumerate(triangle)]
+        return joined("+", [apply("^", part, Number(2.0)) for part in parts] or [Number(0.0)])
+
+    def _scores(self) -> dict[str, Expression]:
+        equations = self.equations
+        residuals = [self._guarded(self._statistic(Asked("residuals"), e), e) for e in equations]
+        if self.coefficients.names.all[0].equation is not None:
+            if self.sigma is None:
+                raise NotApplicableError(
+                    "'scores' of a system need a row with all its equations: sureg or reg3 on a "
+                    "wide table. Use 'residuals'."
+                )
+            rows = zip(equations, np.linalg.inv(self.sigma).tolist(), strict=True)
+            return {equation.name: weighted_sum(row, residuals) for equation, row in rows}
+        (equation,), (residual,) = equations, residuals
+        instruments = [each.expression for each in equation.instruments]
+        known = [factor.is_known for factor in equation.factors]
+        scores = {
+            name: _finite(joined("*", [weighted_sum(slopes, instruments), residual, *known]))
+            for name, slopes in equation.first_stages.items()
+        }
+        return {**scores, "`exogenous`" if "exogenous" in scores else "exogenous": residual}
+
+    def _guarded(self, value: Expression, equation: Specification) -> Expression:
+        return _finite(joined("*", [value, *guards(equation, self.panel)]))
+
+
+def _finite(value: Expression) -> Expression:
+    return apply("finite_or_null", value)

@@ -1,0 +1,130 @@
+"""Margins, contrasts and summaries of the sample, which every fit has."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, Literal
+
+import polars as pl
+
+from ivframe import options as checks
+from ivframe.engine import show_sample
+from ivframe.errors import OptionError, require_choice
+from ivframe.journal import Journal
+from ivframe.postestimation.contrasts import KINDS, contrasts
+from ivframe.postestimation.description import describe
+from ivframe.postestimation.margins import Margins
+from ivframe.postestimation.predictions import BOUNDED, asked
+from ivframe.postestimation.scenarios import Vocabulary
+from ivframe.report.frames import ADJUSTMENTS, Adjustment
+from ivframe.results.effects import Contrasts, MarginsResult
+from ivframe.results.predicting import Bound, Predicting
+from ivframe.results.tables import Combinations, Table
+
+Names = str | Iterable[str] | None
+
+
+class Averaging(Predicting):
+    def margins(
+        self,
+        *factors: str,
+        over: Names = None,
+        at: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+        dydx: Names = None,
+        statistic: str | None = None,
+        lower: Bound = None,
+        upper: Bound = None,
+        at_means: bool = False,
+        equation: str | None = None,
+    ) -> MarginsResult:
+        """Averages of a prediction over the estimation sample, as Stata's `margins`.
+
+        Args:
+            factors: give a margin with every row set to each level; `"a:b"` to each cell.
+            over: columns whose groups of rows are averaged apart.
+            at: values to set, as `{"age": [30, 40]}`, in every combination; or a list of such.
+            dydx: variables to differentiate by, or `"*"` for all. A factor gives differences
+                from its base.
+            statistic, lower, upper, equation: as for `predict`: `"xb"`, `"pr"`, `"e"` or `"ystar"`.
+            at_means: take the prediction at the columns' means, not the mean prediction.
+        """
+        checks.check_switch("at_means", at_means)
+        wanted = asked(statistic, lower, upper, ("xb", *BOUNDED))
+        varied, groups, effects = (
+            list(dict.fromkeys(checks.texts(option, [given], optional=True)))
+            for option, given in (("margins", factors), ("over=", over), ("dydx=", dydx))
+        )
+        number, remarks = self._number(equation), Journal()
+        margins = Margins(self._coefficients, self._vocabulary(number), wanted, remarks)
+        margins.ask(varied, at, effects)
+        sample = self._require_live("margins()").samples[number]
+
+        def scan(expressions: Any, take: Any) -> None:
+            show_sample(sample, expressions, groups, take)
+
+        work = partial(margins.results, groups, at_means, scan, self._scoring.constants)
+        combined, settings = sample.again(Journal(self._progress), work)
+        remarks.raise_warnings()
+        return MarginsResult(
+            combined, settings, wanted.statistic, bool(effects), at_means, remarks.notes
+        )
+
+    def contrast(
+        self,
+        factor: str,
+        kind: Literal["reference", "adjacent", "grand_mean"] = "reference",
+        *,
+        equation: str | None = None,
+    ) -> Contrasts:
+        """Each level against the base, the level before it or the mean level, with a joint test."""
+        require_choice("kind", kind, KINDS)
+        (name,) = checks.texts("contrast", [[factor]])
+        vocabulary = self._vocabulary(self._number(equation))
+        combined, joint, _ = contrasts(self._coefficients, vocabulary, name, kind)
+        return Contrasts(name, combined, joint)
+
+    def pwcompare(
+        self,
+        factor: str,
+        adjust: Literal["bonferroni", "sidak", "scheffe"] | None = None,
+        *,
+        equation: str | None = None,
+    ) -> Combinations:
+        """Every pair of a factor's levels. `adjust` allows for their number."""
+        if adjust is not None:
+            require_choice("adjust", adjust, ADJUSTMENTS)
+        (name,) = checks.texts("pwcompare", [[factor]])
+        vocabulary = self._vocabulary(self._number(equation))
+        combined, _, rank = contrasts(self._coefficients, vocabulary, name, "pairwise")
+        title = f"Pairwise comparisons of {name}" + (f" ({ADJUSTMENTS[adjust]})" if adjust else "")
+        return Combinations(title, combined, Adjustment(adjust, rank) if adjust else None)
+
+    def describe_sample(self) -> Table:
+        """The weighted `mean` and `std_dev`, the `min` and the `max` of each model column."""
+        samples = self._require_live("describe_sample()").samples
+        found = samples[0].again(Journal(self._progress), lambda: list(map(describe, samples)))
+        rows = [
+            (sample.equation, term, sample.nobs, *numbers.tolist())
+            for sample, table in zip(samples, found, strict=True)
+            for term, numbers in table.items()
+        ]
+        titles = {
+            "term": "",
+            "nobs": "Obs",
+            "mean": "Mean",
+            "std_dev": "Std. dev.",
+            "min": "Min",
+            "max": "Max",
+        }
+        frame = pl.DataFrame(rows, ["equation", *titles], orient="row")
+        return Table(
+            "Estimation sample", frame if self._record.system else frame.drop("equation"), titles
+        )
+
+    def _number(self, equation: object) -> int:
+        chosen = self._chosen(equation)
+        if len(chosen) > 1:
+            raise OptionError(f"Name the unit, as in equation={chosen[0].name!r}.")
+        return [each.name for each in self._record.equations].index(chosen[0].name)
+
+    def _vocabulary(self, number: int) -> Vocabulary:
+        return Vocabulary(self._record.equations[number], self._record.setting.computed)

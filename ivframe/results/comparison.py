@@ -1,0 +1,191 @@
+"""The object that `compare` returns."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import polars as pl
+
+from ivframe.errors import FormulaError, OptionError, listing, require_choice, suggestion
+from ivframe.report import cells, markup, plots
+from ivframe.report.export import as_csv
+from ivframe.report.layout import Block, Grid, Page, Report, report
+from ivframe.report.tests import title_of
+from ivframe.results.fit import Fit
+from ivframe.results.tables import Printed
+
+_STARS = (0.1, 0.05, 0.01)
+_TITLES = {
+    "nobs": "Observations",
+    "n_dropped": "Rows dropped",
+    "n_clusters": "Clusters",
+    "r2": "R-squared",
+    "adj_r2": "Adj. R-squared",
+    "rmse": "Root MSE",
+    "rss": "Residual sum of squares",
+    "wald": "Wald statistic",
+    "j": "J statistic",
+    "j_p_value": "J p-value",
+}
+
+
+class Comparison(Printed):
+    """Several fits side by side. Each equation of a system is a column."""
+
+    def __init__(
+        self,
+        fits: Mapping[str, Fit],
+        labels: Mapping[str, str],
+        statistics: Sequence[str],
+        diagnostics: bool | Sequence[str],
+        stars: bool,
+        digits: int,
+    ) -> None:
+        self._fits, self._stars, self._digits = fits, stars, digits
+        self._columns = [
+            (title if "equation" not in row else f"{title}: {row['equation']}", fit, row)
+            for title, fit in fits.items()
+            for row in fit.glance().iter_rows(named=True)
+        ]
+        self._labels = self._chosen(labels)
+        for name in statistics:
+            require_choice("statistics", name, [c for c in self._columns[0][2] if c != "equation"])
+        blocks = [self._coefficients(), self._statistics(statistics), self._tests(diagnostics)]
+        header = ["", *(title for title, *_ in self._columns)]
+        self._grid = Grid(header, [Block(rows) for rows in blocks if rows])
+        legend = [f"{'*' * (i + 1)} p < {limit}" for i, limit in enumerate(_STARS)]
+        self._note = " ".join(
+            [
+                "Standard errors in parentheses"
+                + (", p-values in brackets." if diagnostics else "."),
+                *([", ".join(legend) + "."] if stars else []),
+            ]
+        )
+
+    def tidy(self, level: float = 0.95) -> pl.DataFrame:
+        """`model`, then the columns of each fit's `tidy()`, for the terms shown."""
+        parts = [
+            fit.tidy(level).select(pl.lit(title).alias("model"), pl.all())
+            for title, fit in self._fits.items()
+        ]
+        every = pl.concat(parts, how="diagonal").filter(pl.col("term").is_in(list(self._labels)))
+        return every.select(pl.col("^(model|equation)$"), pl.exclude("model", "equation"))
+
+    def summary(self) -> Report:
+        """The printed table."""
+        grid = markup.with_hanging_marks(self._grid)
+        return report(Page("Comparison of fits", [grid], notes=[self._note]), self.tidy())
+
+    def to_markdown(self) -> str:
+        """A pipe table."""
+        return markup.as_markdown(self._grid, self._note)
+
+    def to_latex(self) -> str:
+        """A `tabular` that needs the booktabs package."""
+        return markup.as_latex(self._grid, self._note)
+
+    def to_html(self) -> str:
+        """A `table` element with its own styles."""
+        return markup.as_html(self._grid, self._note)
+
+    def to_csv(self) -> str:
+        """`tidy()`, with no name that a spreadsheet would run as a formula."""
+        return as_csv(self.tidy())
+
+    def plot(self, level: float = 0.95) -> plots.Chart:
+        """Each fit's slopes with their confidence intervals."""
+        return plots.coefficients(
+            self.tidy(level).with_columns(pl.col("term").replace(self._labels)), level
+        )
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def _chosen(self, labels: Mapping[str, str]) -> dict[str, str]:
+        names = [name for fit in self._fits.values() for name in fit._coefficients.names.all]
+        # As journals do: the intercept last.
+        every = dict.fromkeys(sorted((name.term for name in names), key=lambda t: t == "Intercept"))
+        chosen: dict[str, str] = {}
+        for given, label in labels.items():
+            levels = [name.term for name in names if name.group == given]
+            if given not in every and not levels:
+                hint = suggestion(given, every) or f" There are {listing(every)}."
+                raise FormulaError(f"No fit has a coefficient {given!r}.{hint}")
+            chosen |= (
+                {given: label}
+                if given in every
+                else {t: t.replace(given, label, 1) for t in levels}
+            )
+        return chosen or {term: term for term in every}
+
+    def _coefficients(self) -> list[list[str]]:
+        found = []
+        for _, fit, row in self._columns:
+            tidy = fit.tidy().filter(equation=row["equation"]) if "equation" in row else fit.tidy()
+            found.append(
+                {
+                    t: self._pair(*rest)
+                    for t, *rest in tidy.select("term", "estimate", "std_error", "p_value").rows()
+                }
+            )
+        return [
+            [label if line == 0 else "", *(pairs.get(term, ("", ""))[line] for pairs in found)]
+            for term, label in self._labels.items()
+            for line in (0, 1)
+        ]
+
+    def _pair(self, estimate: float, error: float, p_value: float | None) -> tuple[str, str]:
+        decimals = max(self._digits, 1 - math.floor(math.log10(error)) if error else 0)
+        form = (
+            f".{decimals}f"
+            if decimals <= max(self._digits, 8) and abs(estimate) < 1e12
+            else f".{self._digits}e"
+        )
+        stars = (
+            sum(p_value < limit for limit in _STARS) if self._stars and p_value is not None else 0
+        )
+        return f"{estimate:{form}}{'*' * stars}", f"({error:{form}})"
+
+    def _statistics(self, names: Sequence[str]) -> list[list[str]]:
+        def shown(value: float | None) -> str:
+            return f"{value:,}" if isinstance(value, int) else cells.fixed(value, self._digits)
+
+        rows = [[_TITLES.get(n, n), *(shown(row[n]) for *_, row in self._columns)] for n in names]
+        kinds = [fit._record.heading.covariance for _, fit, _ in self._columns]
+        return [*rows, ["Standard errors", *(kind.split(",")[0] for kind in kinds)]]
+
+    def _tests(self, wanted: bool | Sequence[str]) -> list[list[str]]:
+        if not wanted:
+            return []
+        tables = {id(fit): fit.diagnostics().tidy() for fit in self._fits.values()}
+        found = [
+            {
+                (group, test): rest
+                for group, test, *rest in tables[id(fit)]
+                .select("group", "test", "statistic", "p_value")
+                .rows()
+            }
+            for _, fit, _ in self._columns
+        ]
+        keys = sorted(dict.fromkeys(key for each in found for key in each), key=lambda key: key[0])
+        if not isinstance(wanted, bool):
+            known = [test.partition("[")[0] for _, test in keys]
+            for name in (name for name in wanted if name not in known):
+                raise OptionError(
+                    f"No fit has the test {name!r}. They have {listing(dict.fromkeys(known), 20)}."
+                )
+            keys = [
+                key
+                for name in wanted
+                for key, kind in zip(keys, known, strict=True)
+                if kind == name
+            ]
+        rows = []
+        for group, test in keys:
+            pairs = [each.get((group, test), (None, None)) for each in found]
+            lead = {"first_stage": "First stage", "overid": "Overid."}.get(
+                group, group.capitalize()
+            )
+            rows.append([f"{lead}: {title_of(test)}", *(cells.fixed(x, 2) for x, _ in pairs)])
+            if any(p is not None for _, p in pairs):
+                rows.append(["", *("" if p is None else f"[{p:.3f}]" for _, p in pairs)])
+        return rows

@@ -1,0 +1,103 @@
+"""Predictions, which every fit makes."""
+
+import polars as pl
+
+from ivframe import options as checks
+from ivframe.engine.to_sql import identifier
+from ivframe.formula import Expression
+from ivframe.journal import Journal
+from ivframe.postestimation.nonlinear import NonlinearPrediction
+from ivframe.postestimation.predictions import STATISTICS, asked
+from ivframe.report import frames
+from ivframe.results.fit import Fit
+from ivframe.sources import Source, open_source
+
+Bound = float | str | None
+
+
+class Predicting(Fit):
+    def predict(
+        self,
+        data: object = None,
+        statistic: str | None = None,
+        lower: Bound = None,
+        upper: Bound = None,
+        equation: str | None = None,
+    ) -> pl.Series | pl.DataFrame:
+        """A Series in row order, null where an input is missing or a level unseen.
+
+        Args:
+            data: any source with the columns that the statistic uses. By default, the fit's own.
+            statistic: `"xb"` (the default), `"residuals"`, `"stdp"`, `"stdf"`, `"pr"`, `"e"`,
+                `"ystar"`, `"sample"`, or `"scores"`, which is a DataFrame.
+            lower, upper: the interval of `pr`, `e` and `ystar`, as numbers or columns.
+            equation: one of a system's. By default the first, or in a long table each row's own.
+        """
+        outputs = self._outputs(statistic, lower, upper, equation)
+        journal = Journal(self._progress)
+        found = self._scoring.read(self._source(data), list(outputs.values()), journal)
+        found.columns = list(outputs)
+        if statistic == "scores":
+            return found
+        return found.to_series() == 1 if statistic == "sample" else found.to_series()
+
+    def expr(
+        self,
+        statistic: str | None = None,
+        lower: Bound = None,
+        upper: Bound = None,
+        equation: str | None = None,
+    ) -> pl.Expr:
+        """What `predict` gives, as a polars expression. It streams unless the model has lags."""
+        outputs = self._outputs(statistic, lower, upper, equation)
+        parts = self._scoring.as_polars(list(outputs.values()))
+        named = [part.alias(name) for name, part in zip(outputs, parts, strict=True)]
+        if statistic == "scores":
+            return pl.struct(named).alias("scores")
+        return named[0] == 1 if statistic == "sample" else named[0]
+
+    def to_sql(
+        self,
+        statistic: str | None = None,
+        lower: Bound = None,
+        upper: Bound = None,
+        equation: str | None = None,
+    ) -> str:
+        """What `predict` gives, as an expression of DuckDB's SQL to put in a SELECT."""
+        outputs = self._outputs(statistic, lower, upper, equation)
+        parts = self._scoring.as_sql(list(outputs.values()))
+        if statistic == "scores":
+            fields = (f"{identifier(n)} := {sql}" for n, sql in zip(outputs, parts, strict=True))
+            return f"struct_pack({', '.join(fields)})"
+        return f"({parts[0]} = 1)" if statistic == "sample" else parts[0]
+
+    def predictnl(
+        self, expression: str, data: object = None, *, level: float = 0.95
+    ) -> pl.DataFrame:
+        """Any function of each row and the coefficients, with delta-method standard errors.
+
+        In `expression` a bare name is a column, `_b[x]` or `[eq]x` a coefficient, and `xb` or
+        `xb(eq)` the linear prediction. The result has the numeric columns of `tidy()`.
+        """
+        (text,) = checks.texts("predictnl", [[expression]])
+        frames.check_level(level)
+        function = NonlinearPrediction(text, self._predictor, self._chosen)
+
+        def inferred(inputs: pl.DataFrame) -> pl.DataFrame:
+            estimates, errors = function.at(inputs.to_numpy())
+            return frames.inference_frame(estimates, errors, self._coefficients.df, level)
+
+        return self._scoring.read(
+            self._source(data), function.inputs, Journal(self._progress), inferred
+        )
+
+    def _outputs(
+        self, statistic: object, lower: object, upper: object, equation: object
+    ) -> dict[str, Expression]:
+        wanted = asked(statistic, lower, upper, STATISTICS)
+        return self._predictor.outputs(wanted, self._chosen(equation))
+
+    def _source(self, data: object) -> Source:
+        if data is not None:
+            return open_source(data)
+        return self._require_live("Without data=, this").samples[0].summer.scanner.rows.source

@@ -1,0 +1,41 @@
+"""What a saved fit holds. The fields of these classes, and of all in them, are the file format."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ivframe.engine.scoring import Setting
+from ivframe.estimators import Coefficients, Estimate, SystemEstimate
+from ivframe.journal import Scan
+from ivframe.postestimation.specification import Specification
+from ivframe.report.summary import Heading
+
+
+@dataclass(frozen=True)
+class Call:
+    """The arguments that make the fit again from its source."""
+
+    estimator: str
+    model: Any
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Record:
+    """One of `linear` and `system` is there. `has_whole_rows` if each row has every equation."""
+
+    kind: str
+    heading: Heading
+    linear: Estimate | None
+    system: SystemEstimate | None
+    equations: list[Specification]
+    has_whole_rows: bool
+    setting: Setting
+    scans: list[Scan]
+    is_kept: bool
+    call: Call | None = None
+
+    @property
+    def coefficients(self) -> Coefficients:
+        estimate = self.linear or self.system
+        assert estimate
+        return estimate.coefficients
