@@ -158,6 +158,16 @@ def test_rows_come_in_order_from_any_source(streamed, tmp_path):
                 assert_close(iv.tsls(source, model, **options).predict(), expected)
 
 
+def test_a_first_stage_predicts_from_its_instruments():
+    stage = iv.first_stage(DATA, "y ~ x1 + [C(flag) ~ z4 + kind]").fits["flag[1]"]
+    expected, new = (
+        iv.ols(DATA, "flag ~ x1 + z4 + kind"),
+        DATA.with_columns(kind=pl.col("kind").replace("c", "?")),
+    )
+    assert_close(*(fit.predict(new, "residuals") for fit in (stage, expected)))
+    assert_close(*(matrix(fit.margins(dydx="*").tidy()) for fit in (stage, expected)))
+
+
 def test_an_intercept_alone():
     assert_close(
         iv.ols(DATA, "y ~ 1").predict(DATA.select("w")), np.full(DATA.height, DATA["y"].mean())

@@ -50,7 +50,7 @@ def test_terms_labels_digits_and_systems():
     rows = cells(comparison)
     assert [row[0] for row in rows if row[0]] == ["Dose", "Kind[b]", "Kind[c]", "Standard errors"]
     assert (rows[0], rows[2][1]) == (["", "(1)", "(2)"], f"({FITS['OLS'].se['d']:.3f})")
-    assert comparison.tidy().select("model", "term").rows()[-1] == ("(2)", "d")
+    assert comparison.tidy().select("model", "term").rows()[:2] == [("(1)", "d"), ("(2)", "d")]
     mixed = iv.compare(
         {"SUR": iv.sureg(system_data(), SYSTEM), "OLS": iv.ols(system_data(), "y1 x1")}
     )

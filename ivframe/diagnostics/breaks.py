@@ -41,7 +41,7 @@ def structural_break(
         tests, path = sample.again(journal, lambda: unknown_break(solved, trim, positions, remarks))
         title, null = "Tests for a break at an unknown date", f"{what} never change"
         return Findings(title, null, tests, remarks.notes), path
-    if sample.roles.dependent != len(sample.names) - 1:
+    if sample.is_first_stage:
         raise NotApplicableError("To test a first stage at a known date, fit it with ols.")
     known = known_breaks(solved, starts, tested, journal, remarks)
     null = f"{what} do not change at {', '.join(map(str, starts))}"

@@ -163,9 +163,6 @@ class _Coder:
 
     def codings(self) -> list[Coding]:
         model, codings = self._equation.model, dict[Expression, Coding]()
-        regressors = {
-            v.expression for t in (*model.exogenous, *model.endogenous) for v in t.variables
-        }
         for variable in model.variables():
             if variable in self._equation.factor_variables and variable.expression not in codings:
                 labels = self._labels[variable.expression]
@@ -174,7 +171,6 @@ class _Coder:
                     expression=variable.expression,
                     levels={label: plain(level) for level, label in labels.items()},
                     base=labels[self._base(variable)],
-                    is_regressor=variable.expression in regressors,
                 )
         return list(codings.values())
 

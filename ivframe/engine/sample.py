@@ -100,6 +100,11 @@ class Sample:
         """1 with an intercept, else 0."""
         return 1 - self.roles.exogenous.start
 
+    @property
+    def is_first_stage(self) -> bool:
+        """Whether an endogenous column has been given the role of the dependent one."""
+        return self.roles.dependent != len(self.names) - 1
+
     def again(self, journal: Journal, work: Callable[[], _Result]) -> _Result:
         """Do `work`, which may ask for more sums. Only then is the source opened again."""
         return self.summer.scanner.rows.run(journal, work)

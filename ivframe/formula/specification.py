@@ -36,7 +36,6 @@ class Coding:
     expression: Expression
     levels: dict[str, Level]
     base: str
-    is_regressor: bool
 
     @property
     def is_known(self) -> Expression:

@@ -29,7 +29,8 @@ from ivframe.formula.row_expressions import parse_identity
 from ivframe.postestimation.inputs import Inputs, by_name
 from ivframe.postestimation.predictions import Predictor, guards
 
-_MOST_STEPS, _MOST_HALVINGS, _TOLERANCE = 100, 60, 1e-11
+_MOST_STEPS, _MOST_HALVINGS = 100, 60
+_TOLERANCE, _ROUNDING = 1e-10, 1e-14
 
 
 @dataclass(frozen=True)
@@ -125,9 +126,8 @@ class Model:
                 step = np.linalg.solve(jacobian, np.where(is_known, errors, 0.0)[..., None])[..., 0]
             except np.linalg.LinAlgError:
                 break
-            if (
-                np.abs(step) <= _TOLERANCE * np.abs(point).max(axis=-1, keepdims=True) + 1e-300
-            ).all():
+            rounding = _ROUNDING * np.abs(point).max(axis=-1, keepdims=True)
+            if (np.abs(step) <= _TOLERANCE * np.abs(point) + rounding).all():
                 return np.where(is_known, point - step, np.nan)
             for _ in range(_MOST_HALVINGS):
                 errors = at(self._errors, point - step)

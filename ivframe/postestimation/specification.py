@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ivframe.estimators.problem import Problem
-from ivframe.formula import Coding, Expression, Level, Regressor
+from ivframe.formula import Coding, Expression, Level, Regressor, at_level, joined
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,17 @@ class Specification:
 
     @property
     def own_factors(self) -> list[Coding]:
-        return [factor for factor in self.factors if factor.is_regressor]
+        return [factor for factor in self.factors if factor.expression in self.variables.values()]
 
 
 def specify(problem: Problem, first: int, rmse: float) -> Specification:
     sample, roles = problem.sample, problem.sample.roles
     coordinates, sizes, count = sample.basis.coordinates, sample.basis.sizes, problem.n_instruments
     model = sample.request.models[0 if sample.request.is_long else sample.number]
+    # In a first stage, the instruments are the regressors.
+    terms = (*model.exogenous, *(model.instruments if sample.is_first_stage else model.endogenous))
+    variables = {v.label: v.expression for term in terms for v in term.variables}
+    dependent = sample.regressors[roles.dependent]
 
     def alias(column: int) -> Alias:
         weights = solve_triangular(problem.triangle, problem.regressors.T @ coordinates[:, column])
@@ -62,16 +66,12 @@ def specify(problem: Problem, first: int, rmse: float) -> Specification:
     instruments = coordinates[:count, problem.instrument_terms]
     return Specification(
         name=sample.equation,
-        dependent=sample.regressors[roles.dependent].values[0],
+        dependent=joined("*", [*dependent.values, *(at_level(*x) for x in dependent.levels)]),
         first=first,
         regressors=[sample.regressors[column] for column in problem.terms],
         aliases=[alias(j) for j in (*roles.exogenous, *roles.endogenous) if j not in problem.terms],
         factors=sample.factors,
-        variables={
-            variable.label: variable.expression
-            for term in (*model.exogenous, *model.endogenous)
-            for variable in term.variables
-        },
+        variables=variables,
         instruments=[sample.regressors[j] for j in problem.instrument_terms if endogenous],
         first_stages={
             sample.names[j]: solve_triangular(instruments, coordinates[:count, j]).tolist()

@@ -127,7 +127,7 @@ def _chart(rows: pl.DataFrame) -> Any:
 
 
 def _colour(alt: Any) -> Any:
-    return alt.Color("series:N", sort=None, title=None)
+    return alt.Color("series:N", sort=None, title=None, legend=alt.Legend(symbolOpacity=1))
 
 
 def _rule(alt: Any, **at: float) -> Any:

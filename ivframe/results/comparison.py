@@ -67,7 +67,8 @@ class Comparison(Printed):
             fit.tidy(level).select(pl.lit(title).alias("model"), pl.all())
             for title, fit in self._fits.items()
         ]
-        every = pl.concat(parts, how="diagonal").filter(pl.col("term").is_in(list(self._labels)))
+        every = pl.concat(parts, how="diagonal")
+        every = pl.concat([every.clear(), *(every.filter(term=term) for term in self._labels)])
         return every.select(pl.col("^(model|equation)$"), pl.exclude("model", "equation"))
 
     def summary(self) -> Report:
@@ -121,28 +122,27 @@ class Comparison(Printed):
         found = []
         for _, fit, row in self._columns:
             tidy = fit.tidy().filter(equation=row["equation"]) if "equation" in row else fit.tidy()
-            found.append(
-                {
-                    t: self._pair(*rest)
-                    for t, *rest in tidy.select("term", "estimate", "std_error", "p_value").rows()
-                }
+            numbers = tidy.select("term", "estimate", "std_error", "p_value")
+            found.append(numbers.rows_by_key("term", unique=True))
+        rows = []
+        for term, label in self._labels.items():
+            least = min(
+                (each[term][1] for each in found if term in each and each[term][1]), default=1
             )
-        return [
-            [label if line == 0 else "", *(pairs.get(term, ("", ""))[line] for pairs in found)]
-            for term, label in self._labels.items()
-            for line in (0, 1)
-        ]
+            decimals = max(self._digits, 1 - math.floor(math.log10(least)))
+            pairs = [
+                self._pair(decimals, *each[term]) if term in each else ("", "") for each in found
+            ]
+            rows += [[label, *(top for top, _ in pairs)], ["", *(under for _, under in pairs)]]
+        return rows
 
-    def _pair(self, estimate: float, error: float, p_value: float | None) -> tuple[str, str]:
-        decimals = max(self._digits, 1 - math.floor(math.log10(error)) if error else 0)
-        form = (
-            f".{decimals}f"
-            if decimals <= max(self._digits, 8) and abs(estimate) < 1e12
-            else f".{self._digits}e"
-        )
-        stars = (
-            sum(p_value < limit for limit in _STARS) if self._stars and p_value is not None else 0
-        )
+    def _pair(
+        self, decimals: int, estimate: float, error: float, p_value: float | None
+    ) -> tuple[str, str]:
+        is_ordinary = decimals <= max(self._digits, 8) and abs(estimate) < 1e12
+        form = f".{decimals}f" if is_ordinary else f".{self._digits}e"
+        is_tested = self._stars and p_value is not None
+        stars = sum((p_value or 0) < limit for limit in _STARS) if is_tested else 0
         return f"{estimate:{form}}{'*' * stars}", f"({error:{form}})"
 
     def _statistics(self, names: Sequence[str]) -> list[list[str]]:
