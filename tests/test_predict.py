@@ -168,6 +168,13 @@ def test_a_first_stage_predicts_from_its_instruments():
     assert_close(*(matrix(fit.margins(dydx="*").tidy()) for fit in (stage, expected)))
 
 
+def test_standard_errors_of_many_terms():
+    fit = iv.ols(DATA, "y ~ C(g) + x1 + x2")
+    assert_close((fit.predict(statistic="stdp") ** 2).sum(), 62 * fit.glance()["rmse"][0] ** 2)
+    with pytest.raises(iv.IvframeError, match="Use predict"):
+        fit.expr("stdp")
+
+
 def test_an_intercept_alone():
     assert_close(
         iv.ols(DATA, "y ~ 1").predict(DATA.select("w")), np.full(DATA.height, DATA["y"].mean())
@@ -211,6 +218,7 @@ def test_systems(estimator):
         assert_three_agree(by_unit, long, statistic=s) for s in ("sample", "residuals")
     )
     assert_close(np.sum(residuals[used == 1] ** 2), by_unit.glance()["rss"].sum())
+    assert_three_agree(by_unit, long, statistic="stdf")
 
 
 def test_a_systems_scores_solve_its_normal_equations():

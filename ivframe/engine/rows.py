@@ -193,16 +193,15 @@ def _selected(
 ) -> Table:
     if isinstance(table, PolarsTable):
         kept = table if condition is None else table.filtered(to_polars(condition))
-        terms = [to_polars(expression).alias(name) for name, expression in columns.items()]
-        return kept.then(lambda rows: rows.select(terms))
+        terms = {n: e.name if isinstance(e, Column) else to_polars(e) for n, e in columns.items()}
+        return kept.computing(terms)
     where = "true" if condition is None else to_sql(condition)
     return _in_sql(table, "prepare", {n: to_sql(e) for n, e in columns.items()}, condition=where)
 
 
 def _extended(table: Table, columns: Mapping[str, Expression]) -> Table:
     if isinstance(table, PolarsTable):
-        added = [to_polars(expression).alias(name) for name, expression in columns.items()]
-        return table.then(lambda rows: rows.with_columns(added))
+        return table.computing({n: to_polars(e) for n, e in columns.items()}, keep_others=True)
     return _in_sql(table, "extend", {name: to_sql(e) for name, e in columns.items()})
 
 
@@ -210,7 +209,7 @@ def _tagged(table: Table, keys: list[str]) -> Table:
     """With a hash of the keys, so that a change in them shows in the sums."""
     if isinstance(table, PolarsTable):
         hashes = pl.sum_horizontal(pl.col(key).hash(seed) % _TAGS for seed, key in enumerate(keys))
-        return table.then(lambda rows: rows.with_columns(hashes.cast(pl.Float64).alias(TAG)))
+        return table.computing({TAG: hashes.cast(pl.Float64)}, keep_others=True)
     return _in_sql(table, "extend", {TAG: f"CAST(hash({', '.join(keys)}) % {_TAGS} AS DOUBLE)"})
 
 

@@ -20,6 +20,7 @@ from ivframe.journal import Journal
 from ivframe.sources import ColumnType, Kind, Source, Workspace, reading
 
 _Part = TypeVar("_Part")
+_CELLS_AT_A_TIME = 2_000_000
 # Any kind of number is cast, so new data need not have the types of the old.
 _NUMBER = ColumnType(Kind.INTEGER, "number")
 
@@ -157,7 +158,9 @@ class Scoring:
             ):
                 if with_places or _spans_rows(expressions):
                     return scored(pl.concat(list(batches) or [table.head(0)]))
-                return pl.concat(list(map(scored, batches)) or [scored(table.head(0))])
+                height = 1 + _CELLS_AT_A_TIME // len(outputs)
+                pieces = (piece for batch in batches for piece in batch.iter_slices(height))
+                return pl.concat(list(map(scored, pieces)) or [scored(table.head(0))])
 
         return workspace.run(work)
 

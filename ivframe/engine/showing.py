@@ -16,7 +16,7 @@ from ivframe.errors import DataError
 from ivframe.formula import Expression
 
 _MOST_GROUPS = 1_000
-_CELLS_AT_A_TIME = 1_000_000
+_CELLS_AT_A_TIME, _FEWEST_ROWS = 200_000, 2_000
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def show_sample(
                 raise DataError(f"over= gives more than {_MOST_GROUPS:,} groups. Bin the values.")
             parts = own.partition_by(keys, as_dict=True)
         for group, part in parts.items():
-            for piece in part.iter_slices(1 + _CELLS_AT_A_TIME // (1 + len(numbers))):
+            for piece in part.iter_slices(_FEWEST_ROWS + _CELLS_AT_A_TIME // (1 + len(numbers))):
                 weights = piece[WEIGHT].to_numpy() if layout.is_weighted else np.ones(piece.height)
                 values = np.array([piece[name].to_numpy() for name in numbers])
                 take(Shown(group, weights, values.reshape(len(numbers), piece.height)))

@@ -7,6 +7,7 @@ are taken as given, as in Stata.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -193,11 +194,16 @@ class Margins:
     def _totals(self, values: Floats, weights: Floats) -> Floats:
         """For each row of the result, its weighted total and then that of its gradient."""
 
-        def of(cell: _Cell) -> Floats:
-            columns, (lower, upper) = values[cell.columns], values[cell.bounds]
+        # The derivatives in several variables, at one setting, share all that is costly.
+        @lru_cache(maxsize=1)
+        def responses(positions: tuple[int, ...], order: int) -> list[Floats]:
+            columns, (lower, upper) = values[list(positions[:-2])], values[list(positions[-2:])]
             known = {"index": self._slopes @ columns, "lower": lower, "upper": upper}
-            wanted = self._responses[1:] if cell.slopes else self._responses[:2]
-            level, slope = (weights * evaluate(each, known) for each in wanted)
+            wanted = self._responses[order : order + 2]
+            return [columns, *(weights * evaluate(each, known) for each in wanted)]
+
+        def of(cell: _Cell) -> Floats:
+            columns, level, slope = responses((*cell.columns, *cell.bounds), bool(cell.slopes))
             if cell.slopes is None:
                 return np.append(level.sum(), columns @ slope)
             changes = values[cell.slopes]

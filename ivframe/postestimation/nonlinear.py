@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ivframe.arrays import Floats
+from ivframe.arrays import Booleans, Floats
 from ivframe.formula import (
     Expression,
     Number,
@@ -29,15 +29,15 @@ class NonlinearPrediction:
         choose: Callable[[str | None], Sequence[Specification]],
     ) -> None:
         self._coefficients, inputs = predictor.coefficients, Inputs()
+        self._spread = predictor.coefficients.spread()
         parsed = parse_row_expression(text, predictor.coefficients.names)
         self._function = inputs.split_off(parsed, lambda c: c.name.startswith((COEFFICIENT, INDEX)))
         self._slopes = {c.name: derivative(self._function, c) for c in columns_in(self._function)}
 
         def read(equation: Specification) -> list[int]:
-            known = guards(equation, predictor.panel)
-            return [
-                inputs.position(joined("*", [x.expression, *known])) for x in equation.regressors
-            ]
+            """The regressors, and last whether the equation applies."""
+            known = joined("*", guards(equation, predictor.panel) or [Number(1.0)])
+            return list(map(inputs.position, [*(x.expression for x in equation.regressors), known]))
 
         self._indices = {
             name: [(each.part, read(each)) for each in choose(name.removeprefix(INDEX) or None)]
@@ -46,6 +46,11 @@ class NonlinearPrediction:
         }
         inputs.position(Number(0.0))  # so that there is always a column to give the rows
         self.inputs: list[Expression] = inputs.expressions
+
+    def applying(self, values: Floats) -> list[Booleans]:
+        """The rows of each equation behind the linear predictions."""
+        each = (positions for equations in self._indices.values() for _, positions in equations)
+        return [np.isfinite(values[:, positions[-1]]) for positions in each]
 
     def at(self, values: Floats) -> tuple[Floats, Floats]:
         """`values` has a row for each row of the data."""
@@ -60,7 +65,10 @@ class NonlinearPrediction:
             applies = np.zeros(len(values), dtype=bool)
             for part, positions in equations:
                 is_own = np.isfinite(values[:, positions]).all(axis=1)
-                design[is_own, part], applies = values[is_own][:, positions], applies | is_own
+                design[is_own, part], applies = (
+                    values[:, positions[:-1]][is_own],
+                    applies | is_own,
+                )
             known[name] = np.where(applies, design @ coefficients.values, np.nan)
 
         estimates = evaluate(self._function, known) + np.zeros(len(values))
@@ -69,7 +77,7 @@ class NonlinearPrediction:
             for name, design in designs.items():
                 if (slope := self._slopes[name]) is not None:
                     gradients += np.reshape(evaluate(slope, known), (-1, 1)) * design
-            errors = np.linalg.norm(gradients @ coefficients.spread(), axis=1)
+            errors = np.linalg.norm(gradients @ self._spread, axis=1)
         is_defined = np.isfinite(estimates)
         errors[~(is_defined & np.isfinite(errors))] = np.nan
         return np.where(is_defined, estimates, np.nan), errors

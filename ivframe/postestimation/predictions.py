@@ -18,6 +18,7 @@ STATISTICS = ("xb", "residuals", "stdp", "stdf", *BOUNDED, "sample", "scores")
 # In standard deviations: the normal distribution has no mass beyond it that a double can hold.
 _FAR = 40.0
 _ESTIMABLE = 1e-6
+_MOST_TERMS_SQUARED = 60
 
 
 @dataclass(frozen=True)
@@ -136,13 +137,17 @@ class Predictor:
         slopes = self.coefficients.values[equation.part].tolist()
         return weighted_sum(slopes, [regressor.expression for regressor in equation.regressors])
 
+    def added_variance(self, statistic: str, equation: Specification) -> float:
+        """What a forecast's variance has beyond the prediction's."""
+        if statistic == "stdf" and self.coefficients.is_survey:
+            raise NotApplicableError("'stdf' is not defined under iv.Survey. Use 'stdp'.")
+        return equation.rmse**2 if statistic == "stdf" else 0.0
+
     def _statistic(self, wanted: Asked, equation: Specification) -> Expression:
         if wanted.statistic == "residuals":
             return apply("-", apply("term", equation.dependent), self.index(equation))
         if wanted.statistic in ("stdp", "stdf"):
-            if wanted.statistic == "stdf" and self.coefficients.is_survey:
-                raise NotApplicableError("'stdf' is not defined under iv.Survey. Use 'stdp'.")
-            own = equation.rmse**2 if wanted.statistic == "stdf" else 0.0
+            own = self.added_variance(wanted.statistic, equation)
             return apply("sqrt", apply("+", self._variance(equation), Number(own)))
         if wanted.statistic in BOUNDED and not equation.rmse:
             raise NotApplicableError(
@@ -155,6 +160,11 @@ class Predictor:
 
     def _variance(self, equation: Specification) -> Expression:
         """As a sum of squares, which cannot cancel as x'Vx does."""
+        if len(equation.regressors) > _MOST_TERMS_SQUARED:
+            raise NotApplicableError(
+                f"A standard error of more than {_MOST_TERMS_SQUARED} terms is too long to write "
+                "as one expression. Use predict()."
+            )
         triangle = np.linalg.qr(self.coefficients.spread()[equation.part].T, mode="r")
         columns = [regressor.expression for regressor in equation.regressors]
         parts = [weighted_sum(row[i:].tolist(), columns[i:]) for i, row in enumerate(triangle)]

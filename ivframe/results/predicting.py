@@ -1,5 +1,6 @@
 """Predictions, which every fit makes."""
 
+import numpy as np
 import polars as pl
 
 from ivframe import options as checks
@@ -33,6 +34,10 @@ class Predicting(Fit):
             lower, upper: the interval of `pr`, `e` and `ystar`, as numbers or columns.
             equation: one of a system's. By default the first, or in a long table each row's own.
         """
+        if statistic in ("stdp", "stdf"):
+            return self._errors(
+                data, asked(statistic, lower, upper, STATISTICS).statistic, equation
+            )
         outputs = self._outputs(statistic, lower, upper, equation)
         journal = Journal(self._progress)
         found = self._scoring.read(self._source(data), list(outputs.values()), journal)
@@ -90,6 +95,21 @@ class Predicting(Fit):
         return self._scoring.read(
             self._source(data), function.inputs, Journal(self._progress), inferred
         )
+
+    def _errors(self, data: object, statistic: str, equation: object) -> pl.Series:
+        """By a matrix product, since an expression would grow with the square of the terms."""
+        predictor, chosen = self._predictor, self._chosen(equation)
+        function = NonlinearPrediction("xb", predictor, lambda _: chosen)
+        added = [predictor.added_variance(statistic, each) for each in chosen]
+
+        def errors(inputs: pl.DataFrame) -> pl.DataFrame:
+            values = inputs.to_numpy()
+            own = np.select(function.applying(values), added, np.nan)
+            found = np.sqrt(function.at(values)[1] ** 2 + own)
+            return pl.DataFrame({statistic: found}, nan_to_null=True)
+
+        journal = Journal(self._progress)
+        return self._scoring.read(self._source(data), function.inputs, journal, errors).to_series()
 
     def _outputs(
         self, statistic: object, lower: object, upper: object, equation: object

@@ -75,13 +75,15 @@ class PolarsSource(Source):
             for name in aliases
         }
         # By position, since pl.col reads some names as patterns.
-        used = self._frame.select(pl.nth(self.position(name)) for name in aliases)
-        columns = [
-            _normalised(pl.nth(position), self._schema[name], types[name]).alias(alias)
-            for position, (name, alias) in enumerate(aliases.items())
-        ]
+        # In the source's own order, a selection adds no step to the plan.
+        names = sorted(aliases, key=self.position)
+        used = self._frame.select(pl.nth(self.position(name)) for name in names)
+        columns = {
+            aliases[name]: _normalised(position, self._schema[name], types[name])
+            for position, name in enumerate(names)
+        }
         table = PolarsTable(used, workspace, in_order=self._in_memory)
-        return table.then(lambda rows: rows.select(columns)), types
+        return table.computing(columns), types
 
     def as_polars(self) -> "PolarsSource":
         return self
@@ -126,7 +128,11 @@ def _column_type(dtype: pl.DataType) -> ColumnType:
     return ColumnType(Kind.NESTED if dtype.is_nested() or dtype.is_object() else Kind.OTHER, name)
 
 
-def _normalised(column: pl.Expr, dtype: pl.DataType, column_type: ColumnType) -> pl.Expr:
+def _normalised(position: int, dtype: pl.DataType, column_type: ColumnType) -> pl.Expr | int:
+    """The position itself if the column is fine as it is."""
+    column = pl.nth(position)
+    if dtype in (pl.Float64, pl.String):
+        return position
     if column_type.kind is Kind.FLOAT:
         return column.cast(pl.Float64)
     if column_type.kind is Kind.TEXT:
@@ -137,4 +143,4 @@ def _normalised(column: pl.Expr, dtype: pl.DataType, column_type: ColumnType) ->
         return column.cast(pl.Decimal(38, 0))
     if dtype in (pl.Duration, pl.Time):
         return column.to_physical()
-    return column
+    return position

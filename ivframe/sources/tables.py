@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
 from itertools import chain
 
 import polars as pl
@@ -13,7 +15,24 @@ from ivframe.sources.workspace import Workspace
 
 _MOST_BATCH_ROWS = 131_072
 
-_Step = Callable[[pl.LazyFrame], pl.LazyFrame]
+
+@dataclass(frozen=True)
+class _Step:
+    """Columns computed row by row. One given by its position or its name is taken as it is."""
+
+    columns: Mapping[str, pl.Expr | int | str]
+    keeps_others: bool
+
+    def planned(self, rows: pl.LazyFrame) -> pl.LazyFrame:
+        columns = {n: pl.nth(c) if isinstance(c, int) else c for n, c in self.columns.items()}
+        return rows.with_columns(**columns) if self.keeps_others else rows.select(**columns)
+
+    def applied(self, rows: pl.DataFrame) -> pl.DataFrame:
+        plain = {n: c for n, c in self.columns.items() if not isinstance(c, pl.Expr)}
+        if self.keeps_others or len(plain) < len(self.columns):
+            return self.planned(rows.lazy()).collect(engine="in-memory")
+        # Even a renaming query would wait for a thread that is busy decoding.
+        return pl.DataFrame([rows[:, column].alias(name) for name, column in plain.items()])
 
 
 class Table(ABC):
@@ -83,9 +102,10 @@ class PolarsTable(Table):
         self._begun: Iterator[pl.DataFrame] | None = None
         self._sql: SqlTable | None = None
 
-    def then(self, step: _Step) -> "PolarsTable":
-        """This table after a `step` that works row by row."""
-        steps = [*self._steps, step]
+    def computing(
+        self, columns: Mapping[str, pl.Expr | int | str], *, keep_others: bool = False
+    ) -> "PolarsTable":
+        steps = [*self._steps, _Step(columns, keep_others)]
         return PolarsTable(
             self._frame.lazy(), self._workspace, in_order=self._in_order, steps=steps
         )
@@ -135,9 +155,7 @@ class PolarsTable(Table):
             for batch in self._frame.lazy().collect_batches(maintain_order=self._in_order):
                 # A frame in memory comes as one batch, however long.
                 for part in batch.iter_slices(_MOST_BATCH_ROWS):
-                    yield self._stepped(part.lazy()).collect(engine="in-memory")
+                    yield reduce(lambda rows, step: step.applied(rows), self._steps, part)
 
     def _stepped(self, frame: pl.LazyFrame) -> pl.LazyFrame:
-        for step in self._steps:
-            frame = step(frame)
-        return frame
+        return reduce(lambda rows, step: step.planned(rows), self._steps, frame)
