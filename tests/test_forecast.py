@@ -111,11 +111,19 @@ def test_simulated_errors_follow_the_theory():
 def test_a_systems_errors_are_drawn_with_their_correlation():
     fit = iv.sureg(DATA, ["c ~ g", "y ~ g"], **PAST)
     result = iv.forecast(
-        fit, DATA, 79, identities="r = y - c", simulations=20_000, uncertainty="residuals", seed=0
+        fit,
+        DATA,
+        79,
+        identities="saving = y - c",
+        simulations=20_000,
+        uncertainty="residuals",
+        seed=0,
     )
     weights = np.array([-1, 1])
     assert_close(
-        path(result, "r", "std_error") ** 2, weights @ fit.sigma()[:, 1:].to_numpy() @ weights, 0.03
+        path(result, "saving", "std_error") ** 2,
+        weights @ fit.sigma()[:, 1:].to_numpy() @ weights,
+        0.03,
     )
 
 

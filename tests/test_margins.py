@@ -260,6 +260,11 @@ def test_hausman():
         iv.hausman(efficient, efficient)
 
 
+def test_an_effect_of_nothing():
+    with pytest.raises(iv.IvframeError, match="nothing that varies"):
+        iv.ols(USED, "y ~ 1").margins(dydx="*")
+
+
 def test_a_step_has_no_derivative():
     with pytest.warns(iv.IvframeWarning, match="leaves out the jumps"):
         iv.ols(USED, "y ~ x1 + I(x1 > 0)").margins(dydx="x1")

@@ -137,6 +137,8 @@ def test_new_data_keeps_the_fits_levels_and_needs_only_the_regressors():
     for found in results:
         assert found.to_list() == [pytest.approx(expected), *[None] * 5]
     assert fit.predict(new.clear()).len() == 0
+    with pytest.raises(iv.DataError, match="'kind' has type Int32, where the fit had String"):
+        fit.predict(new.with_columns(kind=1))
 
 
 def test_an_empty_cell_predicts_null_but_an_omitted_number_is_not_needed():
@@ -246,6 +248,7 @@ def test_predictnl():
     assert_close(
         fit.predictnl("xb()", DATA.head(9))["std_error"], fit.predict(DATA.head(9), "stdp")
     )
+    assert fit.predictnl("_b[d] * (h == 'h1')")["statistic"].count() == (DATA["h"] == "h1").sum()
     assert_close(fit.predictnl("_b[d]", level=0.9).row(3), fit.tidy(0.9).row(4)[1:])
 
 
@@ -271,6 +274,7 @@ def test_predictnl_across_equations():
         ("predict('residuals')", "No data file"),
         ("predictnl('exp(d)')", r"write _b\[x\]"),
         ("predictnl('_b[dd]')", "Did you mean 'd'"),
+        ("predictnl('xb == \"a\"')", "Text can only be compared"),
         ("predictnl('lag(xb)')", "Only a column can be lagged"),
     ],
 )

@@ -71,6 +71,12 @@ def test_a_simple_random_sample_has_no_design_effect():
     for survey, deft in ((iv.Survey(), 1), (iv.Survey(fpc="share"), 0.75**0.5)):
         found = iv.gmm(data, "y ~ [d ~ z1]", vcov=survey, **SAMPLING).design_effects().tidy()
         assert_close(found.select("deff", "deft"), [[1, deft]] * 2)
+        wide = system_data(holes=0.1).with_columns(w=4, share=0.25)
+        for fit in (
+            iv.sureg(wide, SYSTEM, vcov=survey, **SAMPLING),
+            iv.suregub(wide, SYSTEM, method="gls", vcov=survey, **SAMPLING),
+        ):
+            assert_close(fit.design_effects().tidy().select("deff", "deft"), [[1, deft]] * 8)
 
 
 @pytest.mark.parametrize("method", ["pairwise", "gls"])

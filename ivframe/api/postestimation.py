@@ -128,14 +128,15 @@ def forecast(
         simulations, uncertainty, None if seed is None else _count("seed", seed)
     )
     sources = [forecasting.Source(fit._predictor, fit._error_covariance()) for fit in listed]
-    model = forecasting.Model(sources, checks.texts("identities=", [identities], optional=True))
+    source, exact = open_source(data), checks.texts("identities=", [identities], optional=True)
+    model = forecasting.Model(sources, exact, source.columns)
 
     scoring = _joint_scoring(listed)
     (first,), last = (
         checks.times([start], "start"),
         checks.times(None if end is None else [end], "end"),
     )
-    rows = scoring.read(open_source(data), model.inputs, journal, with_places=True)
+    rows = scoring.read(source, model.inputs, journal, with_places=True)
     rows = rows.drop_nulls(["tick", "panel"]).sort("panel", "tick")
     time = str(scoring.setting.time)
     if rows.select("panel", "tick").is_duplicated().any():

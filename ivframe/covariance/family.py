@@ -36,6 +36,10 @@ class Family(ABC):
     def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
         """The joint covariance of the sums of `moments`, which have residuals on their right."""
 
+    @property
+    def sample(self) -> Summable:
+        return self._sample
+
     def on(self, sample: Sample) -> Self:
         """The same covariance, automatic lags included, of other columns of the same rows."""
         moved = copy(self)

@@ -183,16 +183,12 @@ class Scoring:
 
     def _on(self, types: Mapping[str, ColumnType]) -> "Scoring":
         """With the types that these rows have, which must be of the same sort as the fit's."""
-        for name, found in types.items():
-            known = self._type(name)
-            is_empty = found.name in ("Null", '"NULL"')
-            sorts = [(t.kind.is_numeric, t.kind.is_temporal) for t in (found, known)]
-            is_place = (
-                name in (self.setting.time, self.setting.panel) and name not in self.setting.types
-            )
-            if sorts[0] != sorts[1] and not (is_empty or is_place):
+        for name, known in self.setting.types.items():
+            found = types.get(name, known)
+            sorts = [(each.kind.is_numeric, each.kind.is_temporal) for each in (found, known)]
+            if sorts[0] != sorts[1] and found.name not in ("Null", '"NULL"'):
                 raise DataError(
-                    f"Column {self._label(name)!r} has type {found.name}, where the fit needs "
+                    f"Column {self._label(name)!r} has type {found.name}, where the fit had "
                     f"{known.name}. Convert it."
                 )
         own = {name: found for name, found in types.items() if not found.kind.is_numeric}

@@ -5,8 +5,9 @@ import numpy as np
 from ivframe.arrays import Floats
 from ivframe.engine import Grouping, Sample, Shown, show_sample
 from ivframe.errors import NotApplicableError
-from ivframe.estimators import Solved
+from ivframe.estimators import Solved, SolvedSystem
 from ivframe.estimators.coefficients import sandwich
+from ivframe.estimators.systems.estimate import final_scores
 
 
 def describe(sample: Sample) -> dict[str, Floats]:
@@ -34,23 +35,28 @@ def describe(sample: Sample) -> dict[str, Floats]:
     return dict(zip((sample.names[j] for j in columns), table, strict=True))
 
 
-def design_effects(solved: Solved) -> tuple[Floats, Floats]:
+def design_effects(solved: Solved | SolvedSystem, sample: Sample) -> tuple[Floats, Floats]:
     """DEFF and DEFT (Kish 1965), against a simple random sample of as many rows.
 
     DEFF compares with sampling without replacement if the design has an fpc, and DEFT never does.
     """
-    problem, coefficients, shift = (
-        solved.problem,
+    coefficients, strata, survey = (
         solved.estimate.coefficients,
-        solved.solution.shift,
+        sample.strata,
+        sample.request.survey,
     )
-    sample, strata, survey = problem.sample, problem.sample.strata, problem.sample.request.survey
-    if strata is None or survey is None:
+    if strata is None or survey is None or solved.vcov is None:
         raise NotApplicableError("design_effects() needs vcov=iv.Survey(...).")
-    moments = [problem.moments(problem.residual(shift))]
-    squares = sample.outer(moments, Grouping(as_counts=True), purpose="simple random sample").matrix
-    meat = squares * sample.summer.weight_scale * strata.population / (strata.rows - 1)
-    simple = np.diag(sandwich(coefficients.root, meat / problem.error_variance(shift)))
+    if isinstance(solved, Solved):
+        problem, shift = solved.problem, solved.solution.shift
+        scores = [problem.moments(problem.residual(shift))]
+        bread = coefficients.root / np.sqrt(problem.error_variance(shift))
+    else:
+        scores = final_scores(solved.problem, solved.solution)
+        bread = coefficients.root @ solved.solution.weighted.root.T
+    squares = solved.vcov.sample.outer(scores, Grouping(as_counts=True), purpose="a simple sample")
+    scale = sample.summer.weight_scale * strata.population / (strata.rows - 1)
+    simple = np.diag(sandwich(bread, scale * squares.matrix))
     ratios = coefficients.errors**2 / np.where(simple > 0, simple, np.nan)
     unsampled = 1 - strata.rows / strata.population if survey.fpc else 1.0
     return ratios / (unsampled if unsampled > 0 else np.nan), np.sqrt(ratios)

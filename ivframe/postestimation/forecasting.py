@@ -5,7 +5,7 @@ Path 0 has the estimates and no shocks. Any others draw normal coefficients and 
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,9 +52,14 @@ class Places:
 
 
 class Model:
-    """`inputs` are to be read for each row. `unknowns` are the columns that it solves for."""
+    """`inputs` are to be read for each row. `unknowns` are the columns that it solves for.
 
-    def __init__(self, sources: Sequence[Source], identities: Sequence[str]) -> None:
+    One that is not among the data's `columns` has no history.
+    """
+
+    def __init__(
+        self, sources: Sequence[Source], identities: Sequence[str], columns: Container[str]
+    ) -> None:
         self._sources, inputs = sources, Inputs()
         sides = [pair for n, source in enumerate(sources) for pair in _sides(n, source.predictor)]
         sides += map(parse_identity, identities)
@@ -64,7 +69,10 @@ class Model:
                 f"More than one equation has {listing(repeated)} on its left. Rewrite one of them "
                 "for another variable."
             )
-        self._actual = [inputs.position(apply("term", Column(name))) for name in self.unknowns]
+        self._actual = [
+            inputs.position(apply("term", Column(name)) if name in columns else Number(np.nan))
+            for name in self.unknowns
+        ]
         self._lags: dict[str, tuple[int, int]] = {}
         errors = [apply("-", left, right) for left, right in sides]
         self._errors = [

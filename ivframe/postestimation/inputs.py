@@ -24,7 +24,9 @@ class Inputs:
         """With each largest part that has none of the caller's own columns turned into an input."""
 
         def replacement(part: Expression) -> Expression | None:
-            if isinstance(part, Number | Text) or any(map(is_own, columns_in(part))):
+            if isinstance(part, Text):
+                raise part.place.error("Text can only be compared with a column of text.")
+            if isinstance(part, Number) or any(map(is_own, columns_in(part))):
                 return None
             return Column(_name(self.position(apply("+", part, Number(0.0)))))
 

@@ -97,6 +97,8 @@ class Margins:
                 self._add_effect(effect, setting, everything)
             else:
                 self._rows.append(_Row(term, setting, self._cell(self._columns, None, everything)))
+        if not self._rows or (dydx and not effects):
+            raise NotApplicableError("dydx= names nothing that varies in the sample.")
 
     def results(
         self, over: Sequence[str], at_means: bool, scan: Scan, constants: Constants

@@ -11,7 +11,7 @@ from ivframe.engine import show_sample
 from ivframe.errors import OptionError, require_choice
 from ivframe.journal import Journal
 from ivframe.postestimation.contrasts import KINDS, contrasts
-from ivframe.postestimation.description import describe
+from ivframe.postestimation.description import describe, design_effects
 from ivframe.postestimation.margins import Margins
 from ivframe.postestimation.predictions import BOUNDED, asked
 from ivframe.postestimation.scenarios import Vocabulary
@@ -119,6 +119,16 @@ class Averaging(Predicting):
         return Table(
             "Estimation sample", frame if self._record.system else frame.drop("equation"), titles
         )
+
+    def design_effects(self) -> Table:
+        """Each coefficient's `deff` and `deft` under `iv.Survey`: Stata's `estat effects`."""
+        live = self._require_live("design_effects()")
+        work = partial(design_effects, live.solved, live.samples[0])
+        deff, deft = live.samples[0].again(Journal(self._progress), work)
+        effects = pl.DataFrame({"deff": deff, "deft": deft}, nan_to_null=True)
+        frame = self.tidy().drop("statistic", "p_value", "conf_low", "conf_high").hstack(effects)
+        titles = {"term": "", "estimate": "Estimate", "std_error": "Std. error"}
+        return Table("Design effects", frame, titles | {"deff": "DEFF", "deft": "DEFT"})
 
     def _number(self, equation: object) -> int:
         chosen = self._chosen(equation)

@@ -21,14 +21,13 @@ from ivframe.errors import OptionError
 from ivframe.estimators import Solved, fit_first_stage
 from ivframe.estimators.problem import Problem
 from ivframe.journal import Journal
-from ivframe.postestimation.description import design_effects
 from ivframe.report import frames
 from ivframe.report.layout import Report
 from ivframe.report.summary import Heading, linear_summary, weights_in_words
 from ivframe.results.averaging import Averaging
 from ivframe.results.first_stage import FirstStage
 from ivframe.results.live import Live, parts_of
-from ivframe.results.tables import Table, TestResult
+from ivframe.results.tables import TestResult
 from ivframe.results.tests import BreakResult, Diagnostics, WeakRobustResult
 from ivframe.saving import Record
 
@@ -163,22 +162,6 @@ class LinearFit(Averaging):
         share, journal = checks.trimming(trim), Journal(self._progress)
         found = structural_break(self._solved("structural_break()"), starts, share, names, journal)
         return BreakResult(*found, str(self._record.setting.time))
-
-    def design_effects(self) -> Table:
-        """Each coefficient's `deff` and `deft` under `iv.Survey`: Stata's `estat effects`."""
-        solved = self._require_live("design_effects()").solved
-        assert isinstance(solved, Solved)
-        deff, deft = self._again(lambda: design_effects(solved))
-        columns = {"deff": deff, "deft": deft}
-        frame = self.tidy()[:, :3].hstack(pl.DataFrame(columns, nan_to_null=True))
-        titles = {
-            "term": "",
-            "estimate": "Estimate",
-            "std_error": "Std. error",
-            "deff": "DEFF",
-            "deft": "DEFT",
-        }
-        return Table("Design effects", frame, titles)
 
     def _solved(self, test: str) -> Solved:
         self._require_no_survey(test)

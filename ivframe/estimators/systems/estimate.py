@@ -6,6 +6,7 @@ import numpy as np
 
 from ivframe.arrays import Booleans, Floats
 from ivframe.covariance import Family, MomentCovariance
+from ivframe.engine import Product
 from ivframe.estimators.coefficients import (
     Coefficients,
     Test,
@@ -126,14 +127,19 @@ def summarise_system(
     )
 
 
+def final_scores(problem: SystemProblem, solution: SystemSolution) -> list[Product]:
+    """X'We. Where W depends on the row, the covariance's own stack applies it."""
+    residuals = problem.residuals(solution.weighted.shift)
+    if solution.is_pairwise or problem.sample.is_balanced:
+        residuals = residuals @ np.linalg.inv(solution.sigma)
+    return problem.scores(residuals)
+
+
 def _meat(
     problem: SystemProblem, solution: SystemSolution, vcov: Family, small: bool
 ) -> MomentCovariance:
     """The covariance of the scores X'We, whose unit is a row with all its equations."""
-    residuals = problem.residuals(solution.weighted.shift)
-    if solution.is_pairwise or problem.sample.is_balanced:  # otherwise `vcov` weights each row
-        residuals = residuals @ np.linalg.inv(solution.sigma)
-    meat = vcov.estimate(*problem.scores(residuals), purpose="covariance of the scores")
+    meat = vcov.estimate(*final_scores(problem, solution), purpose="covariance of the scores")
     if small:
         sizes = [(e.sample.nobs, len(e.terms)) for e in problem.equations]
         factors = np.sqrt([small_sample_factor(n, k, meat.clusters) for n, k in sizes])
