@@ -117,12 +117,12 @@ def texts(taker: str, given: Iterable[object], *, optional: bool = False) -> lis
     return list(map(str, found))
 
 
-def prewhitening(order: object) -> int | None:
-    if order is None:
-        return None
-    if isinstance(order, bool) or not isinstance(order, Integral) or int(order) < 0:
-        raise OptionError(f"prewhiten= takes a whole number from 0 up, not {order!r}.")
-    return int(order)
+def check_count(name: str, value: object, most: int | None = None) -> int:
+    count = int(value) if isinstance(value, Integral) and not isinstance(value, bool) else -1
+    if count < 0 or (most is not None and count > most):
+        span = "up" if most is None else f"to {most}"
+        raise OptionError(f"{name}= takes a whole number from 0 {span}, not {value!r}.")
+    return count
 
 
 def times(at: object, option: str = "at") -> list[Moment]:

@@ -200,6 +200,22 @@ def test_terms_that_are_polars_expressions():
             refused()
 
 
+def test_a_polars_expression_is_never_recomputed_to_mean_something_else():
+    centred = pl.col("x1") - pl.col("x1").mean()
+    fit = iv.ols(DATA, "y", exog=[centred.alias("centred")])
+    assert_close(fit.predict(DATA.with_columns(centred=centred).head(5)), fit.predict().head(5))
+    with pytest.raises(iv.DataError, match="no column 'centred'"):
+        fit.predict(DATA.head(5))
+    for unnamed in (centred, pl.col("w", "count").log()):
+        with pytest.raises(iv.IvframeError, match="is not its value"):
+            iv.ols(DATA, "y", exog=[unnamed]).predict(DATA.head(5))
+
+
+def test_sql_refuses_names_that_differ_only_in_case():
+    with pytest.raises(iv.IvframeError, match="but for their case"):
+        iv.ols(DATA.with_columns(X1="x2"), "y ~ x1 + X1").to_sql()
+
+
 @pytest.mark.filterwarnings("ignore:The pairwise method")
 @pytest.mark.parametrize("estimator", [iv.sureg, iv.suregub])
 def test_systems(estimator):

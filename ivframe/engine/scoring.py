@@ -1,5 +1,6 @@
 """Computes a fit's expressions on any rows: in polars, as SQL, or by reading a source."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -9,12 +10,12 @@ import polars as pl
 
 from ivframe.engine.lowering import Lowering
 from ivframe.engine.request import Moment
-from ivframe.engine.sample import Sample
+from ivframe.engine.setting import Setting
 from ivframe.engine.time_steps import Step
 from ivframe.engine.timeline import TICKS
 from ivframe.engine.to_polars import to_polars
 from ivframe.engine.to_sql import identifier, to_sql
-from ivframe.errors import DataError, NotApplicableError, suggestion
+from ivframe.errors import DataError, NotApplicableError, listing, suggestion
 from ivframe.formula import Call, Column, Expression, columns_in, walk
 from ivframe.journal import Journal
 from ivframe.sources import ColumnType, Kind, Source, Workspace, reading
@@ -26,51 +27,13 @@ _NUMBER = ColumnType(Kind.INTEGER, "number")
 
 
 @dataclass(frozen=True)
-class Setting:
-    """What a fit knows of its source's columns. `types` has those that are not numbers.
-
-    `computed` has, for each column that a polars expression made, its label and then the columns
-    that went into it.
-    """
-
-    types: dict[str, ColumnType]
-    computed: dict[str, list[str]]
-    time: str | None
-    panel: str | None
-    step: Step | None
-    weight_type: str | None
-
-
-def setting_of(sample: Sample) -> tuple[Setting, dict[str, pl.Expr]]:
-    """With the polars expressions behind the computed columns, which cannot be saved."""
-    rows, layout = sample.summer.scanner.rows, sample.summer.scanner.layout
-    request, computed = rows.request, rows.computed
-    setting = Setting(
-        types={
-            name: ColumnType(t.kind, t.name, time_zone=t.time_zone)
-            for name, t in layout.types.items()
-            if not t.kind.is_numeric
-        },
-        computed={
-            n: [label, *([] if e is None else e.meta.root_names())]
-            for n, (label, e) in computed.items()
-        },
-        time=request.time,
-        panel=request.panel,
-        step=layout.step,
-        weight_type=request.weighting,
-    )
-    return setting, {name: e for name, (_, e) in computed.items() if e is not None}
-
-
-@dataclass(frozen=True)
 class Scoring:
     setting: Setting
     recipes: Mapping[str, pl.Expr]
 
     def as_polars(self, expressions: Sequence[Expression]) -> list[pl.Expr]:
         def column(name: str) -> pl.Expr:
-            found = self.recipes[name] if name in self.recipes else _named(self._label(name))
+            found = self.recipes[name] if name in self.recipes else _named(self._stand_in(name))
             return found.cast(pl.String) if self._type(name).kind is Kind.TEXT else found
 
         return self._in_polars(expressions, column)
@@ -82,7 +45,7 @@ class Scoring:
                     f"{self._label(name)!r} is a polars expression, which has no SQL. Write it in "
                     "the formula, as in I(x^2), or use expr()."
                 )
-            quoted = identifier(self._label(name))
+            quoted = identifier(self._stand_in(name))
             is_text = self._type(name).kind is Kind.TEXT
             return f'(CAST({quoted} AS VARCHAR) COLLATE "binary")' if is_text else quoted
 
@@ -105,6 +68,12 @@ class Scoring:
             placed = f"{tick} IS NOT NULL AND {key} IS NOT NULL"
             return f"CASE WHEN {placed} THEN first_value({value}) OVER ({window}) END"
 
+        names = Counter(self._label(name).lower() for name in self._needed(expressions, False))
+        if alike := [name for name, count in names.items() if count > 1]:
+            raise NotApplicableError(
+                f"Two columns are {listing(alike)} but for their case, which SQL ignores. Rename "
+                "one, or use expr()."
+            )
         return self._translated(expressions, to_sql, column, lag)
 
     def read(
@@ -121,14 +90,16 @@ class Scoring:
         `with_places` adds the `time`, its `tick` and the `panel`.
         """
         names = self._needed(expressions, with_places)
-        actual = dict(zip(names, map(self._label, names), strict=True))
+        actual = {name: name for name in names}
         for name in names:
             if name in source.computed:
-                actual[name] = name
-            elif name in self.recipes:
+                continue
+            if name in self.recipes:
                 source, added = source.as_polars().with_expression(self.recipes[name])
                 (actual[name],) = added.values()
-            elif actual[name] not in source.columns:
+                continue
+            actual[name] = self._stand_in(name)
+            if actual[name] not in source.columns:
                 hint = suggestion(actual[name], source.columns)
                 raise DataError(f"The data has no column {actual[name]!r}, which this needs.{hint}")
         # Some column must be read, or a constant would have no rows.
@@ -258,6 +229,17 @@ class Scoring:
 
     def _type(self, name: str) -> ColumnType:
         return self.setting.types.get(name, _NUMBER)
+
+    def _stand_in(self, name: str) -> str:
+        """The column to read. For a polars expression that cannot be run, it has the label."""
+        label, *inputs = self.setting.computed.get(name, [name])
+        if label in inputs:
+            raise NotApplicableError(
+                f"{label!r} came from a polars expression that cannot be repeated here, and the "
+                "column of that name is not its value. Add it to the data under a new name, and "
+                "fit on that."
+            )
+        return label
 
     def _label(self, name: str) -> str:
         return self.setting.computed.get(name, [name])[0]

@@ -205,4 +205,5 @@ def _test_options(
 ) -> tuple[int | None, bool, bool]:
     checks.check_switch("force_weights", force_weights)
     checks.check_switch("force_nonrobust", force_nonrobust)
-    return checks.prewhitening(prewhiten), force_weights, force_nonrobust
+    order = None if prewhiten is None else checks.check_count("prewhiten", prewhiten)
+    return order, force_weights, force_nonrobust

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from ivframe.engine import Sample
-from ivframe.engine.scoring import setting_of
+from ivframe.engine.setting import setting_of
 from ivframe.estimators import Solved, SolvedSystem
 from ivframe.journal import Journal
 from ivframe.postestimation.specification import specify

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ivframe.engine.scoring import Setting
+from ivframe.engine.setting import Setting
 from ivframe.estimators import Coefficients, Estimate, SystemEstimate
 from ivframe.journal import Scan
 from ivframe.postestimation.specification import Specification

@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import polars as pl
 
@@ -13,12 +15,22 @@ from ivframe.sources.tables import PolarsTable, Table
 from ivframe.sources.workspace import Workspace
 
 
+class Computed(NamedTuple):
+    """A column that a polars expression made from the `inputs`.
+
+    The `recipe` is there if it would mean the same on other rows, as a mean or a shift would not.
+    """
+
+    label: str
+    inputs: list[str]
+    recipe: pl.Expr | None
+
+
 class Source(ABC):
     """The user's data, with its own column names."""
 
     columns: Sequence[str]
-    # The columns that came from polars expressions, each with its label and its expression.
-    computed: Mapping[str, tuple[str, pl.Expr | None]] = {}
+    computed: Mapping[str, Computed] = {}
 
     @abstractmethod
     def select(
@@ -100,8 +112,16 @@ class PolarsSource(Source):
             in_memory=self._in_memory,
         )
         added = extended.columns[len(self.columns) :]
-        alone = expression if len(labels) == 1 else None
-        made = {name: (label, alone) for name, label in zip(added, labels, strict=True)}
+        inputs, recipe = expression.meta.root_names(), None
+        with suppress(pl.exceptions.PolarsError):  # it cannot judge a selection of columns
+            is_repeatable = len(labels) == 1 and expression.meta.is_row_separable(
+                schema=self._schema
+            )
+            recipe = expression if is_repeatable else None
+        made = {
+            name: Computed(label, sorted({*inputs, *{label}.intersection(self.columns)}), recipe)
+            for name, label in zip(added, labels, strict=True)
+        }
         extended.computed = {**self.computed, **made}
         return extended, dict(zip(labels, added, strict=True))
 

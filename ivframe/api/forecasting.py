@@ -1,17 +1,16 @@
-"""What takes several fits."""
+"""Forecasts from fitted equations."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import Literal
 
 import numpy as np
 
 from ivframe import options as checks
+from ivframe.api.comparing import fits_in
 from ivframe.engine import Moment
 from ivframe.engine.scoring import Scoring
 from ivframe.errors import (
-    ArgumentError,
     DataError,
     NotApplicableError,
     OptionError,
@@ -20,74 +19,12 @@ from ivframe.errors import (
 )
 from ivframe.journal import Journal
 from ivframe.postestimation import forecasting
-from ivframe.postestimation.hausman import hausman as hausman_test
 from ivframe.report.frames import check_level
 from ivframe.results import Fit
-from ivframe.results.comparison import Comparison
 from ivframe.results.forecast import Forecast, forecast_frame
-from ivframe.results.tables import TestResult
 from ivframe.sources import open_source
 
 _MOST_SIMULATED_VALUES = 100_000_000
-
-
-def hausman(consistent: Fit, efficient: Fit) -> TestResult:
-    """Hausman's test that two fits' common slopes agree. Both must have unadjusted errors."""
-    fits, journal = _fits("hausman", [consistent, efficient]), Journal()
-    for fit in fits:
-        is_unadjusted = fit._record.heading.covariance.startswith("unadjusted")
-        if not is_unadjusted or fit._record.setting.weight_type == "probability":
-            raise NotApplicableError(
-                "hausman needs unadjusted errors and no probability weights, or neither fit is "
-                "efficient. Use fit.endogeneity(), which is robust."
-            )
-    if len({int(fit.glance()["nobs"][0]) for fit in fits}) > 1:
-        journal.warn("The two fits have different numbers of observations.")
-    findings = hausman_test(consistent._coefficients, efficient._coefficients, journal)
-    journal.raise_warnings()
-    return TestResult(findings)
-
-
-def compare(
-    fits: Mapping[str, Fit] | Sequence[Fit],
-    *,
-    terms: Mapping[str, str] | Sequence[str] | None = None,
-    statistics: Sequence[str] = ("nobs", "r2"),
-    diagnostics: bool | Sequence[str] = False,
-    stars: bool = True,
-    digits: int = 3,
-) -> Comparison:
-    """Several fits side by side, as text, Markdown, HTML, LaTeX, CSV or a plot.
-
-    Args:
-        fits: a dict of column title to fit, or a list, which is numbered.
-        terms: the coefficients to show, in order; a dict also gives their labels.
-        statistics: columns of `glance()` to put under them.
-        diagnostics: True for every row of each fit's `diagnostics()`, or the tests to show.
-        stars: mark p-values below 0.1, 0.05 and 0.01.
-        digits: decimals, with more wherever a standard error needs them.
-    """
-    listed = _fits("compare", fits.values() if isinstance(fits, Mapping) else fits)
-    titles = (
-        list(map(str, fits))
-        if isinstance(fits, Mapping)
-        else [f"({i + 1})" for i in range(len(listed))]
-    )
-    checks.check_switch("stars", stars)
-    labels = {name: name for name in checks.texts("terms=", [terms], optional=True)}
-    labels |= (
-        {name: str(label) for name, label in terms.items()} if isinstance(terms, Mapping) else {}
-    )
-    return Comparison(
-        dict(zip(titles, listed, strict=True)),
-        labels,
-        checks.texts("statistics=", [statistics], optional=True),
-        diagnostics
-        if isinstance(diagnostics, bool)
-        else checks.texts("diagnostics=", [diagnostics]),
-        stars,
-        _count("digits", digits, most=15),
-    )
 
 
 def forecast(
@@ -118,14 +55,14 @@ def forecast(
     given = (
         fits.values() if isinstance(fits, Mapping) else [fits] if isinstance(fits, Fit) else fits
     )
-    listed, journal = _fits("forecast", given), Journal()
+    listed, journal = fits_in("forecast", given), Journal()
     checks.check_switch("dynamic", dynamic)
     require_choice("uncertainty", uncertainty, ("both", "residuals", "coefficients"))
     check_level(level)
-    if _count("simulations", simulations) == 1:
+    if checks.check_count("simulations", simulations) == 1:
         raise OptionError("simulations= takes 0, or enough paths for an interval, such as 1000.")
     draws = forecasting.Draws(
-        simulations, uncertainty, None if seed is None else _count("seed", seed)
+        simulations, uncertainty, None if seed is None else checks.check_count("seed", seed)
     )
     sources = [forecasting.Source(fit._predictor, fit._error_covariance()) for fit in listed]
     source, exact = open_source(data), checks.texts("identities=", [identities], optional=True)
@@ -188,16 +125,3 @@ def _joint_scoring(fits: Sequence[Fit]) -> Scoring:
         raise DataError("forecast needs fits with the same time=, panel= and time_step=.")
     types = {name: kind for setting in settings for name, kind in setting.types.items()}
     return Scoring(replace(timed[0], types=types, step=next(iter(steps), None)), {})
-
-
-def _fits(taker: str, given: object) -> list[Fit]:
-    fits = list(given) if isinstance(given, Iterable) else []
-    if not fits or not all(isinstance(fit, Fit) for fit in fits):
-        raise ArgumentError(f"{taker} takes fits, as the estimators and iv.load return them.")
-    return fits
-
-
-def _count(option: str, value: object, most: int = 2**63) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) <= most:
-        raise OptionError(f"{option}= takes a whole number from 0 up, not {value!r}.")
-    return int(value)

@@ -1,0 +1,80 @@
+"""Fits set against one another."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from ivframe import options as checks
+from ivframe.errors import (
+    ArgumentError,
+    NotApplicableError,
+)
+from ivframe.journal import Journal
+from ivframe.postestimation.hausman import hausman as hausman_test
+from ivframe.results import Fit
+from ivframe.results.comparison import Comparison
+from ivframe.results.tables import TestResult
+
+
+def hausman(consistent: Fit, efficient: Fit) -> TestResult:
+    """Hausman's test that two fits' common slopes agree. Both must have unadjusted errors."""
+    fits, journal = fits_in("hausman", [consistent, efficient]), Journal()
+    for fit in fits:
+        is_unadjusted = fit._record.heading.covariance.startswith("unadjusted")
+        if not is_unadjusted or fit._record.setting.weight_type == "probability":
+            raise NotApplicableError(
+                "hausman needs unadjusted errors and no probability weights, or neither fit is "
+                "efficient. Use fit.endogeneity(), which is robust."
+            )
+    if len({int(fit.glance()["nobs"][0]) for fit in fits}) > 1:
+        journal.warn("The two fits have different numbers of observations.")
+    findings = hausman_test(consistent._coefficients, efficient._coefficients, journal)
+    journal.raise_warnings()
+    return TestResult(findings)
+
+
+def compare(
+    fits: Mapping[str, Fit] | Sequence[Fit],
+    *,
+    terms: Mapping[str, str] | Sequence[str] | None = None,
+    statistics: Sequence[str] = ("nobs", "r2"),
+    diagnostics: bool | Sequence[str] = False,
+    stars: bool = True,
+    digits: int = 3,
+) -> Comparison:
+    """Several fits side by side, as text, Markdown, HTML, LaTeX, CSV or a plot.
+
+    Args:
+        fits: a dict of column title to fit, or a list, which is numbered.
+        terms: the coefficients to show, in order; a dict also gives their labels.
+        statistics: columns of `glance()` to put under them.
+        diagnostics: True for every row of each fit's `diagnostics()`, or the tests to show.
+        stars: mark p-values below 0.1, 0.05 and 0.01.
+        digits: decimals, with more wherever a standard error needs them.
+    """
+    listed = fits_in("compare", fits.values() if isinstance(fits, Mapping) else fits)
+    titles = (
+        list(map(str, fits))
+        if isinstance(fits, Mapping)
+        else [f"({i + 1})" for i in range(len(listed))]
+    )
+    checks.check_switch("stars", stars)
+    labels = {name: name for name in checks.texts("terms=", [terms], optional=True)}
+    labels |= (
+        {name: str(label) for name, label in terms.items()} if isinstance(terms, Mapping) else {}
+    )
+    return Comparison(
+        dict(zip(titles, listed, strict=True)),
+        labels,
+        checks.texts("statistics=", [statistics], optional=True),
+        diagnostics
+        if isinstance(diagnostics, bool)
+        else checks.texts("diagnostics=", [diagnostics]),
+        stars,
+        checks.check_count("digits", digits, most=15),
+    )
+
+
+def fits_in(taker: str, given: object) -> list[Fit]:
+    fits = list(given) if isinstance(given, Iterable) else []
+    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise ArgumentError(f"{taker} takes fits, as the estimators and iv.load return them.")
+    return fits

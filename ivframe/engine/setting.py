@@ -1,0 +1,44 @@
+"""What a fit must remember of its source to be applied to other rows."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from ivframe.engine.sample import Sample
+from ivframe.engine.time_steps import Step
+from ivframe.sources import ColumnType
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a fit knows of its source's columns. `types` has those that are not numbers.
+
+    `computed` has, for each column that a polars expression made, its label and then the columns
+    that went into it.
+    """
+
+    types: dict[str, ColumnType]
+    computed: dict[str, list[str]]
+    time: str | None
+    panel: str | None
+    step: Step | None
+    weight_type: str | None
+
+
+def setting_of(sample: Sample) -> tuple[Setting, dict[str, pl.Expr]]:
+    """With the polars expressions behind the computed columns, which cannot be saved."""
+    rows, layout = sample.summer.scanner.rows, sample.summer.scanner.layout
+    request, computed = rows.request, rows.computed
+    setting = Setting(
+        types={
+            name: ColumnType(t.kind, t.name, time_zone=t.time_zone)
+            for name, t in layout.types.items()
+            if not t.kind.is_numeric
+        },
+        computed={name: [each.label, *each.inputs] for name, each in computed.items()},
+        time=request.time,
+        panel=request.panel,
+        step=layout.step,
+        weight_type=request.weighting,
+    )
+    return setting, {name: c.recipe for name, c in computed.items() if c.recipe is not None}
