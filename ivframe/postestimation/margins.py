@@ -229,7 +229,10 @@ def _parts_to_average(inputs: Sequence[Expression]) -> list[Expression]:
 
     def note(part: Expression) -> Expression | None:
         is_indicator = isinstance(part, Call) and part.operator == "at_level" and columns_in(part)
-        return parts.setdefault(part) or part if is_indicator or isinstance(part, Column) else None
+        if not (is_indicator or isinstance(part, Column)):
+            return None
+        parts[part] = None
+        return part
 
     for expression in inputs:
         substituted(expression, note)

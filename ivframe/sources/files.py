@@ -39,19 +39,16 @@ def scan_files(patterns: Sequence[str]) -> PolarsSource:
     formats = {_format(file) for file in listed}
     if len(formats) > 1:
         raise DataError(f"The files are of several formats, {listing(sorted(formats))}. Give one.")
-    # A later scan may run from another working directory. But the folders above a relative path
-    # are no partitions, whatever they are called.
+    # A later scan may run from another working directory.
     files = [file.absolute() for file in listed]
     if formats == {"CSV"}:
         return scan_csv(files)
     # One file named outright is just that file, whatever its folders are called.
     hive = listed != [Path(patterns[0]).expanduser()]
+    if hive and "=" in str(Path.cwd()):  # which must not be read as a partition
+        files = listed
     scan = pl.scan_parquet if formats == {"Parquet"} else pl.scan_ipc
-    return _FileSource(
-        lambda: scan(
-            listed if hive and "=" in str(Path.cwd()) else files, glob=False, hive_partitioning=hive
-        )
-    )
+    return _FileSource(lambda: scan(files, glob=False, hive_partitioning=hive))
 
 
 def _files(pattern: str) -> list[Path]:

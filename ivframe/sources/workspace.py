@@ -1,5 +1,6 @@
 """The life of one fit's reading: its thread, its private database, and their clean end."""
 
+import atexit
 import threading
 import time
 from collections.abc import Callable
@@ -51,12 +52,15 @@ class Workspace:
             except BaseException as error:
                 outcome.set_exception(error)
 
-        threading.Thread(target=serve, name="ivframe", daemon=True).start()
+        worker = threading.Thread(target=serve, name="ivframe", daemon=True)
+        worker.start()
         try:
             while not outcome.done():
                 wait([outcome], _SECONDS_BETWEEN_LOOKS)
         except BaseException:
             self._stop(outcome)
+            # Python aborts if it exits while the thread is still closing DuckDB.
+            atexit.register(worker.join, _SECONDS_TO_STOP)
             raise
         return outcome.result()
 
