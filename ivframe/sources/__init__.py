@@ -8,6 +8,7 @@ import polars as pl
 
 from ivframe.errors import ArgumentError
 from ivframe.sources.column_types import ColumnType, Kind
+from ivframe.sources.database_files import relation_in
 from ivframe.sources.files import scan_files
 from ivframe.sources.foreign_frames import ArrowSource, PandasSource
 from ivframe.sources.reading import reading
@@ -27,6 +28,7 @@ __all__ = [
     "Workspace",
     "open_source",
     "reading",
+    "relation_in",
 ]
 
 

@@ -1,23 +1,19 @@
-"""`ivframe ESTIMATOR SOURCE MODEL [options]`."""
+"""The commands and their flags."""
 
 import argparse
-import os
 import sys
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NoReturn, get_args
 
 from ivframe import api
-from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
+from ivframe.covariance import HAC, DriscollKraay
 from ivframe.covariance.lag_kernels import KERNELS
 from ivframe.engine import Compute, WeightType
-from ivframe.errors import IvframeError, IvframeWarning, OptionError
+from ivframe.errors import OptionError
 from ivframe.estimators import Limits
-from ivframe.report.export import as_csv, as_json
-from ivframe.report.frames import check_level
 from ivframe.results import LinearFit, SystemFit
 
-_ESTIMATORS: dict[str, tuple[Callable[..., LinearFit | SystemFit], str]] = {
+ESTIMATORS: dict[str, tuple[Callable[..., LinearFit | SystemFit], str]] = {
     "ols": (api.ols, "least squares"),
     "tsls": (api.tsls, "two-stage least squares"),
     "liml": (api.liml, "LIML, Fuller or k-class"),
@@ -33,80 +29,9 @@ _SYSTEM_EXAMPLE = (
     "such as '(y1 ~ x1) (y2 ~ x2)' or '(demand: q p income) (supply: q p cost)', or one formula "
     "with --panel and --time"
 )
-_SERIAL = {"hac": HAC, "driscoll-kraay": DriscollKraay}
-_COVARIANCES = ("unadjusted", "robust", "cluster", *_SERIAL, "survey")
+SERIAL = {"hac": HAC, "driscoll-kraay": DriscollKraay}
+_COVARIANCES = ("unadjusted", "robust", "cluster", *SERIAL, "survey")
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
-_MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", IvframeWarning)
-            warnings.showwarning = _show_warning
-            output = _run(vars(_parser().parse_args(arguments)))
-        encoding = sys.stdout.encoding or "utf-8"
-        print(output.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    except IvframeError as error:
-        print(f"ivframe: error: {error}", file=sys.stderr)
-        return _MISTAKE
-    except KeyboardInterrupt:
-        print("ivframe: interrupted", file=sys.stderr)
-        return _INTERRUPTED
-    except BrokenPipeError:
-        # Or Python would fail again as it flushes on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _PIPE_CLOSED
-    return 0
-
-
-def _run(options: dict[str, Any]) -> str:
-    estimator, _ = _ESTIMATORS[options.pop("estimator")]
-    source, model = options.pop("source"), options.pop("model")
-    output_format, level = options.pop("format", "table"), options.pop("level", 0.95)
-    check_level(level)
-    _gather_covariances(options)
-    with_diagnostics = options.pop("diagnostics", False)
-    if with_diagnostics and output_format == "csv":
-        raise OptionError("A CSV holds one table. With --diagnostics, use --format table or json.")
-    path = options.pop("save", None)
-    fit = estimator(source, model, **options)
-    if path is not None:
-        fit.save(path)
-    diagnostics = fit.diagnostics() if with_diagnostics else None
-    if output_format == "csv":
-        return as_csv(fit.tidy(level)).removesuffix("\n")
-    if output_format == "json":
-        tests = diagnostics.tidy() if diagnostics else None
-        return as_json(fit.tidy(level), fit.glance(), fit.omitted, tests)
-    return fit.summary(level) + (f"\n\n{diagnostics}" if diagnostics else "")
-
-
-def _gather_covariances(options: dict[str, Any]) -> None:
-    """Fold the flags that describe a covariance into the values of --vcov and --wmatrix."""
-    kinds = {name: options[name] for name in ("vcov", "wmatrix") if name in options}
-    serial = {name: options.pop(name) for name in ("lags", "kernel") if name in options}
-    if serial and not set(kinds.values()) & set(_SERIAL):
-        raise OptionError("--lags and --kernel go with --vcov hac or --vcov driscoll-kraay.")
-    design = {name: options.pop(name) for name in ("psu", "strata", "fpc") if name in options}
-    if design and "survey" not in kinds.values():
-        raise OptionError("--psu, --strata and --fpc go with --vcov survey.")
-    columns = options.pop("cluster", None) if "cluster" in kinds.values() else None
-    for name, kind in kinds.items():
-        if kind == "cluster":
-            if columns is None:
-                raise OptionError(f"--{name} cluster needs --cluster COLUMN.")
-            options[name] = Cluster(*columns)
-        elif kind == "survey":
-            options[name] = Survey(**design)
-        elif kind in _SERIAL:
-            if "lags" not in serial:
-                raise OptionError(f"--{name} {kind} needs --lags, a number or auto.")
-            options[name] = _SERIAL[kind](**serial)
-
-
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"ivframe: warning: {message}", file=sys.stderr)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -114,16 +39,16 @@ class _Parser(argparse.ArgumentParser):
         raise OptionError(f"{message}. See {self.prog} --help.")
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="ivframe",
-        description="Instrumental-variables regression on Parquet, CSV or Arrow files of any size.",
+        description="Instrumental-variables regression on files and DuckDB databases of any size.",
         epilog="example: ivframe tsls 'wages/*.parquet' 'lw ~ s + [iq ~ med]' --cluster state",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=sys.modules["ivframe"].__version__)
     commands = parser.add_subparsers(dest="estimator", metavar="ESTIMATOR", required=True)
-    for name, (_, summary) in _ESTIMATORS.items():
+    for name, (_, summary) in ESTIMATORS.items():
         # Options left out are not passed on, so the library's defaults are the only ones.
         command = commands.add_parser(
             name,
@@ -134,7 +59,10 @@ def _parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         command.add_argument(
-            "source", metavar="SOURCE", nargs="+", help="files, a folder or a glob"
+            "source",
+            metavar="SOURCE",
+            nargs="+",
+            help="files, a folder or a glob; with --database, a table or a SELECT",
         )
         example = _SYSTEM_EXAMPLE if name in _SYSTEMS else _ONE_EXAMPLE
         command.add_argument("model", metavar="MODEL", help=example)
@@ -194,6 +122,7 @@ def _add_common_options(command: argparse.ArgumentParser, name: str) -> None:
     add("--small", action=switch, help="finite-sample factors, with t and F")
 
     add = command.add_argument_group("sample").add_argument
+    add("--database", metavar="FILE", help="the DuckDB file that SOURCE is in, opened read-only")
     add("--where", metavar="CONDITION", help="the rows to use, such as 'age < 65'")
     add("--weights", metavar="COLUMN", help="a column of weights")
     add("--weight-type", choices=get_args(WeightType), help="default: analytic")
