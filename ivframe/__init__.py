@@ -30,6 +30,7 @@ from ivframe.errors import (
     IvframeWarning,
 )
 from ivframe.results import LinearFit, SystemFit
+from ivframe.sources.macros import register_macros
 
 __version__ = "0.1.0"
 
@@ -57,6 +58,7 @@ __all__ = [
     "load",
     "ols",
     "reg3",
+    "register_macros",
     "sureg",
     "suregub",
     "tsls",
