@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 from functools import cache
-from pathlib import Path
 from string import Template
 
-_PACKAGE = Path(__file__).parents[1]
+from ivframe.sources.macros import sql_text
+
 _LINE_WIDTH = 96
 
 
@@ -31,6 +31,4 @@ def select_list(expressions: Iterable[str]) -> str:
 
 @cache
 def _template(name: str) -> Template:
-    # A wheel has the folder inside the package, and a checkout has it alongside.
-    folder = _PACKAGE / "sql" if (_PACKAGE / "sql").is_dir() else _PACKAGE.parent / "sql"
-    return Template((folder / f"{name}.sql").read_text(encoding="utf-8").strip())
+    return Template(sql_text(name).strip())
