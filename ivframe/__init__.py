@@ -14,6 +14,7 @@ from ivframe.api import (
     hausman,
     liml,
     load,
+    moments,
     ols,
     reg3,
     sureg,
@@ -30,6 +31,7 @@ from ivframe.errors import (
     IvframeWarning,
 )
 from ivframe.results import LinearFit, SystemFit
+from ivframe.results.moments import Moments
 from ivframe.sources.macros import register_macros
 
 __version__ = "0.1.0"
@@ -45,6 +47,7 @@ __all__ = [
     "IvframeError",
     "IvframeWarning",
     "LinearFit",
+    "Moments",
     "Survey",
     "SystemFit",
     "compare",
@@ -56,6 +59,7 @@ __all__ = [
     "hausman",
     "liml",
     "load",
+    "moments",
     "ols",
     "reg3",
     "register_macros",

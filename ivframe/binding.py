@@ -8,6 +8,7 @@ import polars as pl
 
 from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
 from ivframe.engine import Request
+from ivframe.engine.moments.source import source_of
 from ivframe.errors import ArgumentError, DataError, FormulaError, OptionError, listing, suggestion
 from ivframe.formula import (
     Column,
@@ -27,7 +28,7 @@ from ivframe.formula import (
 )
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions, Covariances
-from ivframe.sources import Source, open_source
+from ivframe.sources import Source
 
 _LISTS = ("exog", "endog", "instruments")
 
@@ -42,7 +43,7 @@ def make_request(
             f"{type(model).__name__}."
             + (" For several equations, use sureg, suregub or reg3." if several else "")
         )
-    binder = _Binder(open_source(data))
+    binder = _Binder(source_of(data))
     request = _request(binder, [binder.model(model, options)], options, chosen)
     return binder.source, request
 
@@ -57,7 +58,7 @@ def make_system_request(
     instrumented: bool,
 ) -> tuple[Source, Request]:
     written = _written_equations(system)
-    binder = _Binder(open_source(data))
+    binder = _Binder(source_of(data))
     models = [binder.equation(each, options) for each in written]
     names = [
         each.name or model.dependent.label for each, model in zip(written, models, strict=True)

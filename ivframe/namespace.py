@@ -37,6 +37,7 @@ class Namespace:
     sureg = _method(api.sureg)
     suregub = _method(api.suregub)
     reg3 = _method(api.reg3)
+    moments = _method(api.moments)
 
 
 def register() -> None:

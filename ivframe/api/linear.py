@@ -6,6 +6,7 @@ from typing import Unpack
 from ivframe import options as checks
 from ivframe.api.loading import recorded
 from ivframe.api.running import running
+from ivframe.api.weighting import inherits_weights
 from ivframe.binding import make_request
 from ivframe.diagnostics.applicability import require_endogenous
 from ivframe.diagnostics.reduced_form import reduced_form
@@ -159,6 +160,7 @@ def cue(
     return _fit("cue", estimator, source, model, options, checks.covariances(options, "robust"))
 
 
+@inherits_weights
 def first_stage(
     source: object, model: str, *, force_nonrobust: bool = False, **options: Unpack[CommonOptions]
 ) -> FirstStage:

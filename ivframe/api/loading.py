@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from ivframe.api.weighting import inherits_weights
 from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
 from ivframe.errors import DataError
 from ivframe.results import Fit, LinearFit, SystemFit
@@ -29,6 +30,7 @@ def recorded(estimator: Callable[_Arguments, _Fit]) -> Callable[_Arguments, _Fit
     """Keeps the estimator's arguments with its fit, unless some are not plain data."""
     signature = inspect.signature(estimator)
 
+    @inherits_weights
     @wraps(estimator)
     def remembering(*positional: _Arguments.args, **named: _Arguments.kwargs) -> _Fit:
         fit = estimator(*positional, **named)

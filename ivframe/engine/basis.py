@@ -30,7 +30,8 @@ class Basis:
 
     `coordinates` has a column for each column of the data, and the same cross products.
     `combinations` has a row for each vector, which gives it in terms of the centred columns. The
-    first `n_plain` vectors come from columns that are well-conditioned as they are.
+    first `n_plain` vectors come from columns that are well-conditioned as they are. Stored sums
+    cannot see a residual of each column that is shorter than its `blur`.
     """
 
     pivots: list[int]
@@ -38,6 +39,7 @@ class Basis:
     combinations: Floats
     n_plain: int
     sizes: Floats
+    blur: Floats | float = 0.0
 
     def spans(self, columns: Sequence[int], column: int) -> bool:
         """Whether `column` is, up to rounding, a combination of the independent `columns`."""
@@ -46,8 +48,9 @@ class Basis:
         if len(triangle) <= count:
             return True
         slopes = solve_triangular(triangle[:count, :count], triangle[:count, count])
-        terms = self.sizes[column] + np.abs(slopes) @ self.sizes[list(columns)]
-        return bool(abs(triangle[count, count]) <= _ROUNDING * terms)
+        errors = _ROUNDING * self.sizes + self.blur
+        allowed = errors[column] + np.abs(slopes) @ errors[list(columns)]
+        return bool(abs(triangle[count, count]) <= allowed)
 
 
 @dataclass

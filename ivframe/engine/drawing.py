@@ -23,6 +23,8 @@ from ivframe.engine.design import (
 )
 from ivframe.engine.layout import TAG, Layout
 from ivframe.engine.membership import used_by
+from ivframe.engine.moments.kernel import StoredSums
+from ivframe.engine.moments.vetting import vetted
 from ivframe.engine.opening import Rows
 from ivframe.engine.pilot import Pilot
 from ivframe.engine.plan import gram_scores
@@ -80,7 +82,10 @@ def _draw(rows: Rows) -> SystemSample:
     if isinstance(table, SqlTable) and pilot.census.rows_read and table.is_exhausted():
         raise source_changed()
     # A long table's panel has become its equations.
-    return first.system(replace(request, panel=None) if request.is_long else request)
+    system = first.system(replace(request, panel=None) if request.is_long else request)
+    if isinstance(table, StoredSums):
+        return vetted(system, table, rows.workspace.journal)
+    return system
 
 
 class _FirstScans:

@@ -8,6 +8,8 @@ from typing import NamedTuple, TypeVar
 from ivframe.engine import refusals
 from ivframe.engine.blas_threads import blas_threads
 from ivframe.engine.layout import Layout
+from ivframe.engine.moments.opening import open_stored
+from ivframe.engine.moments.source import MomentSource
 from ivframe.engine.pilot import Pilot
 from ivframe.engine.request import Request
 from ivframe.engine.rows import finish, prepare
@@ -92,6 +94,8 @@ class Rows:
 
 
 def _open(source: Source, request: Request, workspace: Workspace) -> Opened:
+    if isinstance(source, MomentSource):
+        return Opened(*open_stored(source, request, workspace))
     table, layout = prepare(source, request, workspace)
     if request.is_long:
         long, pilot = _sized_up(

@@ -12,6 +12,7 @@ from ivframe.engine.arrow_kernel import ArrowKernel
 from ivframe.engine.choice import Work, choose_kernel
 from ivframe.engine.design import MAX_COLUMNS
 from ivframe.engine.layout import PERIOD
+from ivframe.engine.moments.kernel import StoredKernel, StoredSums
 from ivframe.engine.opening import Rows
 from ivframe.engine.sql_kernel import SqlKernel
 from ivframe.engine.sums import (
@@ -163,8 +164,13 @@ class Scanner:
 
     @contextmanager
     def _scan(self, purpose: str, work: Work) -> Iterator[tuple[Kernel, Scan]]:
-        name, table = choose_kernel(self.rows.request.compute, work), self._table
-        kernel = SqlKernel if name == "sql" else ArrowKernel
+        name, kernel = self._kernel(work)
         # Overflow is looked for in the sums, where the column can be named.
         with self._journal.scan(purpose, name) as scan, np.errstate(all="ignore"):
-            yield kernel(table, self.layout, self.extent), scan
+            yield kernel, scan
+
+    def _kernel(self, work: Work) -> tuple[str, Kernel]:
+        if isinstance(table := self._table, StoredSums):
+            return "moments", StoredKernel(table, self._journal)
+        name = choose_kernel(self.rows.request.compute, work)
+        return name, (SqlKernel if name == "sql" else ArrowKernel)(table, self.layout, self.extent)

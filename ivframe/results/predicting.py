@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from ivframe import options as checks
+from ivframe.engine.moments.source import source_of
 from ivframe.engine.to_sql import identifier
 from ivframe.formula import Expression
 from ivframe.journal import Journal
@@ -11,7 +12,7 @@ from ivframe.postestimation.nonlinear import NonlinearPrediction
 from ivframe.postestimation.predictions import STATISTICS, asked
 from ivframe.report import frames
 from ivframe.results.fit import Fit
-from ivframe.sources import Source, open_source
+from ivframe.sources import Source
 
 Bound = float | str | None
 
@@ -119,5 +120,5 @@ class Predicting(Fit):
 
     def _source(self, data: object) -> Source:
         if data is not None:
-            return open_source(data)
+            return source_of(data)
         return self._require_live("Without data=, this").samples[0].summer.scanner.rows.source

@@ -1,0 +1,76 @@
+"""The object that `iv.moments` returns."""
+
+import numpy as np
+import polars as pl
+
+from ivframe.engine.moments.merging import merged
+from ivframe.engine.moments.part import gram_about, means
+from ivframe.engine.moments.source import HoldsMoments, MomentSource
+from ivframe.errors import ArgumentError
+from ivframe.report import cells
+from ivframe.report.layout import Block, Grid, Page, Report, report
+from ivframe.report.summary import weights_in_words
+
+
+class Moments(HoldsMoments):
+    """Sums over the rows of some columns: a source for any linear model on them.
+
+    `iv.moments` and `Moments.from_frame` make one. `a + b` and `sum(tables)` give that of all
+    their rows.
+    """
+
+    def __init__(self, source: MomentSource) -> None:
+        if not isinstance(source, MomentSource):
+            raise ArgumentError("Make a Moments with iv.moments or iv.Moments.from_frame.")
+        self._source = source
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that a model can use."""
+        return list(self._source.columns)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if not isinstance(other, Moments):
+            raise ArgumentError(
+                f"A moment table adds only to another, not to a {type(other).__name__}. Make one "
+                "with iv.moments or iv.Moments.from_frame."
+            )
+        return Moments(merged([self._source, other._source]))
+
+    def __radd__(self, other: int) -> "Moments":
+        """`sum` starts from 0."""
+        return self if isinstance(other, int) and other == 0 else self + other  # type: ignore[operator]
+
+    def tidy(self) -> pl.DataFrame:
+        """`column, mean, std_dev`, weighted as in Stata's `summarize`."""
+        source, contents = self._source, self._source.contents
+        centres = deviations = np.full(contents.width, np.nan)
+        if source.rows:
+            centres = means(source.parts)
+            squares = np.maximum(np.diag(gram_about(source.parts, centres)), 0)
+            count = squares[0] if contents.request.weights_count_rows else source.rows
+            if count > 1:
+                deviations = np.sqrt(squares / squares[0] * count / (count - 1))
+        table = {"column": self.columns, "mean": centres[1:], "std_dev": deviations[1:]}
+        return pl.DataFrame(table, nan_to_null=True)
+
+    def __repr__(self) -> str:
+        return str(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._repr_html_()
+
+    def _report(self) -> Report:
+        source, contents, tidy = self._source, self._source.contents, self.tidy()
+        covariances = ["unadjusted", *["robust"] * contents.robust]
+        for number, name in enumerate(contents.clusters):
+            count = pl.concat([part.keys[:, number] for part in source.parts]).n_unique()
+            covariances.append(f"clustered by {name} ({count:,})")
+        facts = {
+            "Rows": f"{source.rows:,}" + f", and {source.dropped:,} dropped" * bool(source.dropped),
+            "Weights": weights_in_words(contents.request),
+            "Covariances": ", ".join(covariances),
+        }
+        rows = [list(map(cells.of_any_kind, row)) for row in tidy.iter_rows()]
+        grid = Grid(["", "Mean", "Std. dev."], [Block(rows)])
+        return report(Page("Moment table", [grid], cells.given(facts)), tidy)
