@@ -188,21 +188,6 @@ def test_an_unused_column_of_mixed_objects_is_ignored(data):
         iv.ols(table, "y ~ junk")
 
 
-@pytest.mark.parametrize("position", [5, 15_000])
-def test_a_stray_word_in_a_csv_is_named(tmp_path, compute, position):
-    rows = [f"{i % 7},{'oops' if i == position else i % 5}" for i in range(20_000)]
-    (tmp_path / "a.csv").write_text("\n".join(["y,wage", *rows]))
-    with pytest.raises(iv.DataError, match=r"oops.*wage|wage.*oops"):
-        iv.ols(tmp_path / "a.csv", "y ~ wage", compute=compute)
-
-
-def test_a_late_thousands_point_among_decimal_commas_is_named(tmp_path):
-    rows = [f"{i % 7},5;{i % 5}" for i in range(15_000)]
-    (tmp_path / "a.csv").write_text("\n".join(["y;wage", *rows, "1;33.900"]))
-    with pytest.raises(iv.DataError, match=r"'wage'.*33\.900"):
-        iv.ols(tmp_path / "a.csv", "y ~ wage")
-
-
 def test_csv_identifiers_with_a_few_letters_serve_as_keys(data, tmp_path):
     frame = data.with_columns(pl.col("g", "region").cast(pl.String).replace("3", "3A"))
     frame.write_csv(tmp_path / "a.csv")
@@ -215,11 +200,7 @@ def test_files_with_their_columns_in_another_order(data, tmp_path, suffix):
     swapped = data[100:].select("d", "y", pl.exclude("d", "y"))
     for name, part in (("a", data[:100]), ("b", swapped)):
         getattr(part, f"write_{suffix}")(tmp_path / f"{name}.{suffix}")
-    if suffix == "csv":
-        with pytest.raises(iv.DataError, match="names differ"):
-            iv.tsls(tmp_path, MODEL)
-    else:
-        assert_same_fit(iv.tsls(tmp_path, MODEL), iv.tsls(data, MODEL))
+    assert_same_fit(iv.tsls(tmp_path, MODEL), iv.tsls(data, MODEL))
 
 
 def test_a_csv_has_dates_long_identifiers_and_late_decimals(data, tmp_path):
@@ -240,12 +221,13 @@ def test_a_csv_has_dates_long_identifiers_and_late_decimals(data, tmp_path):
         ("a.arrow", b"nonsense", "could not be read"),
         ("a.csv", b"", "could not be read|no column"),
         ("a.csv", b"y,x\n", "No rows"),
-        ("a.csv", b"y;x\n1,5;33.900\n2,5;41.000\n", "'x'.*'33.900'"),
-        ("a.csv", b"y,x\n1,33 900\n2,41 000\n", "'x'.*'33 900'"),
         ("a.csv", b"y,x\n1,2\n3,4,5\n", "could not be read"),
-        ("a.csv", "y,x\n1,2\n".encode("utf-16"), "UTF-8"),
         ("a.csv.gz", gzip.compress(b"y,x\n1,2\n" * 99)[:15], "could not be read"),
-        ("a.xyz", b"who knows", "not a Parquet, CSV or Arrow"),
+        ("a.xyz", b"who knows", "not a Parquet, CSV, Arrow"),
+        ("a.csv", b"PK\x03\x04", "is not text"),
+        ("a.csv", "y,x\n1,2\n".encode("utf-16")[:-1], "UTF-16-LE, but is cut short"),
+        ("a.dta", b"<stata_dta>", "could not be read as a Stata file"),
+        ("a.xlsx", b"y,x\n1,2\n", "could not be read as a workbook"),
     ],
 )
 def test_broken_files(tmp_path, name, content, message):

@@ -191,6 +191,9 @@ class Lowering:
         if _Sort.TIME in sorts and all(isinstance(s, Text) or t is _Sort.TIME for s, t in sides):
             times = [_moment(side) if isinstance(side, Text) else side for side, _ in sides]
             return apply(comparison.operator, *times)
+        for column in columns_in(comparison):
+            if self.types[column.name].stray is not None:
+                raise self._unusable(column)
         left, right = (sort.value for _, sort in sides)
         raise comparison.place.error(
             f"{comparison.operator} cannot compare {left} with {right}. Text takes == and != "
@@ -204,7 +207,7 @@ class Lowering:
             way_out += f", or use it as a factor, C({column.name})"
         problem = f"has type {column_type.name} and cannot be used here"
         if column_type.stray is not None:
-            problem = f"looks numeric, but {column_type.stray!r} in it is not a plain number"
+            problem, way_out = column_type.stray, f"For a factor, write C({column.name})"
         return DataError(column.place.mark(f"Column {column.name!r} {problem}. {way_out}."))
 
 

@@ -154,6 +154,9 @@ class Scoring:
 
     def _on(self, types: Mapping[str, ColumnType]) -> "Scoring":
         """With the types that these rows have, which must be of the same sort as the fit's."""
+        for name, found in types.items():
+            if found.stray and self._type(name).kind is not Kind.TEXT:
+                raise DataError(f"Column {self._label(name)!r} {found.stray}.")
         for name, known in self.setting.types.items():
             found = types.get(name, known)
             sorts = [(each.kind.is_numeric, each.kind.is_temporal) for each in (found, known)]

@@ -73,6 +73,8 @@ class Timeline:
         return SqlTable(self._database, query), replace(step, count=gaps.step)
 
     def _step(self) -> Step:
+        if stray := self._lowering.types[self._name].stray:
+            raise DataError(f"The time column {self._name!r} {stray}.")
         if self._request.time_step is None and self._kind.is_temporal:
             return self._inferred_unit()
         step = parse_step(self._request.time_step or 1)

@@ -33,7 +33,7 @@ __all__ = [
 
 
 def open_source(source: object) -> Source:
-    """Wrap what the user passed. No rows are read but a CSV's first few."""
+    """Wrap what the user passed. No rows are read but a CSV's first few and a workbook's."""
     with reading():
         if isinstance(source, pl.DataFrame):
             return PolarsSource(source.lazy(), in_memory=True)

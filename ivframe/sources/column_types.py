@@ -26,7 +26,8 @@ class Kind(Enum):
 class ColumnType:
     """`name` is the source's own word for the type, and `order` an Enum's levels.
 
-    Text read from a file that is mostly numbers has one value that is not, as `stray`.
+    For text in a file that is mostly numbers or dates, `stray` names a value that is not. It
+    completes a sentence that begins with the column.
     """
 
     kind: Kind

@@ -1,12 +1,15 @@
 """Keeps the readers' own errors from reaching the user."""
 
+import importlib
 import sys
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import polars as pl
 
-from ivframe.errors import DataError
+from ivframe.errors import DataError, MissingExtraError
 
 
 @contextmanager
@@ -22,7 +25,18 @@ def reading() -> Iterator[None]:
         raise DataError(f"The data could not be read: {cause}") from error
 
 
+def files_extra(module: str, needed_by: str) -> Any:
+    """A reader that only the `files` extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{needed_by} needs the files extra: pip install 'ivframe[files]'."
+        ) from error
+
+
 def _reader_errors() -> tuple[type[BaseException], ...]:
     optional = (("duckdb", "Error"), ("pyarrow", "ArrowException"))
     loaded = [getattr(sys.modules[name], error) for name, error in optional if name in sys.modules]
-    return (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, EOFError, *loaded)
+    of_files = (OSError, EOFError, zlib.error)
+    return (pl.exceptions.PolarsError, pl.exceptions.PanicException, *of_files, *loaded)

@@ -1,14 +1,14 @@
 """A DuckDB relation, computed on its own connection."""
 
-import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from contextlib import closing
 from typing import Any
 
 import polars as pl
-from polars.io.plugins import register_io_source
 
 from ivframe.sources.column_types import ColumnType, Kind
 from ivframe.sources.databases import Batches, one_thread_at_a_time
+from ivframe.sources.feed import Feed
 from ivframe.sources.reading import reading
 from ivframe.sources.source import PolarsSource, Source
 from ivframe.sources.tables import SqlTable, Table
@@ -54,48 +54,16 @@ class RelationSource(Source):
             for name, dtype, order in zip(self.columns, empty.dtypes, orders, strict=True)
         }
 
-        feed = _Feed(self, self._relation, pl.Schema(schema))
-        return PolarsSource(register_io_source(feed.scan, schema=schema), feed.attach)
+        def batches(names: list[str], workspace: Workspace) -> Batches:
+            columns = ", ".join(f"#{self.position(n) + 1} AS c{i}" for i, n in enumerate(names))
+            database = workspace.borrow(self._relation)
+            with closing(database.stream(f"SELECT {columns} FROM {database.view}")) as stream:
+                for batch in stream:
+                    batch.columns = names
+                    yield batch.cast(pl.Schema({name: schema[name] for name in names}))
 
-
-class _Feed:
-    """Streams a relation to polars, which may abandon a scan and so leave the connection busy."""
-
-    def __init__(self, source: Source, relation: Any, schema: pl.Schema) -> None:
-        self._source, self._relation, self._schema = source, relation, schema
-        self._streams: list[Batches] = []
-        self._reading = threading.Lock()
-        self._is_closed = False
-
-    def attach(self, workspace: Workspace) -> None:
-        self._is_closed = False
-        self._database = workspace.borrow(self._relation)
-        workspace.cleanup.callback(self._close)
-
-    def scan(
-        self, names: list[str] | None, predicate: pl.Expr | None, rows: int | None, _: int | None
-    ) -> Iterator[pl.DataFrame]:
-        wanted = pl.Schema({name: self._schema[name] for name in names or self._schema})
-        columns = ", ".join(
-            f"#{self._source.position(n) + 1} AS c{i}" for i, n in enumerate(wanted)
-        )
-        database = self._database
-        limit = "" if rows is None else f" LIMIT {rows}"
-        stream = database.stream(f"SELECT {columns} FROM {database.view}{limit}")
-        self._streams.append(stream)
-        while True:
-            with self._reading:
-                batch = None if self._is_closed else next(stream, None)
-            if batch is None:
-                return
-            batch.columns = wanted.names()
-            yield batch.cast(wanted) if predicate is None else batch.cast(wanted).filter(predicate)
-
-    def _close(self) -> None:
-        self._is_closed = True
-        with self._reading:
-            while self._streams:
-                self._streams.pop().close()
+        feed = Feed(pl.Schema(schema), batches)
+        return PolarsSource(feed.frame(), feed.attach)
 
 
 def _column_type(dtype: Any) -> ColumnType:

@@ -58,7 +58,7 @@ class Source(ABC):
 class PolarsSource(Source):
     """`on_select` lets whatever feeds the frame close along with the workspace.
 
-    `strays` has, for each column of text that is mostly numbers, a value that is not one.
+    `strays` has the `ColumnType.stray` of the columns that have one.
     """
 
     def __init__(
@@ -105,12 +105,7 @@ class PolarsSource(Source):
         with reading():
             labels = self._frame.select(expression).collect_schema().names()
         prefix = f"expression {len(self.columns)}: "
-        extended = PolarsSource(
-            self._frame.with_columns(expression.name.prefix(prefix)),
-            self._on_select,
-            self._strays,
-            in_memory=self._in_memory,
-        )
+        extended = self._with_columns(expression.name.prefix(prefix))
         added = extended.columns[len(self.columns) :]
         inputs, recipe = expression.meta.root_names(), None
         with suppress(pl.exceptions.PolarsError):  # it cannot judge a selection of columns
@@ -127,6 +122,10 @@ class PolarsSource(Source):
 
     def is_boolean(self, name: str) -> bool:
         return self._schema[name] == pl.Boolean
+
+    def _with_columns(self, expression: pl.Expr) -> "PolarsSource":
+        frame = self._frame.with_columns(expression)
+        return PolarsSource(frame, self._on_select, self._strays, in_memory=self._in_memory)
 
 
 def _column_type(dtype: pl.DataType) -> ColumnType:

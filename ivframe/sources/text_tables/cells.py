@@ -1,0 +1,203 @@
+"""Reads some columns of every file, a block at a time, on several threads."""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, suppress
+from typing import NamedTuple
+
+import polars as pl
+
+from ivframe.errors import DataError, counted, suggestion
+from ivframe.sources.text_tables.blocks import TextFile, blocks_of, with_newlines
+from ivframe.sources.text_tables.footers import Summary, find_footer
+from ivframe.sources.text_tables.layout import Layout, find_layout
+from ivframe.sources.text_tables.lines import UNUSED, RaggedLineError, checked, without_alignment
+from ivframe.sources.text_tables.remarks import Remarks
+from ivframe.sources.text_tables.spellings import MISSING, NUMBERS, trimmed
+
+_MOST_THREADS = 8
+_LINES_FOR_LAYOUT = 50
+_MOST_BYTES_FOR_LAYOUT = 32 << 20
+_LONGEST_QUOTE = 80
+
+# The columns for which polars may try its own, faster parser, and their types.
+Natives = Callable[[Layout], Mapping[str, pl.DataType]]
+
+
+class Cells(NamedTuple):
+    """The columns of `frame` are text as it was written, or numbers that polars could read."""
+
+    label: str
+    layout: Layout
+    frame: pl.DataFrame
+
+
+class _Block(NamedTuple):
+    file: TextFile
+    layout: Layout
+    text: bytes
+    is_first: bool
+
+
+class TextTable:
+    """Files with the same column names. Each may have a layout of its own."""
+
+    def __init__(self, files: Sequence[TextFile], remarks: Remarks) -> None:
+        self._files = files
+        self._remarks = remarks
+        self._layouts: list[Layout] = []
+        self._missing: tuple[str, ...] = ()
+        self._summaries: dict[tuple[str, str], bool] = {}
+        with closing(files[0].pieces()) as pieces:
+            self.layout = self._opened(files[0], with_newlines(pieces))[0]
+
+    def cells(
+        self, names: Sequence[str], natives: Natives = lambda _: {}, *, read_ahead: bool = True
+    ) -> Generator[Cells, None, None]:
+        threads = min(pl.thread_pool_size(), _MOST_THREADS)
+        pending = deque[tuple[_Block, Future[tuple[pl.DataFrame, int]]]]()
+        line = 0
+
+        def finished() -> Cells:
+            nonlocal line
+            block, future = pending.popleft()
+            line = block.layout.opening.count(b"\n") if block.is_first else line
+            try:
+                frame, n_lines = future.result()
+            except RaggedLineError as ragged:
+                raise _ragged(block, line, ragged) from None
+            line += n_lines
+            return Cells(block.file.label, block.layout, frame)
+
+        with ThreadPoolExecutor(threads, "ivframe-csv") as pool, closing(self._blocks()) as blocks:
+            for block in blocks:
+                positions = {name: position(name, block.layout, block.file.label) for name in names}
+                task = pool.submit(self._parsed, block, positions, natives(block.layout))
+                pending.append((block, task))
+                if len(pending) > threads * read_ahead:
+                    yield finished()
+            while pending:
+                yield finished()
+
+    def _parsed(
+        self, block: _Block, positions: Mapping[str, int], natives: Mapping[str, pl.DataType]
+    ) -> tuple[pl.DataFrame, int]:
+        separator, width = block.layout.separator, len(block.layout.names)
+        text, n_lines = checked(block.text, separator, width) if block.text else (b"", 0)
+        if not text or not positions:
+            return pl.DataFrame(schema=dict.fromkeys(positions, pl.String)), n_lines
+
+        # A line of its own comes first where polars would see compressed data, or skip a row.
+        needs_lead = text.startswith((b"x", b"\r", b"\n"))
+        text = separator * (width - 1) + b'""\n' + text if needs_lead else text
+
+        def read(types: Mapping[str, pl.DataType], missing: list[str] | None) -> pl.DataFrame:
+            schema: dict[str, pl.DataType] = {str(i): pl.String() for i in range(width)}
+            schema |= {str(positions[name]): dtype for name, dtype in types.items()}
+            frame = pl.read_csv(
+                text,
+                has_header=False,
+                separator=separator.decode(),
+                schema=schema,
+                columns=sorted(positions.values()),
+                null_values=missing,
+            ).slice(needs_lead)
+            return pl.DataFrame([frame[str(i)].alias(name) for name, i in positions.items()])
+
+        # Looking out for words such as NA slows polars by a fifth, so it waits for the first.
+        for missing in dict.fromkeys([self._missing, MISSING]) if natives else ():
+            with suppress(pl.exceptions.ComputeError):
+                frame = read(natives, list(missing) or None)
+                self._missing = self._missing or missing
+                return frame, n_lines
+        return read({}, None), n_lines
+
+    def _opened(self, file: TextFile, pieces: Iterator[bytes]) -> tuple[Layout, bytes]:
+        """The file's layout, and the text below its header that was read to find it."""
+        start = b""
+        for piece in pieces:
+            start += piece
+            if start.count(b"\n") > _LINES_FOR_LAYOUT or len(start) > _MOST_BYTES_FOR_LAYOUT:
+                break
+        known = (layout for layout in self._layouts if start.startswith(layout.opening))
+        layout = next(known, None)
+        if layout is None:
+            layout = find_layout(start[: start.rfind(b"\n") + 1], file.label)
+            self._layouts = [layout, *self._layouts[:7]]
+        return layout, start[len(layout.opening) :]
+
+    def _blocks(self) -> Generator[_Block, None, None]:
+        for file in self._files:
+            for block, is_last in self._all_of(file):
+                yield block._replace(text=self._without_footer(block)) if is_last else block
+
+    def _all_of(self, file: TextFile) -> Iterator[tuple[_Block, bool]]:
+        with closing(file.pieces()) as raw:
+            pieces = with_newlines(raw)
+            layout, start = self._opened(file, pieces)
+            for number, (text, is_last) in enumerate(blocks_of(start, pieces, layout)):
+                text = without_alignment(text) if layout.is_aligned else text
+                yield _Block(file, layout, text, is_first=not number), is_last
+
+    def _without_footer(self, block: _Block) -> bytes:
+        end, note, summaries = find_footer(block.text, block.layout)
+        if note:
+            self._remarks.note("note", f"Left out the text below the table, from {_cut(note)!r}.")
+        for summary in summaries:
+            is_certain = summary.label and summary.has_gaps
+            if not (is_certain or self._sums_up(block.file, summary, summaries[-1].start)):
+                if summary.label:
+                    self._remarks.warn(
+                        "not totals",
+                        f"The row {summary.label!r} at the end of {block.file.label!r} does not "
+                        "sum up the rows above it, and was used as data. If it is none, delete it.",
+                    )
+                break
+            named = f"{summary.label!r}" if summary.label else "of totals"
+            self._remarks.note("totals", f"Left out the row {named} below the table.")
+            end = summary.start
+        return block.text[:end]
+
+    def _sums_up(self, file: TextFile, summary: Summary, end: int) -> bool:
+        """It takes a scan, up to `end` in the last block, so the answer is kept."""
+        key = (file.label, repr(summary.row))
+        if key not in self._summaries:
+            sums = defaultdict[tuple[int, str], tuple[float, int]](lambda: (0.0, 0))
+            positions = {str(position): position for position in summary.numbers()}
+            for block, is_last in self._all_of(file):
+                rows = block._replace(text=block.text[:end]) if is_last else block
+                with suppress(RaggedLineError):  # the scan under way will name it
+                    for column in self._parsed(rows, positions, {})[0]:
+                        for name, read in NUMBERS.spellings.items():
+                            numbers = read(trimmed(column)).drop_nans()
+                            total, count = sums[place := (positions[column.name], name)]
+                            sums[place] = (total + float(numbers.sum()), count + numbers.count())
+            self._summaries[key] = summary.sums_up(sums)
+        return self._summaries[key]
+
+
+def position(name: str, layout: Layout, label: str) -> int:
+    if name not in layout.names:
+        hint = suggestion(name, filter(None, layout.names))
+        raise DataError(f"{label!r} has no column {name!r}, which the first file has.{hint}")
+    if layout.names.count(name) > 1:
+        raise DataError(f"{label!r} has more than one column named {name!r}. Rename one.")
+    return layout.names.index(name)
+
+
+def _ragged(block: _Block, lines_above: int, line: RaggedLineError) -> DataError:
+    width, mark = len(block.layout.names), block.layout.separator
+    text = line.text.replace(UNUSED, b" ").decode(errors="replace").strip()
+    way_out = "Give every row all of its fields"
+    if line.count > width:
+        way_out = f"Put quotes around a value that holds {mark.replace(UNUSED, b' ').decode()!r}"
+    return DataError(
+        f"Line {lines_above + line.offset + 1:,} of {block.file.label!r} could not be read: it has "
+        f"{counted(line.count, 'field')}, where the table has {width}: {_cut(text)!r}. {way_out}, "
+        "or delete the line."
+    )
+
+
+def _cut(text: str) -> str:
+    return text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}..."

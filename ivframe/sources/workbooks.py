@@ -1,0 +1,117 @@
+"""A sheet of an Excel workbook as a text table, so that it is understood as a CSV is."""
+
+import csv
+import io
+import re
+from collections import defaultdict
+from collections.abc import Generator, Mapping
+from datetime import date
+from decimal import Decimal
+from functools import reduce
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from zipfile import BadZipFile, ZipFile
+
+from ivframe.errors import DataError, listing, suggestion
+from ivframe.sources.reading import files_extra
+from ivframe.sources.text_tables import Remarks, TextFile, pieces_of
+
+_ROWS_INSPECTED = 1_000
+_ERROR_CELL = re.compile(
+    rb'(?s)\br="([A-Z]+)(\d+)"[^<>]* t="e"[^<>]*(?<!/)>(?:(?!c>).)*?v>(#[^<]+)<'
+)
+
+
+def sheet_of(file: Path, name: str | None, remarks: Remarks) -> TextFile:
+    """The sheet that is named, or else the only one with a table of numbers."""
+    calamine = files_extra("python_calamine", "An Excel workbook")
+    try:
+        with calamine.CalamineWorkbook.from_path(file) as book:
+            if name is None:
+                sheets = [
+                    sheet.name
+                    for sheet in book.sheets_metadata
+                    if sheet.typ == calamine.SheetTypeEnum.WorkSheet
+                    and sheet.visible == calamine.SheetVisibleEnum.Visible
+                ]
+                name = _only_table(book, sheets, file, remarks)
+            elif name not in book.sheet_names:
+                offer = (
+                    suggestion(name, book.sheet_names) or f" It has {listing(book.sheet_names)}."
+                )
+                raise DataError(f"{str(file)!r} has no sheet {name!r}.{offer}")
+            text = _as_text(book.get_sheet_by_name(name), _error_cells(file, name))
+    except (calamine.CalamineError, BadZipFile) as error:
+        raise DataError(f"{str(file)!r} could not be read as a workbook: {error}.") from error
+
+    def pieces() -> Generator[bytes, None, None]:
+        yield from pieces_of(io.BytesIO(text))
+
+    return TextFile(f"{file}#{name}", pieces)
+
+
+def _only_table(book: Any, sheets: list[str], file: Path, remarks: Remarks) -> str:
+    if len(sheets) == 1:
+        return sheets[0]
+    tables = [name for name in sheets if _has_numbers(book.get_sheet_by_name(name))]
+    if not sheets:
+        raise DataError(f"{str(file)!r} shows no sheet. It has {listing(book.sheet_names)}.")
+    if len(tables) != 1:
+        raise DataError(
+            f"{str(file)!r} has several sheets, {listing(tables or sheets)}. Name one after the "
+            f"path, as in {f'{file.name}#{(tables or sheets)[0]}'!r}."
+        )
+    remarks.note("sheet", f"Read the sheet {tables[0]!r}, the only one with a table of numbers.")
+    return tables[0]
+
+
+def _has_numbers(sheet: Any) -> bool:
+    rows = sheet.to_python(nrows=_ROWS_INSPECTED)
+    return sum(any(type(cell) in (int, float) for cell in row) for row in rows) > 2
+
+
+def _error_cells(file: Path, name: str) -> dict[int, dict[int, str]]:
+    """Cells such as #DIV/0! by row and column. The reader gives them as empty, which loses rows."""
+    with ZipFile(file) as archive:
+        sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+        ids = {
+            v
+            for sheet in sheets
+            if sheet.get("name") == name
+            for k, v in sheet.items()
+            if k.endswith("}id")
+        }
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        target = next(link.attrib["Target"] for link in links if link.get("Id") in ids)
+        errors: dict[int, dict[int, str]] = defaultdict(dict)
+        with archive.open(target[1:] if target.startswith("/") else f"xl/{target}") as xml:
+            held = b""
+            for piece in pieces_of(xml):
+                whole, _, held = (held + piece).rpartition(b"row>")
+                for cell in _ERROR_CELL.finditer(whole) if b'"e"' in whole else ():
+                    column = reduce(lambda sum_, letter: 26 * sum_ + letter - 64, cell[1], 0)
+                    errors[int(cell[2]) - 1][column - 1] = cell[3].decode()
+    return errors
+
+
+def _as_text(sheet: Any, errors: Mapping[int, Mapping[int, str]]) -> bytes:
+    text = io.TextIOWrapper(io.BytesIO(), "utf-8", newline="")
+    if sheet.start is not None:
+        text.write("sep=\t\n")
+        writer = csv.writer(text, delimiter="\t")
+        for number, row in enumerate(sheet.iter_rows()):
+            for column, error in errors.get(number, {}).items():
+                row[column - sheet.start[1]] = "" if error == "#N/A" else error
+            writer.writerow(map(_cell, row))
+    return text.detach().getvalue()
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float):
+        if value.is_integer():
+            return int(value)
+        # A number has no decimal mark of its own, and must not speak for the text cells near it.
+        whole, _, fraction = format(Decimal(repr(value)), "f").partition(".")
+        return f"{whole}{fraction}e-{len(fraction)}" if fraction else whole
+    return value.isoformat() if isinstance(value, date) else value
