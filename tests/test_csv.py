@@ -119,6 +119,7 @@ SAVED = {
     "thousands points": text(separator=";", number=grouped(".", ",")),
     "thousands spaces": text(separator="\t", number=grouped("\u00a0", ",")).encode("cp1252"),
     "thousands apostrophes": text(separator=";", number=grouped("'", ".")),
+    "Stata's missing values": text(missing=".a"),
     "minus sign": text(number=lambda value: str(value).replace("-", "\u2212")),
     "title": "Wages, by city\n\n" + text(),
     "title as a spreadsheet pads it": "Wages 2024,,,,\n,,,,\nRows:,150,,,\n" + text(),
@@ -146,11 +147,11 @@ SAVED = {
 
 
 @pytest.mark.parametrize("kind", SAVED)
-def test_every_value_is_read_as_in_a_clean_file(saved, either_way, kind):
-    assert_frame_equal(read(saved(SAVED[kind])), CLEAN, check_exact=True)
+def test_every_value_is_read_as_in_a_clean_file(saved, in_blocks, kind):
+    assert_frame_equal(read(saved(SAVED[kind])).fill_nan(None), CLEAN, check_exact=True)
 
 
-def test_fits_predictions_and_saved_fits(saved, tmp_path, compute, in_blocks, either_size):
+def test_fits_predictions_and_saved_fits(saved, tmp_path, compute, in_blocks, streamed):
     content = "Bericht\n\n" + text(separator=";", number=grouped(".", ",")) + "Quelle: wir\n"
     path = saved(content.encode("cp1252"))
     model = "y ~ lag(x) + n + city"
@@ -212,6 +213,8 @@ def column(values, separator=",", beside="1"):
         (";", "1", "1.234", "0.5", (1.234, 0.5)),
         (";", "1,5", "33.900", "7", (33900, 7)),
         ("\t", "1", "1,234", "0,123", (1.234, 0.123)),
+        (";", "1,5", "2,5", "33.900", (2.5, 33900)),
+        (";", "1,5", "2,5", ".", (2.5, None)),
         (",", "1", "", "word", (None, "word")),
         (",", "1", "", "2.5", (None, 2.5)),
         (",", "1", "TRUE", "false", (1, 0)),
@@ -310,7 +313,7 @@ def test_last_rows_that_only_look_like_a_footer(saved):
         frame = pl.concat([firms, pl.DataFrame([row], firms.schema, orient="row")])
         assert_frame_equal(read(saved(text(frame))), frame)
     with pytest.warns(iv.IvframeWarning, match="'Total'.*was used as data"):
-        fit = iv.ols(saved(text(firms) + "Total,1,2\n"), "y ~ 1")
+        fit = iv.ols(saved(text(firms) + "Total,1,\n"), "y ~ 1")
     assert fit.glance()["nobs"][0] == ROWS + 1
 
 
@@ -326,6 +329,8 @@ def test_last_rows_that_only_look_like_a_footer(saved):
         ("y,x\n1,a;b;c\n2,d;e;f\n", {"y": [1.0, 2.0], "x": ["a;b;c", "d;e;f"]}),
         ("a,b\nx^2,1\nx^3,2\n", {"a": ["x^2", "x^3"], "b": [1.0, 2.0]}),
         ("x\n\n1\n2\n", {"x": [None, 1.0, 2.0]}),
+        ("Wages, 2024\na,b\nc,1\nd,2\n", {"a": ["c", "d"], "b": [1.0, 2.0]}),
+        ("a,b\nTotal,1\nShell,2\nTotal,\n", {"a": ["Total", "Shell", "Total"], "b": [1, 2, None]}),
         (",x\n0,1\n1,2\n", {"x": [1.0, 2.0]}),
         ("x\n2010-11\n2012-13\n", {"x": ["2010-11", "2012-13"]}),
     ],

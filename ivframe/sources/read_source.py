@@ -52,15 +52,12 @@ class ReadSource(PolarsSource):
         inputs = expression.meta.root_names()
         is_selection = expression.meta.has_multiple_outputs() or not inputs
         source = self._inspected(self.columns if is_selection else inputs, Journal())
-        try:
-            extended, added = PolarsSource.with_expression(source, expression)
-            with reading():  # some clashes of type show only when it runs
-                pl.DataFrame(schema=source._schema).select(expression.meta.undo_aliases())
-        except DataError as error:
-            for name in source._strays.keys() & inputs:
-                raise DataError(f"Column {name!r} {source._strays[name]}.") from error
-            raise
-        return extended, added
+        if strayed := [name for name in inputs if name in source._strays]:
+            try:  # it fails if it takes the text for numbers
+                pl.DataFrame(schema=source._schema).clear(1).select(expression)
+            except pl.exceptions.PolarsError as error:
+                raise DataError(f"Column {strayed[0]!r} {source._strays[strayed[0]]}.") from error
+        return PolarsSource.with_expression(source, expression)
 
     def _with_columns(self, expression: pl.Expr) -> PolarsSource:
         return ReadSource(self._reader, [*self._added, expression])

@@ -1,8 +1,8 @@
 """Tables that people save as text, whose encoding, layout and spellings must be found out.
 
-Bytes are decoded (`decoding`) and the header is found (`layout`). The rest is cut into blocks
-(`blocks`), of which every line is checked (`lines`) and the last may be left out (`footers`). Each
-column in use then gets a type (`columns`) that all of its values must fit (`spellings`).
+Bytes are decoded (`decoding`) and the header is found (`layout`). The rest is cut into `blocks`,
+whose `lines` are checked and whose `footers` are left out. polars splits them (`parsing`) on the
+threads of `cells`. The `columns` in use then get a type, with `spellings` that all values must fit.
 """
 
 from ivframe.sources.text_tables.blocks import TextFile, pieces_of

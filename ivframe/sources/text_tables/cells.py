@@ -13,6 +13,7 @@ from ivframe.sources.text_tables.blocks import TextFile, blocks_of, with_newline
 from ivframe.sources.text_tables.footers import Summary, find_footer
 from ivframe.sources.text_tables.layout import Layout, find_layout
 from ivframe.sources.text_tables.lines import UNUSED, RaggedLineError, checked, without_alignment
+from ivframe.sources.text_tables.parsing import Native, parsed
 from ivframe.sources.text_tables.remarks import Remarks
 from ivframe.sources.text_tables.spellings import MISSING, NUMBERS, trimmed
 
@@ -21,8 +22,7 @@ _LINES_FOR_LAYOUT = 50
 _MOST_BYTES_FOR_LAYOUT = 32 << 20
 _LONGEST_QUOTE = 80
 
-# The columns for which polars may try its own, faster parser, and their types.
-Natives = Callable[[Layout], Mapping[str, pl.DataType]]
+Natives = Callable[[Layout], Mapping[str, Native]]
 
 
 class Cells(NamedTuple):
@@ -37,7 +37,7 @@ class _Block(NamedTuple):
     file: TextFile
     layout: Layout
     text: bytes
-    is_first: bool
+    number: int
 
 
 class TextTable:
@@ -48,6 +48,7 @@ class TextTable:
         self._remarks = remarks
         self._layouts: list[Layout] = []
         self._missing: tuple[str, ...] = ()
+        self._sound: dict[tuple[str, int, int], int] = {}
         self._summaries: dict[tuple[str, str], bool] = {}
         with closing(files[0].pieces()) as pieces:
             self.layout = self._opened(files[0], with_newlines(pieces))[0]
@@ -62,7 +63,7 @@ class TextTable:
         def finished() -> Cells:
             nonlocal line
             block, future = pending.popleft()
-            line = block.layout.opening.count(b"\n") if block.is_first else line
+            line = block.layout.opening.count(b"\n") if block.number == 0 else line
             try:
                 frame, n_lines = future.result()
             except RaggedLineError as ragged:
@@ -72,7 +73,9 @@ class TextTable:
 
         with ThreadPoolExecutor(threads, "ivframe-csv") as pool, closing(self._blocks()) as blocks:
             for block in blocks:
-                positions = {name: position(name, block.layout, block.file.label) for name in names}
+                positions = {
+                    name: _position(name, block.layout, block.file.label) for name in names
+                }
                 task = pool.submit(self._parsed, block, positions, natives(block.layout))
                 pending.append((block, task))
                 if len(pending) > threads * read_ahead:
@@ -81,37 +84,28 @@ class TextTable:
                 yield finished()
 
     def _parsed(
-        self, block: _Block, positions: Mapping[str, int], natives: Mapping[str, pl.DataType]
+        self, block: _Block, positions: Mapping[str, int], natives: Mapping[str, Native]
     ) -> tuple[pl.DataFrame, int]:
-        separator, width = block.layout.separator, len(block.layout.names)
-        text, n_lines = checked(block.text, separator, width) if block.text else (b"", 0)
-        if not text or not positions:
-            return pl.DataFrame(schema=dict.fromkeys(positions, pl.String)), n_lines
-
-        # A line of its own comes first where polars would see compressed data, or skip a row.
-        needs_lead = text.startswith((b"x", b"\r", b"\n"))
-        text = separator * (width - 1) + b'""\n' + text if needs_lead else text
-
-        def read(types: Mapping[str, pl.DataType], missing: list[str] | None) -> pl.DataFrame:
-            schema: dict[str, pl.DataType] = {str(i): pl.String() for i in range(width)}
-            schema |= {str(positions[name]): dtype for name, dtype in types.items()}
-            frame = pl.read_csv(
-                text,
-                has_header=False,
-                separator=separator.decode(),
-                schema=schema,
-                columns=sorted(positions.values()),
-                null_values=missing,
-            ).slice(needs_lead)
-            return pl.DataFrame([frame[str(i)].alias(name) for name, i in positions.items()])
-
+        text, n_lines = self._checked(block)
+        columns = {name: (at, natives.get(name)) for name, at in positions.items()}
         # Looking out for words such as NA slows polars by a fifth, so it waits for the first.
         for missing in dict.fromkeys([self._missing, MISSING]) if natives else ():
             with suppress(pl.exceptions.ComputeError):
-                frame = read(natives, list(missing) or None)
+                frame = parsed(text, block.layout, columns, missing)
                 self._missing = self._missing or missing
                 return frame, n_lines
-        return read({}, None), n_lines
+        as_text = {name: (at, None) for name, at in positions.items()}
+        return parsed(text, block.layout, as_text), n_lines
+
+    def _checked(self, block: _Block) -> tuple[bytes, int]:
+        """A block that was sound as it stood is not checked again on a later scan."""
+        key = (block.file.label, block.number, len(block.text))
+        if key in self._sound or not block.text:
+            return block.text, self._sound.get(key, 0)
+        text, n_lines = checked(block.text, block.layout.separator, len(block.layout.names))
+        if text is block.text:
+            self._sound[key] = n_lines
+        return text, n_lines
 
     def _opened(self, file: TextFile, pieces: Iterator[bytes]) -> tuple[Layout, bytes]:
         """The file's layout, and the text below its header that was read to find it."""
@@ -138,15 +132,14 @@ class TextTable:
             layout, start = self._opened(file, pieces)
             for number, (text, is_last) in enumerate(blocks_of(start, pieces, layout)):
                 text = without_alignment(text) if layout.is_aligned else text
-                yield _Block(file, layout, text, is_first=not number), is_last
+                yield _Block(file, layout, text, number), is_last
 
     def _without_footer(self, block: _Block) -> bytes:
         end, note, summaries = find_footer(block.text, block.layout)
         if note:
             self._remarks.note("note", f"Left out the text below the table, from {_cut(note)!r}.")
         for summary in summaries:
-            is_certain = summary.label and summary.has_gaps
-            if not (is_certain or self._sums_up(block.file, summary, summaries[-1].start)):
+            if not (summary.is_certain or self._sums_up(block.file, summary, summaries[-1].start)):
                 if summary.label:
                     self._remarks.warn(
                         "not totals",
@@ -177,7 +170,7 @@ class TextTable:
         return self._summaries[key]
 
 
-def position(name: str, layout: Layout, label: str) -> int:
+def _position(name: str, layout: Layout, label: str) -> int:
     if name not in layout.names:
         hint = suggestion(name, filter(None, layout.names))
         raise DataError(f"{label!r} has no column {name!r}, which the first file has.{hint}")

@@ -9,6 +9,7 @@ import polars as pl
 from ivframe.errors import DataError, listing
 from ivframe.sources.text_tables.cells import Cells
 from ivframe.sources.text_tables.layout import Layout
+from ivframe.sources.text_tables.parsing import Native
 from ivframe.sources.text_tables.remarks import Remarks
 from ivframe.sources.text_tables.spellings import (
     COMMA,
@@ -30,6 +31,7 @@ from ivframe.sources.text_tables.spellings import (
 _EXACT_INTEGERS = 2.0**53
 _LONG_DIGITS = 15
 _GLANCE = 50
+_NOT_PLAIN = {POINT: r"[^-+.0-9A-Za-z]", COMMA: r"[^-+,0-9A-Za-z]"}
 
 _Readings = dict[str, pl.Series]
 
@@ -48,18 +50,21 @@ class TextColumn:
         self._remarks = remarks
         self._spellings: dict[bytes, list[str]] = {}
         self._is_whole = False
+        self._plain_in: set[str] = set()
         self._choose_family([(cells, trimmed(cells.frame[name]).drop_nulls()) for cells in head])
 
     @property
     def dtype(self) -> pl.DataType:
         return self.family.dtype if self.family else pl.String()
 
-    def native(self, layout: Layout) -> pl.DataType | None:
-        """A type for which whatever polars' own parser accepts is right."""
+    def native(self, layout: Layout) -> Native | None:
+        """A way in which whatever polars' own parser accepts is right."""
         spellings = self._spellings.get(layout.separator)
-        if self.family is not NUMBERS or spellings in (None, [COMMA]):
+        if spellings is None or not self._plain_in.issuperset(spellings):
             return None
-        return pl.Float64() if spellings == [POINT] else pl.Int64()
+        if len(spellings) > 1:
+            return Native(pl.Int64())
+        return Native(pl.Float64(), has_decimal_comma=spellings == [COMMA])
 
     def converted(self, cells: Cells, all_rows: Callable[[], Iterator[Cells]]) -> pl.Series:
         """`all_rows` is read only if these do not tell how they are spelled."""
@@ -77,7 +82,8 @@ class TextColumn:
 
     def _choose_family(self, head: Sequence[tuple[Cells, pl.Series]]) -> None:
         values = pl.concat([text for _, text in head])
-        for family in (NUMBERS, TRUTHS, DATES, MOMENTS, PERIODS):
+        of_time = (DATES, MOMENTS, PERIODS) if values.head(1).str.contains(r"\d").all() else ()
+        for family in (NUMBERS, TRUTHS, *of_time):
             self._spellings = {}
             if all(self._narrowed(family, cells.layout, text) for cells, text in head):
                 self.family = family
@@ -87,15 +93,17 @@ class TextColumn:
             self._is_whole = all(part.str.contains(r"^[-+]?\d{1,38}$").all() for part in parts)
             if self._is_whole and (values.str.len_bytes() >= _LONG_DIGITS).any():
                 self.family, self._spellings, self._is_whole = LONG_INTEGERS, {}, False
+            else:
+                self._plain_in = {
+                    n for n, odd in _NOT_PLAIN.items() if not values.str.contains(odd).any()
+                }
         elif self.family is None:
             self.stray = self._stray(head, values)
             self._note_twins(values)
 
     def _note_twins(self, values: pl.Series) -> None:
         """Such values may be one level mistyped, or two codes."""
-        distinct = (
-            values.unique(maintain_order=True).str.normalize("NFC").unique(maintain_order=True)
-        )
+        distinct = values.unique().str.normalize("NFC").unique().sort(descending=True)
         folded = distinct.str.normalize("NFKC").str.to_lowercase().str.strip_suffix(".")
         if (twins := folded.filter(folded.is_duplicated())).len():
             alike = listing(distinct.filter(folded == twins[0]))

@@ -24,12 +24,12 @@ _ROUNDING = 1e-3
 
 
 class Summary(NamedTuple):
-    """A last row that may hold totals or means. `has_gaps` where the row above has values."""
+    """A last row that may hold totals or means. It `is_certain` if it could not be data."""
 
     start: int
     row: Row
     label: str
-    has_gaps: bool
+    is_certain: bool
 
     def numbers(self) -> dict[int, str]:
         return {i: cell for i, cell in enumerate(self.row) if is_value(cell)}
@@ -69,12 +69,15 @@ def find_footer(block: bytes, layout: Layout) -> Footer:
         below = _without_blanks(block, start, layout)
         above = _last_row(block, below, layout)[1] if below else row
         label = next(filter(None, row), "")
-        is_labelled = bool(_TOTAL.fullmatch(label) or _MEAN.fullmatch(label)) and label not in above
+        is_labelled = bool(_TOTAL.fullmatch(label) or _MEAN.fullmatch(label))
+        if is_labelled and _is_a_cell(label, block[:start], layout):
+            break  # a level, as of a firm called Total
         is_bare = not row[0] and above[0] and not any(map(is_words, row))
         if not (is_labelled or is_bare) or len(row) != len(layout.names):
             break
-        has_gaps = any(upper and not cell for upper, cell in zip(above, row, strict=False))
-        summaries.append(Summary(start, row, label if is_labelled else "", has_gaps))
+        lacks_text = any(is_words(a) and not cell for a, cell in zip(above, row, strict=False))
+        is_certain = is_labelled and (lacks_text or not any(map(is_value, row)))
+        summaries.append(Summary(start, row, label if is_labelled else "", is_certain))
     return Footer(end, note, summaries)
 
 
@@ -98,24 +101,24 @@ def _last_row(block: bytes, end: int, layout: Layout) -> tuple[int, Row]:
     return start, fields(block[start:end], layout.separator)
 
 
+def _is_a_cell(text: str, block: bytes, layout: Layout) -> bool:
+    edges = re.escape(layout.separator) + rb'\r\n"'
+    cell = rb"(?<![^%b]) *%b *[%b]" % (edges, re.escape(text.encode()), edges)
+    return text.encode() in block and bool(re.search(cell, block))
+
+
 def _is_note(row: Row, layout: Layout, is_apart: bool) -> bool:
     """A row that was cut short, or has a stray word, is none: it must raise."""
     filled, width = [cell for cell in row if cell], len(layout.names)
     if not filled or not is_words(filled[0]):
         return False
-    words_above = [cells[0] for cells in layout.sample if is_words(cells[0])]
-    is_among_values = 2 * len(words_above) < len(layout.sample)
-    is_prose = bool(_PROSE.search(filled[0]))
+    is_labelled, is_prose = bool(_LABELLED.match(row[0])), bool(_PROSE.search(row[0]))
+    is_below_values = 2 * sum(is_words(cells[0]) for cells in layout.sample) < len(layout.sample)
     if len(row) != width:
-        is_row_like = not is_among_values and any(map(is_value, filled))
-        return (
-            bool(_LABELLED.match(filled[0]))
-            or is_apart
-            or (not is_row_like and (is_prose or len(filled) == 1))
-        )
-    if _LABELLED.match(filled[0]) and is_among_values and not any(map(is_value, filled[2:])):
-        return width > 2 or len(filled) == 1 or is_apart
-    is_alone = len(filled) == 1 < width and bool(row[0])
-    return is_alone and (
-        is_apart or bool(_LABELLED.match(row[0])) or (is_prose and is_among_values)
-    )
+        is_like_a_row = not is_below_values and any(map(is_value, filled))
+        return is_labelled or is_apart or (not is_like_a_row and (is_prose or len(filled) == 1))
+    if len(filled) == 1 < width and row[0]:
+        return is_labelled or is_apart or (is_prose and is_below_values)
+    # A note with separators in it may happen to have as many fields as the table.
+    has_few_values = not any(map(is_value, filled[2:]))
+    return is_labelled and has_few_values and (is_apart or (is_below_values and width != 2))

@@ -57,7 +57,7 @@ class Layout:
 
 
 class _Trial(NamedTuple):
-    merit: tuple[bool, float, float, int]
+    merit: tuple[bool, float, int]
     layout: Layout
 
 
@@ -68,10 +68,8 @@ def find_layout(start: bytes, label: str) -> Layout:
     if declared := _DECLARED.match(start):
         return _tried(start, declared[1], declared.end()).layout
     # A separator that occurs nowhere stands for a single column.
-    trials = [_tried(start, mark) for mark in _SEPARATORS if mark in start] or [
-        _tried(start, UNUSED)
-    ]
-    best = max(trials, key=lambda trial: trial.merit)
+    marks = [mark for mark in _SEPARATORS if mark in start] or [UNUSED]
+    best = max((_tried(start, mark) for mark in marks), key=lambda trial: trial.merit)
     if not best.merit[0]:
         for separator in (b" ", UNUSED):
             other = _tried(start, separator)
@@ -83,7 +81,7 @@ def find_layout(start: bytes, label: str) -> Layout:
 def _is_one_column(layout: Layout) -> bool:
     """Its commas, if any, are in its numbers."""
     is_one_name = not any(mark.decode() in layout.names[0] for mark in _SEPARATORS)
-    return is_one_name and all(not is_words(cell) for (cell,) in layout.sample)
+    return is_one_name and 2 * sum(is_words(cell) for (cell,) in layout.sample) < len(layout.sample)
 
 
 def _tried(start: bytes, separator: bytes, offset: int = 0) -> _Trial:
@@ -113,12 +111,13 @@ def _tried(start: bytes, separator: bytes, offset: int = 0) -> _Trial:
     is_a_table = (
         len(names) > 1 and not all(map(is_value, names)) and regular > (0.9 if is_aligned else 0.0)
     )
-    merit = (is_a_table, _share_of_values(filled), regular, width)
+    merit = (is_a_table, regular * (1 + _share_of_values(filled)), width)
     used = UNUSED if is_aligned else separator
     return _Trial(merit, Layout(used, is_aligned, start[: ends[header]], names, sample))
 
 
 def _count_values(rows: Sequence[Row]) -> int:
+    """The rows that hold any. In a table of words alone, one row in five counts."""
     return sum(any(map(is_value, row)) for row in rows) or len(rows) // 5
 
 
@@ -140,8 +139,9 @@ def _header(rows: Sequence[Row], width: int) -> int:
     """The row with the most names above the first row of values."""
     table = [row for row in rows if len(row) == width and any(row)]
     columns = [[cell for cell in column if cell] for column in zip(*table, strict=True)]
-    typed = [i for i, cells in enumerate(columns) if 2 * sum(map(is_value, cells)) > len(cells) - 1]
-    typed = [i for i in typed if columns[i]]
+    typed = [
+        i for i, cells in enumerate(columns) if 2 * sum(map(is_value, cells)) >= len(cells) > 0
+    ]
     used = sum(map(bool, columns))
 
     best, most, is_apart = None, 0, False
@@ -154,11 +154,15 @@ def _header(rows: Sequence[Row], width: int) -> int:
         if row[0].endswith(":") or (row[0].startswith("#") and len(row) != width):
             continue
         if len(row) == width and 2 * sum(is_value(row[i]) for i in typed) > len(typed):
+            # With nothing above, it is a header of years, or else a title such as "Wages, 2024".
+            below = next(filter(any, rows[number + 1 :]), row)
+            if best is None and len(below) == width and all(map(is_words, below)):
+                continue
             return number if best is None else best
         if not typed and len(row) == width:
             return number
         names = len({cell for cell in row if is_words(cell)})
-        names += width * (len(row) == width or abs(len(row) - width) == 1)
+        names += width * (abs(len(row) - width) <= 1)
         if names > most or (names == most and is_apart):
             best, most, is_apart = number, names, False
     return next((i for i, row in enumerate(rows) if any(row)), 0) if best is None else best

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 UNUSED = b"\x1f"
 _BLANK = b' \t\r\n"\x00\x1a'
 _QUOTED = rb'"(?:[^"]++|"")*+"'
-_BYTES_IN_CACHE = 1 << 19
+_BYTES_IN_CACHE = 1 << 18
 
 _Bits = NDArray[np.uint64]
 
@@ -31,9 +31,10 @@ def blank_bytes(separator: bytes) -> bytes:
 def records(text: bytes, separator: bytes, offset: int = 0) -> Iterator[re.Match[bytes]]:
     """Each row with its line end. A field in quotes may span lines."""
     one = _field(separator)
-    return re.compile(rb"(?:%b%b)*+%b\r?\n" % (one, re.escape(separator), one)).finditer(
-        text, offset
-    )
+    row = re.compile(rb"(?:%b%b)*+%b\r?\n" % (one, re.escape(separator), one))
+    while record := row.match(text, offset):
+        yield record
+        offset = record.end()
 
 
 def fields(record: bytes, separator: bytes) -> list[str]:
@@ -113,33 +114,35 @@ def _measured(
 
     It works on one bit for each byte, 64 at a time, to cost a fraction of the parsing.
     """
-    newlines, separators = _bits(block, b"\n"), _bits(block, separator)
-    n_lines = int(np.bitwise_count(newlines).sum())
+    newlines, separators = _bits(block, b"\n" + separator)
+    ends = _places(newlines)
+    n_lines = len(ends)
     if b'"' in block:
-        quotes = _bits(block, b'"')
+        quotes, returns = _bits(block, b'"\r')
         inside = _running_parity(quotes)
-        edges = separators | quotes | newlines
-        if b"\r" in block:
-            edges |= _bits(block, b"\r")
+        edges = separators | quotes | newlines | returns
         follows_edge = edges << 1 | np.concatenate([np.ones(1, np.uint64), edges[:-1] >> 63])
         precedes_edge = edges >> 1 | np.roll(edges, -1) << 63
         strays = quotes & (inside & ~follows_edge | ~inside & ~precedes_edge)
         if strays.any() or inside[-1] >> 63:
             return None
         separators &= ~inside
-        newlines &= ~inside
-    ends = _places(newlines)
+        if (newlines & inside).any():
+            ends = _places(newlines & ~inside)
     words = ends >> 6
     later_in_word = separators[words] >> (ends & 63).astype(np.uint64)
     before = np.cumsum(np.bitwise_count(separators), dtype=np.int64)[words]
     return ends, np.diff(before - np.bitwise_count(later_in_word), prepend=0) + 1, n_lines
 
 
-def _bits(block: bytes, character: bytes) -> _Bits:
-    codes, packed = np.frombuffer(block, np.uint8), np.zeros(len(block) // 64 * 8 + 8, np.uint8)
+def _bits(block: bytes, characters: bytes) -> _Bits:
+    """A row for each character, whose bits tell where it is."""
+    codes = np.frombuffer(block, np.uint8)
+    packed = np.zeros((len(characters), len(block) // 64 * 8 + 8), np.uint8)
     for start in range(0, len(codes), _BYTES_IN_CACHE):
-        part = np.packbits(codes[start : start + _BYTES_IN_CACHE] == character[0], None, "little")
-        packed[start // 8 : start // 8 + len(part)] = part
+        for row, character in zip(packed, characters, strict=True):
+            part = np.packbits(codes[start : start + _BYTES_IN_CACHE] == character, None, "little")
+            row[start // 8 : start // 8 + len(part)] = part
     return packed.view("<u8")
 
 

@@ -12,6 +12,7 @@ from ivframe.sources.text_tables.blocks import TextFile
 from ivframe.sources.text_tables.cells import Cells, TextTable
 from ivframe.sources.text_tables.columns import TextColumn
 from ivframe.sources.text_tables.layout import Layout
+from ivframe.sources.text_tables.parsing import Native
 from ivframe.sources.text_tables.remarks import Remarks
 from ivframe.sources.text_tables.spellings import trimmed
 
@@ -58,8 +59,8 @@ class TextReader(Reader):
     def batches(self, names: Sequence[str], journal: Journal) -> Batches:
         columns = [self._columns[name] for name in names if name in self._columns]
 
-        def natives(layout: Layout) -> dict[str, pl.DataType]:
-            return {c.name: dtype for c in columns if (dtype := c.native(layout)) is not None}
+        def natives(layout: Layout) -> dict[str, Native]:
+            return {c.name: native for c in columns if (native := c.native(layout))}
 
         def converted(column: TextColumn, cells: Cells) -> pl.Series:
             def all_rows() -> Iterator[Cells]:

@@ -31,8 +31,7 @@ def trimmed(text: pl.Series) -> pl.Series:
 
 def _number(mark: str, text: pl.Series) -> pl.Series:
     other = "," if mark == "." else "."
-    plain = text if mark == "." else text.str.replace_many([",", "."], [".", ","])
-    numbers = plain.cast(pl.Float64, strict=False)
+    numbers = _ungrouped_number(mark, text)
     if numbers.null_count() == text.null_count():
         return numbers
     # Only whole groups count, so that 1,5 is never fifteen. India groups by two after the first.
@@ -41,9 +40,14 @@ def _number(mark: str, text: pl.Series) -> pl.Series:
     text = text.str.replace("\u2212", "-", literal=True)
     is_grouped = text.str.contains(grouped).fill_null(False)
     text = text.str.replace_all(gap, "").zip_with(is_grouped, text)
-    plain = text if mark == "." else text.str.replace_many([",", "."], [".", ","])
     # Stata writes its extended missing values as .a to .z.
-    return plain.str.replace(r"^[.,][a-z]$", "NaN").cast(pl.Float64, strict=False)
+    return _ungrouped_number(mark, text.str.replace(r"^\.[a-z]$", "NaN"))
+
+
+def _ungrouped_number(mark: str, text: pl.Series) -> pl.Series:
+    if mark == ",":
+        text = text.str.replace(".", "!", literal=True).str.replace(",", ".", literal=True)
+    return text.cast(pl.Float64, strict=False)
 
 
 def _truth(text: pl.Series) -> pl.Series:

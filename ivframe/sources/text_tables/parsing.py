@@ -1,0 +1,56 @@
+"""Has polars parse a block of sound rows."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import polars as pl
+
+from ivframe.sources.text_tables.layout import Layout
+
+# polars' own option for decimal commas would also read 33.900 as 33.9.
+_SWAP = bytes.maketrans(b",.", b".,")
+
+
+class Native(NamedTuple):
+    """How polars may read a column's numbers itself, which is several times faster."""
+
+    dtype: pl.DataType
+    has_decimal_comma: bool = False
+
+
+def parsed(
+    text: bytes,
+    layout: Layout,
+    columns: Mapping[str, tuple[int, Native | None]],
+    missing: Sequence[str] = (),
+) -> pl.DataFrame:
+    """The columns at these positions, as text unless they are native."""
+    if not text:
+        return pl.DataFrame(schema=dict.fromkeys(columns, pl.String))
+    width = len(layout.names)
+    # A row of its own comes first where polars would see compressed data, or skip a row.
+    needs_lead = text.startswith((b"x", b"\r", b"\n"))
+    if needs_lead:
+        text = layout.separator * (width - 1) + b'""\n' + text
+
+    by_mark: dict[bool, dict[int, pl.DataType]] = {}
+    for position, native in columns.values():
+        dtype, swaps = native or Native(pl.String())
+        by_mark.setdefault(swaps, {})[position] = dtype
+    found: dict[str, pl.Series] = {}
+    for swaps, types in by_mark.items():
+        rows, separator, *words = (
+            each.translate(_SWAP) if swaps else each
+            for each in (text, layout.separator, *map(str.encode, missing))
+        )
+        frame = pl.read_csv(
+            rows,
+            has_header=False,
+            separator=separator.decode(),
+            # With no text in the schema, polars does not verify the UTF-8 again.
+            schema={str(i): types.get(i, pl.Float64()) for i in range(width)},
+            columns=sorted(types),
+            null_values=[word.decode() for word in words] or None,
+        )
+        found |= frame.slice(needs_lead).to_dict()
+    return pl.DataFrame({name: found[str(position)] for name, (position, _) in columns.items()})
