@@ -1,4 +1,4 @@
--- ivframe: instrumental-variables estimators as DuckDB macros. It needs DuckDB 2.0 and nothing else.
+-- ivframe: instrumental-variables estimators as macros, for DuckDB 2.0.1 or later.
 --
 --     .read ivframe.sql
 --     FROM iv_tsls('housing', 'rent', exog := ['pcturban'], endog := ['hsngval'],
@@ -10,9 +10,10 @@
 -- The macros last as long as the connection, and write nothing. To store them in a database, take
 -- the word TEMP out of every statement.
 --
--- Two things to know before editing. DuckDB pastes an argument wherever a macro uses it, so
--- invoke(lambda name: ..., value) is used to compute a value once, and no lambda's variable may
--- share its name with one in a macro that it calls.
+-- Before editing, know that DuckDB pastes an argument wherever a macro uses it. So
+-- invoke(lambda name: ..., value) is used to compute a value once, and an argument must not use a
+-- lambda variable whose name the called macro uses too. In the arguments of a table macro, a field
+-- is written m['field'], because DuckDB takes m.field there for text.
 
 
 -- 1. Vectors and matrices -------------------------------------------------------------------------
@@ -105,7 +106,8 @@ CREATE OR REPLACE TEMP MACRO _iv_cholesky(m, floors) AS
                 step_variance > greatest(floors[step_j], 1e-11 * step_growth)),
                 list_sum([step_x * step_x * abs(m[step_i][step_i])
                           FOR step_x, step_i IN step_residual])),
-            _iv_less([(step_i = step_j)::DOUBLE FOR step_x, step_i IN step_row], step_loadings, units),
+            _iv_less([(step_i = step_j)::DOUBLE FOR step_x, step_i IN step_row],
+                     step_loadings, units),
             step_row[step_j] - list_dot_product(step_loadings, step_loadings)),
             _iv_apply(units, step_row)),
         len(steps) + 1, [step.unit FOR step IN steps])),
@@ -140,7 +142,7 @@ CREATE OR REPLACE TEMP MACRO _iv_log_density(s, df, df_denom) AS
         df + coalesce(df_denom, 1e30));
 
 -- The `tail` above s, and its `hazard`: the density over the tail. Each area runs outwards from a
--- point, by the trapezoid rule in the log of the distance, which is exact to rounding here.
+-- point, by the trapezoid rule in the log of the distance, which gives about 12 digits.
 CREATE OR REPLACE TEMP MACRO _iv_upper_tail(s, df, df_denom) AS
     invoke(lambda areas: invoke(
         lambda above: {
@@ -158,12 +160,12 @@ CREATE OR REPLACE TEMP MACRO _iv_p_value(f, df, df_denom) AS
     CASE WHEN f <= 0 THEN 1e0 WHEN isinf(f) THEN 0e0 WHEN f > 0
         THEN invoke(lambda log_f: _iv_upper_tail(log_f, df, df_denom).tail, ln(f)) END;
 
--- The value that |t| or |z| stays below with probability `level`, by Newton's method. The log of
--- the tail is concave, so it converges from any start.
+-- The value that |t| or |z| stays below with probability `level`, by Newton's method on the log
+-- of the tail, which is concave in s.
 CREATE OR REPLACE TEMP MACRO _iv_critical_value(level, df_denom) AS
     exp(list_reduce(range(12), lambda guess, newton_step: guess + invoke(
         lambda beyond: ln(beyond.tail / (1 - level)) / beyond.hazard,
-        _iv_upper_tail(guess, 1, df_denom)), ln(-2 * ln(1 - level * level))) / 2);
+        _iv_upper_tail(guess, 1, df_denom)), ln(2 * level * (level - ln(1 - level)))) / 2);
 
 -- Stata's finite-sample factor for a covariance.
 CREATE OR REPLACE TEMP MACRO _iv_small_factor(nobs, n_params, clusters) AS
@@ -216,51 +218,58 @@ CREATE OR REPLACE TEMP MACRO _iv_shared(a, b) AS [
 CREATE OR REPLACE TEMP MACRO _iv_model(
     source, dependent, exog, endog, instruments, vcov, cluster, weights, weight_type, intercept,
     default_vcov
-) AS invoke(lambda xs, ds, zs, keys, kind, has_intercept: CASE
-    WHEN source IS NULL OR dependent IS NULL OR list_position(xs || ds || zs || keys, NULL) > 0
+) AS invoke(lambda y, xs, ds, zs, keys, w, kind, has_intercept: CASE
+    WHEN source IS NULL OR list_position([y] || xs || ds || zs || keys, NULL) > 0
         THEN error('The name of a table or a column cannot be NULL.')
-    WHEN list_contains(xs || ds || zs || keys || [dependent, weights], '')
+    WHEN list_contains([y, w] || xs || ds || zs || keys, '')
         THEN error('The name of a column cannot be empty.')
     WHEN vcov NOT IN ('unadjusted', 'robust') THEN error(format(
-        'vcov := ''{}'' is not ''unadjusted'' or ''robust''. To cluster, give cluster := ''column''.',
-        vcov))
+        'vcov := ''{}'' is not ''unadjusted'' or ''robust''. To cluster, give only '
+        || 'cluster := ''column''.', vcov))
     WHEN vcov IS NOT NULL AND len(keys) > 0
         THEN error('cluster := chooses the covariance. Give it or vcov :=, not both.')
     WHEN len(keys) > 2 OR lower(keys[1]) = lower(keys[2])
         THEN error('cluster := takes the name of one column, or of two different ones.')
     WHEN kind NOT IN ('analytic', 'frequency', 'probability', 'importance') THEN error(format(
-        'weight_type := ''{}'' is not ''analytic'', ''frequency'', ''probability'' or ''importance''.',
-        kind))
-    WHEN kind <> 'analytic' AND weights IS NULL
+        'weight_type := ''{}'' is not ''analytic'', ''frequency'', ''probability'' or '
+        || '''importance''.', kind))
+    WHEN kind <> 'analytic' AND w IS NULL
         THEN error('weight_type := needs weights :=, the column that holds them.')
-    WHEN len(_iv_shared([dependent], xs || ds || zs)) > 0 THEN error(format(
-        '''{}'' is the dependent variable, and cannot be a regressor or an instrument.', dependent))
+    WHEN len(_iv_shared([y], xs || ds || zs)) > 0 THEN error(format(
+        '''{}'' is the dependent variable, and cannot be a regressor or an instrument.', y))
     WHEN len(_iv_shared(ds, xs || zs)) > 0 THEN error(format(
         '''{}'' is endogenous, and cannot also be in exog := or instruments :=.',
         _iv_shared(ds, xs || zs)[1]))
     WHEN len(zs) > 0 AND len(ds) = 0
         THEN error('There are instruments but no endogenous regressor. Name it in endog :=.')
+    WHEN has_intercept AND list_contains(xs || ds, 'Intercept')
+        THEN error('Two different terms are both called ''Intercept''. Rename the column.')
     WHEN NOT has_intercept AND len(xs || ds) = 0
         THEN error('The model has no regressor and no intercept.')
     ELSE {
         source: source,
-        columns: xs || zs || ds || [dependent],
+        columns: xs || zs || ds || [y],
         n_exog: len(xs), n_instruments: len(zs), n_endog: len(ds),
         intercept: has_intercept,
         keys: keys,
-        weights: weights,
+        weights: w,
         weight_type: kind,
         weights_count_rows: kind IN ('frequency', 'importance'),
         vcov: CASE WHEN len(keys) > 0 THEN 'cluster'
             ELSE coalesce(vcov, if(kind = 'probability', 'robust', default_vcov)) END
     } END,
-    _iv_names(exog), _iv_names(endog), _iv_names(instruments), _iv_names(cluster),
-    coalesce(weight_type, 'analytic'), coalesce(intercept, true));
+    dependent::VARCHAR, _iv_names(exog), _iv_names(endog), _iv_names(instruments),
+    _iv_names(cluster), weights::VARCHAR, coalesce(weight_type, 'analytic'),
+    coalesce(intercept::BOOLEAN, true));
 
--- One row, if the source has the model's columns with types that can be used.
+-- The number of columns, with the constant. It is there even without an intercept.
+CREATE OR REPLACE TEMP MACRO _iv_width(m) AS len(m['columns']) + 1;
+
+-- The `model` as a row, if the source has its columns, with types that can be used.
 CREATE OR REPLACE TEMP MACRO _iv_checked(model_argument) AS TABLE
     WITH _iv_types AS (
-        SELECT list(column_name) AS names, list(lower(column_name)) AS folded, list(column_type) AS types
+        SELECT list(column_name) AS names, list(lower(column_name)) AS folded,
+            list(column_type) AS types
         FROM (DESCRIBE FROM query_table(model_argument['source']))
     ), _iv_wanted AS (
         SELECT *, model.columns || _iv_names(model.weights) AS numbers
@@ -269,6 +278,10 @@ CREATE OR REPLACE TEMP MACRO _iv_checked(model_argument) AS TABLE
         SELECT *,
             [name FOR name IN numbers || model.keys
              IF NOT list_contains(folded, lower(name))][1] AS unknown,
+            -- Of a file's columns x and X, DuckDB renames the second, and would read x for X.
+            [name FOR name IN numbers || model.keys
+             IF list_contains(names, name || '_1') AND NOT list_contains(names, name)
+            ][1] AS renamed,
             [name FOR name IN numbers IF NOT regexp_full_match(
                 types[list_position(folded, lower(name))],
                 'U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|BIGNUM|FLOAT|DOUBLE|DECIMAL\(.*\)|BOOLEAN'
@@ -279,37 +292,45 @@ CREATE OR REPLACE TEMP MACRO _iv_checked(model_argument) AS TABLE
     WHERE CASE
         WHEN unknown IS NOT NULL THEN error(format(
             '''{}'' has no column ''{}''. The nearest is ''{}''.', model.source, unknown,
-            names[list_grade_up([-jaro_winkler_similarity(name, lower(unknown))
-                                 FOR name IN folded])[1]]))
+            names[list_grade_up([jaro_winkler_similarity(name, lower(unknown))
+                                 FOR name IN folded], 'DESC')[1]]))
+        WHEN renamed IS NOT NULL THEN error(format(
+            'DuckDB ignores letter case, so ''{0}'' could mean ''{1}'' or ''{0}_1''. Give one of '
+            || 'those.', renamed, names[list_position(folded, lower(renamed))]))
         WHEN unusable IS NOT NULL THEN error(format(
-            'Column ''{}'' has type {}, not a number. Cast it, or make a 0/1 column for each level.',
+            'Column ''{}'' has type {}. Cast it to a number, or make a 0/1 column for each level.',
             unusable, types[list_position(folded, lower(unusable))]))
         ELSE true END;
 
 
 -- 4. Scans ----------------------------------------------------------------------------------------
--- Only these read the source. Each writes a query for as many columns as the model has.
+-- Each writes a query for as many columns as the model has. The caller names the result of
+-- _iv_sample `_iv_rows`, and the others read that.
 
 -- The estimation sample: x1 is the constant, x2 and up are the model's columns, w is the weight,
--- and key1 and key2 are the clusters. The union lets _iv_checked be the one to report a bad name.
+-- and key1 and key2 are the clusters. Neither union adds a row. The first fills in unknown names,
+-- so that _iv_checked is the one to report them. The second makes the rows look many and
+-- changeable, or DuckDB might copy them all to memory when it cannot tell their number.
 CREATE OR REPLACE TEMP MACRO _iv_sample(model_argument) AS TABLE FROM query(invoke(lambda m: format(
-    'FROM (SELECT {} FROM (FROM query_table(''{}'') UNION ALL BY NAME SELECT {} WHERE false))
-     WHERE w <> 0 AND {}',
+    'FROM (SELECT 1e0 AS x1, TRY_CAST({} AS DOUBLE) AS w, {}
+           FROM (FROM query_table(''{}'') UNION ALL BY NAME SELECT {} WHERE false))
+     WHERE w <> 0 AND isfinite(w) AND {}
+     UNION ALL BY NAME SELECT random() AS w FROM range(10000) WHERE range * range = 2',
+    coalesce(_iv_quoted(m['weights']), '1'),
     _iv_commas(
-        ['1e0 AS x1', coalesce('TRY_CAST(' || _iv_quoted(m['weights']) || ' AS DOUBLE)', '1e0') || ' AS w']
-        || [format('TRY_CAST({} AS DOUBLE) AS x{}', _iv_quoted(name), i + 1) FOR name, i IN m['columns']]
-        || [format('{} AS key{}', _iv_quoted(name), i) FOR name, i IN m['keys']]),
+        [format('TRY_CAST({} AS DOUBLE) AS x{}', _iv_quoted(name), i + 1)
+         FOR name, i IN m['columns']] ||
+        [format('{} AS key{}', _iv_quoted(name), i) FOR name, i IN m['keys']]),
     replace(m['source'], '''', ''''''),
     invoke(lambda names: _iv_commas([
         'NULL AS ' || _iv_quoted(name) FOR name, i IN names
         IF list_position([lower(other) FOR other IN names], lower(name)) = i
     ]), m['columns'] || m['keys'] || _iv_names(m['weights'])),
     list_aggregate(
-        ['isfinite(w)']
-        || [format('isfinite(x{})', i + 1) FOR name, i IN m['columns']]
-        || [format('if(typeof(key{0}) IN (''FLOAT'', ''DOUBLE''),
-                       isfinite(TRY_CAST(key{0} AS DOUBLE)), key{0} IS NOT NULL)', i)
-            FOR name, i IN m['keys']],
+        [format('isfinite(x{})', i + 1) FOR name, i IN m['columns']] ||
+        [format('if(typeof(key{0}) IN (''FLOAT'', ''DOUBLE''),
+                    isfinite(TRY_CAST(key{0} AS DOUBLE)), key{0} IS NOT NULL)', i)
+         FOR name, i IN m['keys']],
         'string_agg', ' AND ')
 ), model_argument));
 
@@ -318,9 +339,9 @@ CREATE OR REPLACE TEMP MACRO _iv_sample(model_argument) AS TABLE FROM query(invo
 CREATE OR REPLACE TEMP MACRO _iv_pilot(model_argument) AS TABLE
     WITH _iv_head AS (
         SELECT list(x) AS head FROM query(format('SELECT [{}] AS x FROM _iv_rows LIMIT 1000',
-            _iv_commas(['x' || i FOR i IN _iv_to(len(model_argument['columns']) + 1)])))
+            _iv_commas(['x' || i FOR i IN _iv_to(_iv_width(model_argument))])))
     ), _iv_sorted AS (
-        SELECT [list_sort(x) FOR x IN _iv_transpose(head)] AS sorted FROM _iv_head
+        SELECT [list_sort(x, 'ASC') FOR x IN _iv_transpose(head)] AS sorted FROM _iv_head
     )
     SELECT model,
         [if(model.intercept AND i > 1, x[len(x) // 2 + 1], 0e0) FOR x, i IN sorted] AS centres,
@@ -347,18 +368,19 @@ CREATE OR REPLACE TEMP MACRO _iv_cross_products(model_argument, pilot) AS TABLE 
     lambda width: format(
         'SELECT {} AS sums, count(*) AS n_rows, count_if(w < 0) AS n_negative,
              count_if(w <> floor(w)) AS n_fractional, sum(w) AS total_weight
-         FROM (SELECT w, {} FROM (FROM _iv_rows, (SELECT centres FROM {})))',
+         FROM (SELECT w, {} FROM _iv_rows, (SELECT centres FROM {} LIMIT 1))',
         _iv_sums_sql(width, '', false),
-        _iv_commas([format('(x{0} - centres[{0}]) * sqrt(abs(w)) AS s{0}', i) FOR i IN _iv_to(width)]),
+        _iv_commas([format('(x{0} - centres[{0}]) * sqrt(abs(w)) AS s{0}', i)
+                    FOR i IN _iv_to(width)]),
         pilot),
-    len(model_argument['columns']) + 1));
+    _iv_width(model_argument)));
 
 -- The SQL for each row's scores, s1 and up: each of `lefts` times each of `rights`, times `weight`.
 CREATE OR REPLACE TEMP MACRO _iv_scores_sql(plan, width, n_left, n_right, weight) AS format(
     'SELECT *, w * probed * probed AS checksum, {}
      FROM (SELECT *, list_dot_product(x, probe) AS probed, {} FROM (
          SELECT *, [{}] AS x
-         FROM _iv_rows, (SELECT drawn.centres, drawn.probe, lefts, rights FROM {})))',
+         FROM _iv_rows, (SELECT drawn.centres, drawn.probe, lefts, rights FROM {} LIMIT 1)))',
     _iv_commas([format('left{} * right{} AS s{}', i // n_right + 1, i % n_right + 1, i + 1)
                 FOR i IN range(n_left * n_right)]),
     _iv_commas(
@@ -400,7 +422,7 @@ AS TABLE
         lambda scores_sql: if(how = 'cluster',
             _iv_by_cluster_sql(scores_sql, n_l * n_r, is_diagonal, len(m['keys']) = 2),
             _iv_by_row_sql(scores_sql, n_l * n_r, is_diagonal)),
-        _iv_scores_sql(plan, len(m['columns']) + 1, n_l, n_r,
+        _iv_scores_sql(plan, _iv_width(m), n_l, n_r,
             if(how = 'counts' OR how = 'robust' AND m['weights_count_rows'], 'sqrt(w)', 'w'))
     ), model_argument, method, greatest(n_left, 1), greatest(n_right, 1))))
     SELECT list_min(cluster_counts) AS clusters, invoke(
@@ -413,8 +435,8 @@ AS TABLE
             THEN error('The source gave different rows when it was read again, as a view with '
                 || 'random() or a sample does. Store its rows in a table first.')
         WHEN list_min(cluster_counts) = 1 THEN error(format(
-            '''{}'' has one cluster in the estimation sample. Use another column, or vcov := ''robust''.',
-            model.keys[list_position(cluster_counts, 1)]))
+            '''{}'' has one cluster in the estimation sample. Use another column, or '
+            || 'vcov := ''robust''.', model.keys[list_position(cluster_counts, 1)]))
         ELSE _iv_warn_if(list_min(cluster_counts) < 10, format(
             'There are only {} clusters. Standard errors from fewer than 10 are unreliable.',
             list_min(cluster_counts))) END;
@@ -445,8 +467,9 @@ CREATE OR REPLACE TEMP MACRO _iv_draw(model_argument) AS TABLE
         slack: (1e4 + n_rows) * 1e-15 * len(gram) ** 2
     } AS drawn,
         -- Importance weights that sum to a whole number must not lose one to rounding.
-        if(model.weights_count_rows, floor(total_weight + least(1e-11 * total_weight, 0.5))::BIGINT,
-           n_rows) AS nobs
+        if(model.weights_count_rows, floor(total_weight + if(
+            model.weight_type = 'importance', least(1e-11 * total_weight, 0.5), 0))::BIGINT,
+            n_rows) AS nobs
     FROM _iv_ranged
     WHERE CASE
         WHEN n_rows = 0 THEN error(format(
@@ -458,8 +481,8 @@ CREATE OR REPLACE TEMP MACRO _iv_draw(model_argument) AS TABLE
             model.weights, n_negative))
         WHEN n_fractional > 0 AND model.weight_type = 'frequency' THEN error(format(
             'The frequency weight ''{}'' is not a whole number in {} of the rows. For weights that '
-            || 'are not counts, use weight_type := ''analytic'', ''probability'' or ''importance''.',
-            model.weights, n_fractional))
+            || 'are not counts, use weight_type := ''analytic'', ''probability'' or '
+            || '''importance''.', model.weights, n_fractional))
         WHEN len(extreme) > 0 THEN error(format(
             'The values of {} are too large or too small to multiply. Rescale them.',
             _iv_listing(extreme)))
@@ -480,6 +503,8 @@ CREATE OR REPLACE TEMP MACRO _iv_basis(model_argument) AS TABLE
              FOR i IN _iv_to(len(gram))] AS coordinates,
             NULL::BIGINT[] AS pivots, NULL::DOUBLE[] AS rounding
         FROM _iv_drawn
+        -- DuckDB gives a recursive step one thread unless it starts from many rows.
+        UNION ALL SELECT NULL, NULL, NULL, NULL, NULL, NULL FROM range(65536)
         UNION ALL (
             WITH _iv_floors AS (
                 SELECT s.scans, s.gram, s.basis, s.coordinates, model, drawn, [
@@ -493,9 +518,10 @@ CREATE OR REPLACE TEMP MACRO _iv_basis(model_argument) AS TABLE
             ), _iv_swept AS MATERIALIZED (
                 SELECT scans, model, drawn, [sqrt(x) FOR x IN floors] AS rounding,
                     [i FOR f, i IN factors IF f.is_pivot] AS pivots,
-                    _iv_product([if(f.is_pivot, f.unit, f.residual) FOR f IN factors], basis) AS lefts,
+                    _iv_product([if(f.is_pivot, f.unit, f.residual) FOR f IN factors], basis)
+                        AS lefts,
                     [list_resize([1e0], len(gram), 0)] AS rights,
-                    invoke(lambda loadings: _iv_product(coordinates, loadings), [list_resize(
+                    invoke(lambda triangle: _iv_product(coordinates, triangle), [list_resize(
                         list_append(f.loadings, if(f.is_pivot, sqrt(f.variance), 1)), len(gram), 0
                     ) FOR f IN factors]) AS coordinates,
                     -- A variance inflation of 1e4 costs four digits, which is harmless.
@@ -506,19 +532,21 @@ CREATE OR REPLACE TEMP MACRO _iv_basis(model_argument) AS TABLE
                     ]) AS is_settled
                 FROM _iv_factored
             ), _iv_unsettled AS (
-                FROM _iv_swept WHERE CASE WHEN is_settled THEN false WHEN scans < 12 THEN true ELSE error(
-                    'The columns are too nearly collinear to tell apart. Remove the nearly redundant '
-                    || 'ones, or centre a variable before taking its powers.') END
+                FROM _iv_swept
+                WHERE CASE WHEN is_settled THEN false WHEN scans < 12 THEN true ELSE error(
+                    'The columns are too nearly collinear to tell apart. Remove the nearly '
+                    || 'redundant ones, or centre a variable before taking its powers.') END
             )
+            -- Once it is settled there is no scan, and the NULL `gram` ends the search.
             SELECT scans + 1, (SELECT any_value(products) FROM _iv_scan(
-                model_argument, '_iv_unsettled', 'counts', len(model_argument['columns']) + 1, 1, false
+                model_argument, '_iv_unsettled', 'counts', _iv_width(model_argument), 1, false
             )), lefts, coordinates, pivots, rounding
             FROM _iv_swept
         )
     )
     SELECT model, drawn, nobs, pivots, rounding, list_select(basis, pivots) AS basis,
         [list_select(c, pivots) FOR c IN coordinates] AS coordinates
-    FROM _iv_drawn, _iv_search s WHERE s.gram IS NULL;
+    FROM _iv_drawn, _iv_search s WHERE s.gram IS NULL AND s.scans IS NOT NULL;
 
 -- The residual of the estimator that has this influence.
 CREATE OR REPLACE TEMP MACRO _iv_residual_of(influence, regressors, outcome) AS
@@ -529,8 +557,8 @@ CREATE OR REPLACE TEMP MACRO _iv_residual_of(influence, regressors, outcome) AS
 -- exogenous regressors, and the first `l` all the instruments.
 --
 -- `regressors` are the `k` regressors made orthonormal, and `root` takes their coefficients back
--- to the user's. y is their combination `ols`, plus `outcome`. An estimator is an `influence`, which
--- takes the outcome to a shift away from OLS.
+-- to the user's. y is their combination `ols`, plus `outcome`. `explained` spans their fitted
+-- values. An estimator is an `influence`, which takes the outcome to a shift away from OLS.
 CREATE OR REPLACE TEMP MACRO _iv_problem(model_argument) AS TABLE
     WITH _iv_roles AS (
         SELECT *, ['Intercept'] || model.columns AS names,
@@ -540,12 +568,13 @@ CREATE OR REPLACE TEMP MACRO _iv_problem(model_argument) AS TABLE
                 || range(len(coordinates) - model.n_endog, len(coordinates) + 1) AS candidates
         FROM _iv_basis(model_argument)
     ), _iv_rotated AS (
-        SELECT *, invoke(lambda floors: _iv_orthonormal(list_select(coordinates, candidates), floors),
+        SELECT *, invoke(
+            lambda limits: _iv_orthonormal(list_select(coordinates, candidates), limits),
             [if(list_contains(pivots, j), 0, rounding[j]) FOR j IN candidates]) AS directions
         FROM _iv_roles
     ), _iv_independent AS (
-        SELECT *, [candidates[i] FOR v, i IN directions[:-2] IF list_dot_product(v, v) > 0] AS terms,
-            [v FOR v IN directions[:-2] IF list_dot_product(v, v) > 0] AS regressors,
+        SELECT *, [candidates[i] FOR v, i IN directions[:-2] IF _iv_squares(v) > 0] AS terms,
+            [v FOR v IN directions[:-2] IF _iv_squares(v) > 0] AS regressors,
             _iv_times(directions[-1], list_dot_product(directions[-1], coordinates[-1])) AS outcome
         FROM _iv_rotated
     ), _iv_projected AS (
@@ -562,17 +591,19 @@ CREATE OR REPLACE TEMP MACRO _iv_problem(model_argument) AS TABLE
         WHERE CASE
             WHEN nobs <= greatest(k, l) THEN error(format(
                 'There are too few rows: {} for {} regressors and instruments. The observations '
-                || 'must outnumber them.', nobs,
-                model.intercept::INTEGER + model.n_exog + greatest(model.n_instruments, model.n_endog)))
+                || 'must outnumber them.', nobs, model.intercept::INTEGER + model.n_exog
+                    + greatest(model.n_instruments, model.n_endog)))
             WHEN k = 0 THEN error(format(
                 'No regressor is left: {} is zero throughout.', _iv_listing(omitted)))
             WHEN l < k THEN error(format(
-                'The model is not identified, as there are too few instruments: {} for {}{}. '
-                || 'Add an instrument, or treat a regressor as exogenous.', l - k1, _iv_listing(endogenous),
-                if(len(omitted) > 0, ', after omitting ' || _iv_listing(omitted) || ' as collinear', '')))
+                'The model is not identified. There are too few instruments: {} for {}{}. Add an '
+                || 'instrument, or treat a regressor as exogenous.',
+                l - k1, _iv_listing(endogenous),
+                if(len(omitted) = 0, '',
+                   ', after omitting ' || _iv_listing(omitted) || ' as collinear')))
             WHEN len(explained) < k THEN error(format(
-                'The model is not identified: given the other regressors, the instruments are exactly '
-                || 'uncorrelated with {}{}. Add a relevant instrument.',
+                'The model is not identified: given the other regressors, the instruments are '
+                || 'exactly uncorrelated with {}{}. Add a relevant instrument.',
                 if(k - k1 > 1, 'some combination of ', ''), _iv_listing(endogenous)))
             ELSE _iv_warn_if(len(omitted) > 0,
                 'Omitted because of collinearity: ' || _iv_listing(omitted) || '.') END
@@ -584,7 +615,8 @@ CREATE OR REPLACE TEMP MACRO _iv_problem(model_argument) AS TABLE
         list_select(coordinates, terms) AS variables, regressors, explained, outcome, influence,
         _iv_squares(outcome) = 0 AS is_perfect,
         _iv_apply(regressors, coordinates[-1]) AS ols,
-        _iv_solve(_iv_cross(regressors, list_select(coordinates, terms)), _iv_identity(k)) AS root,
+        _iv_solve(_iv_cross(regressors, list_select(coordinates, terms)), _iv_identity(k))
+            AS root,
         _iv_residual_of(influence, regressors, outcome) AS residual
     FROM _iv_solved;
 
@@ -600,7 +632,7 @@ CREATE OR REPLACE TEMP MACRO _iv_covariance(
             _iv_product([list_resize(v, len(basis), 0) FOR v IN side], basis)
             FOR side IN [lefts, rights]
         ] AS sides
-        FROM _iv_asked WHERE how <> 'unadjusted'
+        FROM _iv_asked WHERE method <> 'unadjusted'
     ), _iv_plan AS (SELECT model, drawn, sides[1] AS lefts, sides[2] AS rights FROM _iv_sides)
     SELECT * EXCLUDE (products, lefts, rights, how), CASE
         WHEN how = 'unadjusted' THEN invoke(lambda outer_rights: flatten([
@@ -716,7 +748,7 @@ CREATE OR REPLACE TEMP MACRO _iv_tidy(fit, small, level) AS TABLE
     SELECT term, estimate, std_error, statistic,
         _iv_p_value(statistic * statistic, 1, df) AS p_value,
         estimate - critical * std_error AS conf_low, estimate + critical * std_error AS conf_high
-    FROM _iv_terms ORDER BY j;
+    FROM _iv_terms ORDER BY j ASC;
 
 -- The table for 2SLS, which is OLS when no regressor is endogenous.
 CREATE OR REPLACE TEMP MACRO _iv_two_stage_table(model_argument, small, level) AS TABLE
@@ -758,7 +790,7 @@ CREATE OR REPLACE TEMP MACRO _iv_tests(findings) AS TABLE
     FROM (
         SELECT unnest(tests, recursive := true), unnest(_iv_to(len(tests))) AS j
         FROM query_table(findings)
-    ) ORDER BY j;
+    ) ORDER BY j ASC;
 
 -- Hansen's J: the squared length of the surplus moments. Unadjusted, it is Sargan's statistic.
 CREATE OR REPLACE TEMP MACRO _iv_j(model_argument, fit, method) AS TABLE
@@ -891,7 +923,7 @@ CREATE OR REPLACE TEMP MACRO _iv_first_stage_table(model_argument) AS TABLE
         _iv_p_value(t.statistic, t.df, t.df_denom) AS p_value,
         shea_r2, 1 - (1 - shea_r2) * (nobs - 1) / (nobs - l) AS shea_adj_r2,
         _iv_f_test('sw_f', walds[2], l - k + 1, nobs, l, clusters).statistic AS sw_f
-    FROM _iv_tested ORDER BY j;
+    FROM _iv_tested ORDER BY j ASC;
 
 
 -- 8. The macros to call ---------------------------------------------------------------------------
