@@ -1,4 +1,4 @@
-"""Times the SQL macros against `compute="sql"`, on 10M rows and 12 columns, and on a small table."""
+"""Times the SQL macros against `compute="sql"`, on 12 columns."""
 
 import sys
 from dataclasses import replace

@@ -92,42 +92,40 @@ CREATE OR REPLACE TEMP MACRO _iv_solve(t, b) AS
 -- Cholesky's factorisation of the cross products of some variables, with a step for each variable:
 -- its `loadings` on the earlier pivots, the `residual` that they leave, and that one's `variance`.
 -- `growth` is the size of the terms that cancel to give the variance. The variable is a pivot if
--- the variance exceeds both its entry in `floors` and 1e-11 of the growth. Then `unit` is the
--- residual scaled to a variance of 1, and otherwise it is zero.
+-- the variance exceeds both its entry in `floors` and 1e-11 of the growth. Then `scale` takes the
+-- residual to a variance of 1, and otherwise it is zero.
 CREATE OR REPLACE TEMP MACRO _iv_cholesky(m, floors) AS
     list_reduce(m, lambda steps, step_row: list_append(steps, invoke(
-        lambda step_j, units: invoke(lambda step_loadings: invoke(
-            lambda step_residual, step_variance: invoke(lambda step_growth: invoke(
-                lambda step_is_pivot: {
-                    loadings: step_loadings, residual: step_residual, variance: step_variance,
-                    growth: step_growth, is_pivot: step_is_pivot,
-                    unit: _iv_times(step_residual, if(step_is_pivot, 1 / sqrt(step_variance), 0e0))
-                },
-                step_variance > greatest(floors[step_j], 1e-11 * step_growth)),
-                list_sum([step_x * step_x * abs(m[step_i][step_i])
-                          FOR step_x, step_i IN step_residual])),
-            _iv_less([(step_i = step_j)::DOUBLE FOR step_x, step_i IN step_row],
-                     step_loadings, units),
-            step_row[step_j] - list_dot_product(step_loadings, step_loadings)),
-            _iv_apply(units, step_row)),
-        len(steps) + 1, [step.unit FOR step IN steps])),
+        lambda sized: struct_insert(sized, scale := if(
+            sized.variance > greatest(floors[len(steps) + 1], 1e-11 * sized.growth),
+            1 / sqrt(sized.variance), 0e0)),
+        invoke(
+            lambda swept: struct_insert(swept, growth := list_sum([
+                step_x * step_x * abs(m[step_i][step_i]) FOR step_x, step_i IN swept.residual])),
+            invoke(lambda step_loadings: {
+                loadings: step_loadings,
+                residual: _iv_less(
+                    [(step_i = len(steps) + 1)::DOUBLE FOR step_x, step_i IN step_row],
+                    [step_loadings[step_i] * step.scale FOR step, step_i IN steps],
+                    [step.residual FOR step IN steps]),
+                variance: step_row[len(steps) + 1] - list_dot_product(step_loadings, step_loadings)
+            }, [step.scale * list_dot_product(step.residual, step_row) FOR step IN steps])))),
         []::STRUCT(loadings DOUBLE[], residual DOUBLE[], variance DOUBLE, growth DOUBLE,
-                   is_pivot BOOLEAN, unit DOUBLE[])[]);
+                   scale DOUBLE)[]);
 
 -- A matrix W with W S W' = I, so that W'W is the inverse of the covariance S. It is NULL unless S
 -- is positive definite. `typical` is the size to expect of a variance, in case all are rounding.
-CREATE OR REPLACE TEMP MACRO _iv_whitener(s, typical) AS
-    invoke(lambda white_s: invoke(
-        lambda white: if(list_contains([each_step.is_pivot FOR each_step IN white], false),
-                         NULL, [each_step.unit FOR each_step IN white]),
-        invoke(lambda white_floors: _iv_cholesky(white_s, white_floors), invoke(
-            lambda white_size: [1e-11 * white_size FOR white_row IN white_s],
-            greatest(typical, list_max(flatten(white_s)))))), s);
+CREATE OR REPLACE TEMP MACRO _iv_whitener(s, typical) AS invoke(
+    lambda white: CASE WHEN NOT list_contains([each_step.scale FOR each_step IN white], 0)
+        THEN [[white_x * each_step.scale FOR white_x IN each_step.residual] FOR each_step IN white]
+    END,
+    _iv_cholesky(s, list_resize(
+        []::DOUBLE[], len(s), 1e-11 * greatest(typical, list_max(flatten(s))))));
 
 -- The Wald statistic g' S^-1 g. It is NULL if S is singular, or has too few clusters to invert.
 CREATE OR REPLACE TEMP MACRO _iv_wald(g, s, typical, clusters) AS
     CASE WHEN coalesce(clusters > len(s), true)
-        THEN _iv_squares(_iv_apply(_iv_whitener(s, typical), g)) END;
+        THEN _iv_squares(_iv_cross([g], _iv_whitener(s, typical))[1]) END;
 
 
 -- 2. Distributions --------------------------------------------------------------------------------
@@ -214,68 +212,70 @@ CREATE OR REPLACE TEMP MACRO _iv_shared(a, b) AS [
     shared FOR shared IN a IF list_contains([lower(other) FOR other IN b], lower(shared))
 ];
 
--- The arguments, checked. `columns` are in the order in which collinear ones are looked for.
+-- The arguments as one value. `columns` are in the order in which collinear ones are looked for.
 CREATE OR REPLACE TEMP MACRO _iv_model(
     source, dependent, exog, endog, instruments, vcov, cluster, weights, weight_type, intercept,
     default_vcov
-) AS invoke(lambda y, xs, ds, zs, keys, w, kind, has_intercept: CASE
-    WHEN source IS NULL OR list_position([y] || xs || ds || zs || keys, NULL) > 0
+) AS {
+    source: source,
+    columns: list_concat(
+        _iv_names(exog), _iv_names(instruments), _iv_names(endog), [dependent::VARCHAR]),
+    n_exog: len(_iv_names(exog)),
+    n_instruments: len(_iv_names(instruments)),
+    n_endog: len(_iv_names(endog)),
+    intercept: coalesce(intercept::BOOLEAN, true),
+    keys: _iv_names(cluster),
+    weights: weights::VARCHAR,
+    weight_type: coalesce(weight_type, 'analytic'),
+    weights_count_rows: coalesce(weight_type IN ('frequency', 'importance'), false),
+    given_vcov: vcov::VARCHAR,
+    vcov: CASE WHEN len(_iv_names(cluster)) > 0 THEN 'cluster'
+        ELSE coalesce(vcov::VARCHAR, if(weight_type = 'probability', 'robust', default_vcov)) END
+};
+
+-- The same model, if its arguments make sense.
+CREATE OR REPLACE TEMP MACRO _iv_valid(model_argument) AS invoke(lambda given: CASE
+    WHEN given['source'] IS NULL OR list_position(given['columns'] || given['keys'], NULL) > 0
         THEN error('The name of a table or a column cannot be NULL.')
-    WHEN list_contains([y, w] || xs || ds || zs || keys, '')
+    WHEN list_contains(given['columns'] || given['keys'] || [given['weights']], '')
         THEN error('The name of a column cannot be empty.')
-    WHEN vcov NOT IN ('unadjusted', 'robust') THEN error(format(
+    WHEN given['given_vcov'] NOT IN ('unadjusted', 'robust') THEN error(format(
         'vcov := ''{}'' is not ''unadjusted'' or ''robust''. To cluster, give only '
-        || 'cluster := ''column''.', vcov))
-    WHEN vcov IS NOT NULL AND len(keys) > 0
+        || 'cluster := ''column''.', given['given_vcov']))
+    WHEN given['given_vcov'] <> given['vcov']
         THEN error('cluster := chooses the covariance. Give it or vcov :=, not both.')
-    WHEN len(keys) > 2 OR lower(keys[1]) = lower(keys[2])
+    WHEN len(given['keys']) > 2 OR lower(given['keys'][1]) = lower(given['keys'][2])
         THEN error('cluster := takes the name of one column, or of two different ones.')
-    WHEN kind NOT IN ('analytic', 'frequency', 'probability', 'importance') THEN error(format(
-        'weight_type := ''{}'' is not ''analytic'', ''frequency'', ''probability'' or '
-        || '''importance''.', kind))
-    WHEN kind <> 'analytic' AND w IS NULL
+    WHEN given['weight_type'] NOT IN ('analytic', 'frequency', 'probability', 'importance')
+        THEN error(format('weight_type := ''{}'' is not ''analytic'', ''frequency'', '
+            || '''probability'' or ''importance''.', given['weight_type']))
+    WHEN given['weight_type'] <> 'analytic' AND given['weights'] IS NULL
         THEN error('weight_type := needs weights :=, the column that holds them.')
-    WHEN len(_iv_shared([y], xs || ds || zs)) > 0 THEN error(format(
-        '''{}'' is the dependent variable, and cannot be a regressor or an instrument.', y))
-    WHEN len(_iv_shared(ds, xs || zs)) > 0 THEN error(format(
-        '''{}'' is endogenous, and cannot also be in exog := or instruments :=.',
-        _iv_shared(ds, xs || zs)[1]))
-    WHEN len(zs) > 0 AND len(ds) = 0
+    WHEN given['n_instruments'] > 0 AND given['n_endog'] = 0
         THEN error('There are instruments but no endogenous regressor. Name it in endog :=.')
-    WHEN has_intercept AND list_contains(xs || ds, 'Intercept')
-        THEN error('Two different terms are both called ''Intercept''. Rename the column.')
-    WHEN NOT has_intercept AND len(xs || ds) = 0
+    WHEN NOT given['intercept'] AND given['n_exog'] + given['n_endog'] = 0
         THEN error('The model has no regressor and no intercept.')
-    ELSE {
-        source: source,
-        columns: xs || zs || ds || [y],
-        n_exog: len(xs), n_instruments: len(zs), n_endog: len(ds),
-        intercept: has_intercept,
-        keys: keys,
-        weights: w,
-        weight_type: kind,
-        weights_count_rows: kind IN ('frequency', 'importance'),
-        vcov: CASE WHEN len(keys) > 0 THEN 'cluster'
-            ELSE coalesce(vcov, if(kind = 'probability', 'robust', default_vcov)) END
-    } END,
-    dependent::VARCHAR, _iv_names(exog), _iv_names(endog), _iv_names(instruments),
-    _iv_names(cluster), weights::VARCHAR, coalesce(weight_type, 'analytic'),
-    coalesce(intercept::BOOLEAN, true));
+    WHEN given['intercept'] AND list_contains(given['columns'][:-2], 'Intercept')
+        THEN error('Two different terms are both called ''Intercept''. Rename the column.')
+    ELSE given END, model_argument);
 
 -- The number of columns, with the constant. It is there even without an intercept.
 CREATE OR REPLACE TEMP MACRO _iv_width(m) AS len(m['columns']) + 1;
 
--- The `model` as a row, if the source has its columns, with types that can be used.
+-- The `model` as a row, if each column has one role and is in the source, with a usable type.
 CREATE OR REPLACE TEMP MACRO _iv_checked(model_argument) AS TABLE
     WITH _iv_types AS (
         SELECT list(column_name) AS names, list(lower(column_name)) AS folded,
             list(column_type) AS types
         FROM (DESCRIBE FROM query_table(model_argument['source']))
     ), _iv_wanted AS (
-        SELECT *, model.columns || _iv_names(model.weights) AS numbers
+        SELECT *, model.columns || _iv_names(model.weights) AS numbers,
+            model.columns[:model.n_exog + model.n_instruments] AS exogenous,
+            model.columns[model.n_exog + model.n_instruments + 1:-2] AS endogenous
         FROM _iv_types, (SELECT model_argument AS model)
     ), _iv_faults AS (
-        SELECT *,
+        SELECT *, _iv_shared(model.columns[-1:], model.columns[:-2])[1] AS on_both_sides,
+            _iv_shared(endogenous, exogenous)[1] AS in_two_roles,
             [name FOR name IN numbers || model.keys
              IF NOT list_contains(folded, lower(name))][1] AS unknown,
             -- Of a file's columns x and X, DuckDB renames the second, and would read x for X.
@@ -290,6 +290,11 @@ CREATE OR REPLACE TEMP MACRO _iv_checked(model_argument) AS TABLE
     )
     SELECT model FROM _iv_faults
     WHERE CASE
+        WHEN on_both_sides IS NOT NULL THEN error(format(
+            '''{}'' is the dependent variable, and cannot be a regressor or an instrument.',
+            on_both_sides))
+        WHEN in_two_roles IS NOT NULL THEN error(format(
+            '''{}'' is endogenous, and cannot also be in exog := or instruments :=.', in_two_roles))
         WHEN unknown IS NOT NULL THEN error(format(
             '''{}'' has no column ''{}''. The nearest is ''{}''.', model.source, unknown,
             names[list_grade_up([jaro_winkler_similarity(name, lower(unknown))
@@ -332,7 +337,7 @@ CREATE OR REPLACE TEMP MACRO _iv_sample(model_argument) AS TABLE FROM query(invo
                     isfinite(TRY_CAST(key{0} AS DOUBLE)), key{0} IS NOT NULL)', i)
          FOR name, i IN m['keys']],
         'string_agg', ' AND ')
-), model_argument));
+), _iv_valid(model_argument)));
 
 -- The centre and the greatest size of each column, from the first rows. The centre is a median: a
 -- value of the column, so that integers stay exact and a constant becomes exactly zero.
@@ -517,16 +522,16 @@ CREATE OR REPLACE TEMP MACRO _iv_basis(model_argument) AS TABLE
                 SELECT *, _iv_cholesky(gram, floors) AS factors FROM _iv_floors
             ), _iv_swept AS MATERIALIZED (
                 SELECT scans, model, drawn, [sqrt(x) FOR x IN floors] AS rounding,
-                    [i FOR f, i IN factors IF f.is_pivot] AS pivots,
-                    _iv_product([if(f.is_pivot, f.unit, f.residual) FOR f IN factors], basis)
-                        AS lefts,
+                    [i FOR f, i IN factors IF f.scale > 0] AS pivots,
+                    _iv_product([[x * if(f.scale > 0, f.scale, 1) FOR x IN f.residual]
+                                 FOR f IN factors], basis) AS lefts,
                     [list_resize([1e0], len(gram), 0)] AS rights,
                     invoke(lambda triangle: _iv_product(coordinates, triangle), [list_resize(
-                        list_append(f.loadings, if(f.is_pivot, sqrt(f.variance), 1)), len(gram), 0
+                        list_append(f.loadings, if(f.scale > 0, sqrt(f.variance), 1)), len(gram), 0
                     ) FOR f IN factors]) AS coordinates,
                     -- A variance inflation of 1e4 costs four digits, which is harmless.
                     list_bool_and([
-                        if(f.is_pivot, f.variance * 1e4 >= f.growth,
+                        if(f.scale > 0, f.variance * 1e4 >= f.growth,
                            greatest(f.variance, 0) + 1e-12 * f.growth <= floors[i])
                         FOR f, i IN factors
                     ]) AS is_settled
@@ -668,12 +673,12 @@ CREATE OR REPLACE TEMP MACRO _iv_weighting(model_argument, fit, method, n_moment
         FROM query_table(fit)
     ), _iv_moments AS (
         SELECT *, rotated[:n_moments] AS lefts, [residual] AS rights FROM _iv_turned
-    ), _iv_inverted AS (
-        SELECT *, _iv_whitener([v[:l - k1] FOR v IN covariance[:l - k1]],
-                               _iv_squares(residual) / nobs) AS whitener
+    ), _iv_excluded AS (
+        SELECT *, [v[:l - k1] FOR v IN covariance[:l - k1]] AS block,
+            _iv_squares(residual) / nobs AS typical
         FROM _iv_covariance(model_argument, '_iv_moments', method, n_moments, 1, false)
-    )
-    SELECT * EXCLUDE (whitener),
+    ), _iv_inverted AS (SELECT *, _iv_whitener(block, typical) AS whitener FROM _iv_excluded)
+    SELECT * EXCLUDE (block, typical, whitener),
         [list_resize(v, l, 0) FOR v IN if(is_perfect, [], whitener[:l - k])] AS surplus
     FROM _iv_inverted
     WHERE CASE
@@ -692,10 +697,13 @@ CREATE OR REPLACE TEMP MACRO _iv_weighting(model_argument, fit, method, n_moment
 CREATE OR REPLACE TEMP MACRO _iv_gmm(model_argument, sandwich) AS TABLE
     WITH _iv_posed AS (FROM _iv_problem(model_argument)
     ), _iv_weighted AS (
-        SELECT *, 1e-10 * list_max(flatten(covariance)) AS ridge, [
+        SELECT *, [
             _iv_less(h, _iv_apply(surplus, _iv_apply(covariance, h)), surplus)
             FOR h IN _iv_cross(influence, rotated)
-        ] AS efficient
+        ] AS efficient,
+            -- This is positive definite if the covariance is semidefinite but for rounding.
+            invoke(lambda ridge: [[x + if(i = j, ridge, 0) FOR x, j IN v] FOR v, i IN covariance],
+                   1e-10 * list_max(flatten(covariance))) AS ridged
         FROM _iv_weighting(model_argument, '_iv_posed', model_argument['vcov'],
             1 + model_argument['n_exog'] + model_argument['n_instruments'], 'GMM')
     ), _iv_reweighted AS (
@@ -707,8 +715,7 @@ CREATE OR REPLACE TEMP MACRO _iv_gmm(model_argument, sandwich) AS TABLE
         FROM _iv_weighted
         WHERE CASE
             WHEN len(model.keys) < 2 OR is_perfect THEN true
-            WHEN _iv_whitener([[x + if(i = j, ridge, 0) FOR x, j IN v] FOR v, i IN covariance], 0)
-                IS NOT NULL THEN true
+            WHEN _iv_whitener(ridged, 0) IS NOT NULL THEN true
             ELSE error('GMM has no weight matrix: the two-way clustered covariance of the moments '
                 || 'is not positive semidefinite. Use iv_tsls, or cluster by one column.') END
     ), _iv_second_step AS (
@@ -901,18 +908,23 @@ CREATE OR REPLACE TEMP MACRO _iv_first_stage_table(model_argument) AS TABLE
             _iv_apply(regressors[k1 + 1:], own), _iv_apply(influence[k1 + 1:], own_influence)
         ]] AS directions
         FROM _iv_fitted
+    ), _iv_contracted AS (
+        SELECT *, _iv_product(directions, slopes) AS sums,
+            [_iv_squares(v) FOR v IN _iv_product(directions, residuals)] AS unexplained,
+            [_iv_sandwich(picks, covariance) FOR picks IN [
+                [flatten([[x * y FOR y IN d] FOR x IN axis]) FOR axis IN _iv_identity(l - k1)]
+                FOR d IN directions
+            ]] AS covariances
+        FROM _iv_directed
     ), _iv_measured AS MATERIALIZED (
         SELECT j, names[j] AS term, nobs, k, k1, l, constants, clusters,
             _iv_squares(own[constants + 1:l]) / _iv_squares(own[constants + 1:]) AS r2,
             _iv_squares(own[k1 + 1:l]) / _iv_squares(own[k1 + 1:]) AS partial_r2,
             _iv_squares(root[j]) / _iv_squares(own_influence) AS shea_r2,
-            [invoke(lambda unexplained, picks: CASE WHEN unexplained >= 1e-18 THEN _iv_wald(
-                    _iv_product([d], slopes)[1], _iv_sandwich(picks, covariance),
-                    unexplained / nobs, clusters) END,
-                _iv_squares(_iv_product([d], residuals)[1]),
-                [flatten([[x * y FOR y IN d] FOR x IN axis]) FOR axis IN _iv_identity(l - k1)]
-            ) FOR d IN directions] AS walds
-        FROM _iv_directed
+            [CASE WHEN unexplained[i] >= 1e-18
+                THEN _iv_wald(sums[i], s, unexplained[i] / nobs, clusters) END
+             FOR s, i IN covariances] AS walds
+        FROM _iv_contracted
     ), _iv_tested AS (
         SELECT *, CASE WHEN walds[1] IS NOT NULL
             THEN _iv_f_test('f', walds[1], l - k1, nobs, l, clusters) END AS t

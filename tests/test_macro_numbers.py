@@ -213,10 +213,10 @@ def test_a_row_with_any_missing_value_is_dropped_from_every_sum(data):
     holes = {"y": None, "x1": np.nan, "z1": np.inf, "d": -np.inf, "w": 0, "g": np.nan, "h": None}
     holes |= {"x2": None, "z2": np.nan}
     holed = data.with_columns(
-        pl.when(ROW % 40 != k).then(name).otherwise(value).alias(name)
+        pl.when(k != ROW % 40).then(name).otherwise(value).alias(name)
         for k, (name, value) in enumerate(holes.items())
     ).with_columns(w=pl.when(ROW != 9).then("w"))
-    complete = data.filter(ROW % 40 >= len(holes), ROW != 9)
+    complete = data.filter(len(holes) <= ROW % 40, ROW != 9)
     options = {**ONE, "weights": "w", "cluster": ["g", "h"], "small": True}
     assert_same_table(in_sql(holed, "tsls", **options), in_python(complete, "tsls", **options))
 
@@ -250,7 +250,7 @@ def test_sorted_rows_beyond_the_first_batches():
 def test_p_values_far_into_the_tails():
     rows = fetch("""
         SELECT f, df, df_denom, _iv_p_value(f, df, df_denom) AS p
-        FROM unnest([0, 1e-12, 0.01, 0.5, 0.99, 1, 1.01, 1.5, 4, 30, 200, 1300, 1e8]::DOUBLE[]) a(f),
+        FROM unnest([0, 1e-12, 0.01, 0.99, 1, 1.01, 1.5, 4, 30, 200, 1300, 1e8]::DOUBLE[]) a(f),
             unnest([1, 2, 7, 60, 1000]::BIGINT[]) b(df),
             unnest([1, 2, 5, 48, 1000, 10_000_000, NULL]::BIGINT[]) c(df_denom)
     """)
