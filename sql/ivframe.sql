@@ -506,29 +506,37 @@ CREATE OR REPLACE TEMP MACRO _iv_basis(model_argument) AS TABLE
         SELECT 1 AS scans, gram, _iv_identity(len(gram)) AS basis,
             [[if(j = 1, drawn.centres[i], 0) + (i = j)::DOUBLE FOR j IN _iv_to(len(gram))]
              FOR i IN _iv_to(len(gram))] AS coordinates,
-            NULL::BIGINT[] AS pivots, NULL::DOUBLE[] AS rounding
+            NULL::BIGINT[] AS pivots, NULL::DOUBLE[] AS rounding, false AS is_settled
         FROM _iv_drawn
-        -- DuckDB gives a recursive step one thread unless it starts from many rows.
-        UNION ALL SELECT NULL, NULL, NULL, NULL, NULL, NULL FROM range(65536)
         UNION ALL (
-            WITH _iv_floors AS (
-                SELECT s.scans, s.gram, s.basis, s.coordinates, model, drawn, [
+            WITH _iv_open AS MATERIALIZED (
+                SELECT s.*, model, drawn, sizes FROM _iv_search s, _iv_drawn WHERE NOT is_settled
+            ), _iv_unscanned AS (
+                SELECT model, drawn, basis AS lefts, [list_resize([1e0], len(basis), 0)] AS rights
+                FROM _iv_open
+                WHERE CASE WHEN gram IS NOT NULL THEN false WHEN scans <= 12 THEN true ELSE error(
+                    'The columns are too nearly collinear to tell apart. Remove the nearly '
+                    || 'redundant ones, or centre a variable before taking its powers.') END
+            ), _iv_scanned AS (
+                SELECT scans, basis, coordinates, coalesce(gram, products) AS gram, [
                     if(i = 1 AND NOT model.intercept, 'infinity'::DOUBLE,
                        (2e-14 * list_dot_product([abs(x) FOR x IN v], sizes)) ** 2)
-                    FOR v, i IN s.basis
+                    FOR v, i IN basis
                 ] AS floors
-                FROM _iv_search s, _iv_drawn WHERE s.gram IS NOT NULL
+                FROM _iv_open LEFT JOIN _iv_scan(
+                    model_argument, '_iv_unscanned', 'counts', _iv_width(model_argument), 1, false
+                ) ON true
             ), _iv_factored AS (
-                SELECT *, _iv_cholesky(gram, floors) AS factors FROM _iv_floors
+                SELECT *, _iv_cholesky(gram, floors) AS factors FROM _iv_scanned
             ), _iv_swept AS MATERIALIZED (
-                SELECT scans, model, drawn, [sqrt(x) FOR x IN floors] AS rounding,
-                    [i FOR f, i IN factors IF f.scale > 0] AS pivots,
+                SELECT scans + 1 AS scans, NULL::DOUBLE[][] AS next_gram,
                     _iv_product([[x * if(f.scale > 0, f.scale, 1) FOR x IN f.residual]
-                                 FOR f IN factors], basis) AS lefts,
-                    [list_resize([1e0], len(gram), 0)] AS rights,
+                                 FOR f IN factors], basis) AS next_basis,
                     invoke(lambda triangle: _iv_product(coordinates, triangle), [list_resize(
                         list_append(f.loadings, if(f.scale > 0, sqrt(f.variance), 1)), len(gram), 0
-                    ) FOR f IN factors]) AS coordinates,
+                    ) FOR f IN factors]) AS next_coordinates,
+                    [i FOR f, i IN factors IF f.scale > 0] AS pivots,
+                    [sqrt(x) FOR x IN floors] AS rounding,
                     -- A variance inflation of 1e4 costs four digits, which is harmless.
                     list_bool_and([
                         if(f.scale > 0, f.variance * 1e4 >= f.growth,
@@ -536,22 +544,16 @@ CREATE OR REPLACE TEMP MACRO _iv_basis(model_argument) AS TABLE
                         FOR f, i IN factors
                     ]) AS is_settled
                 FROM _iv_factored
-            ), _iv_unsettled AS (
-                FROM _iv_swept
-                WHERE CASE WHEN is_settled THEN false WHEN scans < 12 THEN true ELSE error(
-                    'The columns are too nearly collinear to tell apart. Remove the nearly '
-                    || 'redundant ones, or centre a variable before taking its powers.') END
             )
-            -- Once it is settled there is no scan, and the NULL `gram` ends the search.
-            SELECT scans + 1, (SELECT any_value(products) FROM _iv_scan(
-                model_argument, '_iv_unsettled', 'counts', _iv_width(model_argument), 1, false
-            )), lefts, coordinates, pivots, rounding
             FROM _iv_swept
+            -- DuckDB gives the next step's scan one thread unless the step starts from many rows.
+            UNION ALL BY NAME
+            SELECT NULL AS is_settled FROM _iv_swept, range(65536) WHERE NOT _iv_swept.is_settled
         )
     )
     SELECT model, drawn, nobs, pivots, rounding, list_select(basis, pivots) AS basis,
         [list_select(c, pivots) FOR c IN coordinates] AS coordinates
-    FROM _iv_drawn, _iv_search s WHERE s.gram IS NULL AND s.scans IS NOT NULL;
+    FROM _iv_drawn, _iv_search WHERE is_settled;
 
 -- The residual of the estimator that has this influence.
 CREATE OR REPLACE TEMP MACRO _iv_residual_of(influence, regressors, outcome) AS
@@ -631,7 +633,7 @@ CREATE OR REPLACE TEMP MACRO _iv_problem(model_argument) AS TABLE
 CREATE OR REPLACE TEMP MACRO _iv_covariance(
     model_argument, plan, method, n_left, n_right, is_diagonal
 ) AS TABLE
-    WITH _iv_asked AS MATERIALIZED (SELECT *, method AS how FROM query_table(plan)
+    WITH _iv_asked AS MATERIALIZED (FROM query_table(plan)
     ), _iv_sides AS MATERIALIZED (
         SELECT model, drawn, [
             _iv_product([list_resize(v, len(basis), 0) FOR v IN side], basis)
@@ -639,12 +641,12 @@ CREATE OR REPLACE TEMP MACRO _iv_covariance(
         ] AS sides
         FROM _iv_asked WHERE method <> 'unadjusted'
     ), _iv_plan AS (SELECT model, drawn, sides[1] AS lefts, sides[2] AS rights FROM _iv_sides)
-    SELECT * EXCLUDE (products, lefts, rights, how), CASE
-        WHEN how = 'unadjusted' THEN invoke(lambda outer_rights: flatten([
+    SELECT * EXCLUDE (products, lefts, rights), CASE
+        WHEN method = 'unadjusted' THEN invoke(lambda outer_rights: flatten([
             [flatten([[x * y / nobs FOR y IN b] FOR x IN a]) FOR b IN outer_rights]
             FOR a IN _iv_cross(lefts, lefts)
         ]), _iv_cross(rights, rights))
-        WHEN how = 'counts' AND NOT model.weights_count_rows
+        WHEN method = 'counts' AND NOT model.weights_count_rows
             THEN [[x * drawn.total_weight / nobs FOR x IN v] FOR v IN products]
         ELSE products END AS covariance
     FROM _iv_asked
