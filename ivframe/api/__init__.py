@@ -4,7 +4,7 @@ from ivframe.api.comparing import compare, hausman
 from ivframe.api.forecasting import forecast
 from ivframe.api.linear import cue, first_stage, gmm, liml, ols, tsls
 from ivframe.api.loading import load
-from ivframe.api.moments import moments
+from ivframe.api.moments import moments, moments_sql
 from ivframe.api.systems import SYSTEM_ITERATIONS, reg3, sureg, suregub
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "liml",
     "load",
     "moments",
+    "moments_sql",
     "ols",
     "reg3",
     "sureg",

@@ -170,7 +170,10 @@ class LinearFit(Averaging):
         return solved
 
     def _again(self, work: Callable[[], _Result]) -> _Result:
-        return self._require_live("This").samples[0].again(Journal(self._progress), work)
+        journal = Journal(self._progress)
+        result = self._require_live("This").samples[0].again(journal, work)
+        journal.raise_warnings()
+        return result
 
     def _reduced_form(self) -> ReducedForm:
         solved = self._solved("This")

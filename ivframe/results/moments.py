@@ -3,13 +3,16 @@
 import numpy as np
 import polars as pl
 
+from ivframe.engine.moments import reading, writing
 from ivframe.engine.moments.merging import merged
 from ivframe.engine.moments.part import gram_about, means
 from ivframe.engine.moments.source import HoldsMoments, MomentSource
 from ivframe.errors import ArgumentError
+from ivframe.journal import Journal
 from ivframe.report import cells
 from ivframe.report.layout import Block, Grid, Page, Report, report
 from ivframe.report.summary import weights_in_words
+from ivframe.sources import open_source
 
 
 class Moments(HoldsMoments):
@@ -40,6 +43,22 @@ class Moments(HoldsMoments):
     def __radd__(self, other: int) -> "Moments":
         """`sum` starts from 0."""
         return self if isinstance(other, int) and other == 0 else self + other  # type: ignore[operator]
+
+    def to_frame(self) -> pl.DataFrame:
+        """The table to store, with its format version and centres. It has no null."""
+        return writing.to_frame(self._source)
+
+    @classmethod
+    def from_frame(cls, frame: object) -> "Moments":
+        """Read what `to_frame` or the query of `moments_sql` gave, or several of those stacked.
+
+        `frame` is any source: a frame, a DuckDB relation or paths. The order of its rows, the
+        case of its names and any further columns do not matter.
+        """
+        journal = Journal()
+        table = cls(reading.from_frame(open_source(frame), journal))
+        journal.raise_warnings()
+        return table
 
     def tidy(self) -> pl.DataFrame:
         """`column, mean, std_dev`, weighted as in Stata's `summarize`."""

@@ -24,11 +24,15 @@ from ivframe.sources import Table
 
 @dataclass(frozen=True)
 class StoredSums(Table):
-    """Stands where the prepared rows would. `values` and `keys` number the prepared columns."""
+    """Stands where the prepared rows would. `values` and `keys` number the prepared columns.
+
+    A row was summed only if it had all the `required` columns.
+    """
 
     parts: Sequence[Part]
     values: Mapping[str, int]
     keys: Mapping[str, int]
+    required: Sequence[str]
 
     def head(self, rows: int) -> NoReturn:
         raise needs_rows("This")

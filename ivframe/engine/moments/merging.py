@@ -54,7 +54,11 @@ def _check_alike(ours: Contents, theirs: Contents) -> None:
         reason = "sums differ: only one was made with robust=True"
     else:
         return
-    raise DataError(f"The moment tables cannot be merged, as their {reason}. Make them alike.")
+    raise unlike(reason)
+
+
+def unlike(reason: str) -> DataError:
+    return DataError(f"The moment tables cannot be merged, as their {reason}. Make them alike.")
 
 
 def _pooled(parts: Sequence[Part], contents: Contents) -> list[Part]:
@@ -99,4 +103,5 @@ def _total(parts: Sequence[Part]) -> Part:
         fourths=np.sum([part.fourths for part in parts], axis=0),
         keys=keys,
         cells=cells,
+        drift=max(part.drift for part in parts),
     )

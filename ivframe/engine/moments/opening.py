@@ -49,7 +49,7 @@ def open_stored(
         if isinstance(variable.expression, Column)
     }
     keys = {key: contents.clusters.index(name) for name, key in layout.keys.items()}
-    return StoredSums(parts, values, keys), layout, pilot
+    return StoredSums(parts, values, keys, contents.columns + contents.clusters), layout, pilot
 
 
 def _check_options(request: Request, contents: Contents) -> None:

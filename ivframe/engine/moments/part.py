@@ -68,6 +68,7 @@ class Part:
 
     `products` has the sum of each pair. `fourths` has, for each power of the weight, that of
     each pair times each pair. `cells` has `products` for the cluster in each row of `keys`.
+    `drift` is the relative rounding that a database, or storage, was seen to leave.
     """
 
     centres: Floats
@@ -77,6 +78,7 @@ class Part:
     fourths: Floats
     keys: pl.DataFrame
     cells: Floats
+    drift: float = 0.0
 
     @property
     def gram(self) -> Floats:
@@ -89,8 +91,11 @@ class Part:
 
     @property
     def rounding(self) -> float:
-        """The error to allow in a sum, relative to its terms, if they were added one by one."""
-        return _EPSILON * (20 + math.sqrt(self.rows) / 4)
+        """The error to allow in a sum, relative to its terms.
+
+        Roundings mostly cancel, but those of a value that is added again and again do not.
+        """
+        return _EPSILON * (20 + math.sqrt(self.rows) / 4) + 4 * self.drift
 
     def select(self, columns: Sequence[int]) -> "Part":
         if list(columns) == list(range(len(self.centres))):

@@ -9,6 +9,7 @@ from ivframe.engine.moments.precision import check_precision
 from ivframe.engine.sample import Sample
 from ivframe.engine.system import SystemSample
 from ivframe.errors import listing
+from ivframe.formula import Column, apply, joined
 from ivframe.journal import Journal
 
 
@@ -26,13 +27,14 @@ def _vetted(sample: Sample, stored: StoredSums, journal: Journal) -> Sample:
 
     columns = basis.coordinates.T @ basis.combinations
     blur = np.sqrt(summer.weight_scale * stored.noise(summer.template, columns))
+    used = joined("*", [sample.used, *(apply("usable", Column(name)) for name in stored.required)])
     # No vector is plain: the kernel must see a score's own factors to judge its error.
-    sample = replace(sample, basis=replace(basis, n_plain=0, blur=blur))
-    _remark_on_rank(sample, journal)
+    sample = replace(sample, basis=replace(basis, n_plain=0, blur=blur), used=used)
+    _remark_on_rank(sample, max(part.rounding for part in stored.parts), journal)
     return sample
 
 
-def _remark_on_rank(sample: Sample, journal: Journal) -> None:
+def _remark_on_rank(sample: Sample, rounding: float, journal: Journal) -> None:
     """An omitted term is warned of anyway. A column that stays in the model needs its own word."""
     basis, roles = sample.basis, sample.roles
     lost = [j for j in range(1, len(sample.names)) if j not in basis.pivots]
@@ -43,6 +45,6 @@ def _remark_on_rank(sample: Sample, journal: Journal) -> None:
     if lost:
         (journal.warn if stays else journal.note)(
             f"Taken to be an exact combination of other columns: "
-            f"{listing(sample.names[j] for j in lost)}. A moment table cannot see a residual "
-            "below about a millionth of a column's spread, as a fit on the rows can."
+            f"{listing(sample.names[j] for j in lost)}. This moment table cannot see a residual "
+            f"below about {2 * rounding**0.5:.0e} of a column's spread, as a fit on the rows can."
         )
