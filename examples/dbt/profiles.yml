@@ -1,0 +1,6 @@
+wages:
+  target: local
+  outputs:
+    local:
+      type: duckdb
+      path: warehouse.duckdb
