@@ -17,6 +17,7 @@ from ivframe.api import (
     moments,
     moments_sql,
     ols,
+    probit,
     reg3,
     sureg,
     suregub,
@@ -31,7 +32,7 @@ from ivframe.errors import (
     IvframeError,
     IvframeWarning,
 )
-from ivframe.results import LinearFit, SystemFit
+from ivframe.results import LinearFit, ProbitFit, SystemFit
 from ivframe.results.moments import Moments
 from ivframe.sources.macros import register_macros
 
@@ -49,6 +50,7 @@ __all__ = [
     "IvframeWarning",
     "LinearFit",
     "Moments",
+    "ProbitFit",
     "Survey",
     "SystemFit",
     "compare",
@@ -63,6 +65,7 @@ __all__ = [
     "moments",
     "moments_sql",
     "ols",
+    "probit",
     "reg3",
     "register_macros",
     "sureg",

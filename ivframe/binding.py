@@ -8,7 +8,7 @@ import polars as pl
 
 from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
 from ivframe.engine import Request
-from ivframe.engine.moments.source import source_of
+from ivframe.engine.moments.source import MomentSource, source_of
 from ivframe.errors import ArgumentError, DataError, FormulaError, OptionError, listing, suggestion
 from ivframe.formula import (
     Column,
@@ -25,6 +25,7 @@ from ivframe.formula import (
     simultaneous,
     split_system,
     terms_of,
+    variance_model,
 )
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions, Covariances
@@ -36,6 +37,26 @@ _LISTS = ("exog", "endog", "instruments")
 def make_request(
     data: object, model: object, options: CommonOptions, chosen: Covariances
 ) -> tuple[Source, Request]:
+    text, binder = _one_formula(model), _Binder(source_of(data))
+    request = _request(binder, [binder.model(text, options)], options, chosen)
+    return binder.source, request
+
+
+def make_probit_request(
+    data: object, model: object, het: object, options: CommonOptions, chosen: Covariances
+) -> tuple[Source, Request]:
+    """The variance equation is a second model, of the same outcome."""
+    text, binder = _one_formula(model), _Binder(source_of(data))
+    if isinstance(binder.source, MomentSource):
+        raise DataError("A probit needs the rows, which a moment table does not have.")
+    models = [binder.model(text, options)]
+    if entries := binder.entries("het", het):
+        models.append(variance_model(models[0], entries, set(binder.source.columns)))
+    request = _request(binder, models, options, chosen)
+    return binder.source, replace(request, compute="arrow")
+
+
+def _one_formula(model: object) -> str:
     if not isinstance(model, str):
         several = isinstance(model, list | tuple | dict)
         raise ArgumentError(
@@ -43,9 +64,7 @@ def make_request(
             f"{type(model).__name__}."
             + (" For several equations, use sureg, suregub or reg3." if several else "")
         )
-    binder = _Binder(source_of(data))
-    request = _request(binder, [binder.model(model, options)], options, chosen)
-    return binder.source, request
+    return model
 
 
 def make_system_request(
@@ -164,7 +183,7 @@ class _Binder:
         if all(options.get(name) is None for name in _LISTS):
             return model_from_text(text, intercept=intercept)
         columns = set(self.source.columns)
-        exog, endog, instruments = (self._entries(name, options.get(name)) for name in _LISTS)
+        exog, endog, instruments = (self.entries(name, options.get(name)) for name in _LISTS)
         return model_from_lists(
             text, exog, endog, instruments, intercept=intercept, columns=columns
         )
@@ -182,7 +201,7 @@ class _Binder:
         return self.model(written.text, {"exog": options["exog"], "intercept": intercept})
 
     def terms(self, option: str, given: object) -> list[Term]:
-        entries = self._entries(option, given)
+        entries = self.entries(option, given)
         return terms_of(entries, set(self.source.columns))
 
     def condition(self, where: object) -> Expression | None:
@@ -195,7 +214,7 @@ class _Binder:
             raise OptionError("The expression in where= must give one Boolean column.")
         return Column(added.popitem()[1])
 
-    def _entries(self, option: str, given: object) -> list[str | Variable]:
+    def entries(self, option: str, given: object) -> list[str | Variable]:
         is_list = isinstance(given, Iterable) and not isinstance(given, str | pl.Series)
         entries: list[str | Variable] = []
         for entry in given if is_list else [] if given is None else [given]:  # type: ignore[attr-defined]

@@ -37,6 +37,7 @@ class Namespace:
     sureg = _method(api.sureg)
     suregub = _method(api.suregub)
     reg3 = _method(api.reg3)
+    probit = _method(api.probit)
     moments = _method(api.moments)
 
 

@@ -22,6 +22,7 @@ from ivframe.errors import (
     suggestion,
 )
 from ivframe.estimators import Limits
+from ivframe.estimators.probit import MODEL_BASED
 
 Vcov = Literal["unadjusted", "robust"] | Cluster | HAC | DriscollKraay | Survey
 Terms = str | pl.Expr | Sequence[str | pl.Expr]
@@ -29,14 +30,13 @@ Terms = str | pl.Expr | Sequence[str | pl.Expr]
 _COVARIANCES = "'unadjusted', 'robust', iv.Cluster, iv.HAC, iv.DriscollKraay or iv.Survey"
 
 
-class CommonOptions(TypedDict, total=False):
+class SampleOptions(TypedDict, total=False):
     """What every estimator takes. `docs/estimators.md` describes each."""
 
     exog: Terms | None
     endog: Terms | None
     instruments: Terms | None
     intercept: bool | None
-    vcov: Vcov | None
     cluster: str | Sequence[str] | None
     small: bool | None
     weights: str | None
@@ -47,6 +47,12 @@ class CommonOptions(TypedDict, total=False):
     time_step: int | str | None
     compute: Compute
     progress: bool | None
+
+
+class CommonOptions(SampleOptions, total=False):
+    """With the covariances of linear models."""
+
+    vcov: Vcov | None
 
 
 @dataclass(frozen=True)
@@ -185,6 +191,20 @@ def covariances(options: CommonOptions, default: Choice, wmatrix: object = None)
         if options.get("small") is not None:
             raise OptionError("iv.Survey has its own degrees of freedom. Leave out small=.")
     return chosen
+
+
+def probit_covariance(options: CommonOptions) -> Covariances:
+    if options.get("compute") == "sql":
+        raise OptionError("SQL cannot evaluate a probit's likelihood. Leave out compute=.")
+    vcov: object = options.get("vcov")
+    if isinstance(vcov, str) and vcov in MODEL_BASED and options.get("cluster") is None:
+        return Covariances(vcov, vcov)
+    if not isinstance(vcov, Cluster | Survey | None) and vcov not in ("robust", *MODEL_BASED):
+        raise OptionError(
+            f"A probit takes vcov='opg', 'hessian', 'robust', iv.Cluster or iv.Survey, "
+            f"not {vcov!r}."
+        )
+    return covariances({**options, "vcov": "robust"} if isinstance(vcov, str) else options, "opg")
 
 
 def _choice(name: str, value: object) -> Choice | None:

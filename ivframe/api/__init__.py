@@ -5,6 +5,7 @@ from ivframe.api.forecasting import forecast
 from ivframe.api.linear import cue, first_stage, gmm, liml, ols, tsls
 from ivframe.api.loading import load
 from ivframe.api.moments import moments, moments_sql
+from ivframe.api.probit import probit
 from ivframe.api.systems import SYSTEM_ITERATIONS, reg3, sureg, suregub
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "moments",
     "moments_sql",
     "ols",
+    "probit",
     "reg3",
     "sureg",
     "suregub",

@@ -7,6 +7,7 @@ from ivframe.errors import (
     ArgumentError,
     NotApplicableError,
 )
+from ivframe.estimators.probit import MODEL_BASED
 from ivframe.journal import Journal
 from ivframe.postestimation.hausman import hausman as hausman_test
 from ivframe.results import Fit
@@ -18,7 +19,9 @@ def hausman(consistent: Fit, efficient: Fit) -> TestResult:
     """Hausman's test that two fits' common slopes agree. Both must have unadjusted errors."""
     fits, journal = fits_in("hausman", [consistent, efficient]), Journal()
     for fit in fits:
-        is_unadjusted = fit._record.heading.covariance.startswith("unadjusted")
+        is_unadjusted = fit._record.heading.covariance.startswith(
+            ("unadjusted", *MODEL_BASED.values())
+        )
         if not is_unadjusted or fit._record.setting.weight_type == "probability":
             raise NotApplicableError(
                 "hausman needs unadjusted errors and no probability weights, or neither fit is "
@@ -35,7 +38,7 @@ def compare(
     fits: Mapping[str, Fit] | Sequence[Fit],
     *,
     terms: Mapping[str, str] | Sequence[str] | None = None,
-    statistics: Sequence[str] = ("nobs", "r2"),
+    statistics: Sequence[str] | None = None,
     diagnostics: bool | Sequence[str] = False,
     stars: bool = True,
     digits: int = 3,
@@ -45,7 +48,7 @@ def compare(
     Args:
         fits: a dict of column title to fit, or a list, which is numbered.
         terms: the coefficients to show, in order; a dict also gives their labels.
-        statistics: columns of `glance()` to put under them.
+        statistics: columns of `glance()` to put under them: `nobs`, and `r2` or `loglik`.
         diagnostics: True for every row of each fit's `diagnostics()`, or the tests to show.
         stars: mark p-values below 0.1, 0.05 and 0.01.
         digits: decimals, with more wherever a standard error needs them.
@@ -64,7 +67,7 @@ def compare(
     return Comparison(
         dict(zip(titles, listed, strict=True)),
         labels,
-        checks.texts("statistics=", [statistics], optional=True),
+        None if statistics is None else checks.texts("statistics=", [statistics], optional=True),
         diagnostics
         if isinstance(diagnostics, bool)
         else checks.texts("diagnostics=", [diagnostics]),

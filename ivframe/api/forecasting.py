@@ -56,6 +56,8 @@ def forecast(
         fits.values() if isinstance(fits, Mapping) else [fits] if isinstance(fits, Fit) else fits
     )
     listed, journal = fits_in("forecast", given), Journal()
+    if any(fit._record.probit for fit in listed):
+        raise NotApplicableError("forecast solves linear equations. After a probit, use predict().")
     checks.check_switch("dynamic", dynamic)
     require_choice("uncertainty", uncertainty, ("both", "residuals", "coefficients"))
     check_level(level)

@@ -195,7 +195,6 @@ def _fit(
 ) -> LinearFit:
     source, request = make_request(data, model, options, chosen)
     (equation,) = request.models
-    (equation,) = request.models
     if kind == "ols" and equation.endogenous:
         endogenous = listing(term.label for term in equation.endogenous)
         raise equation.endogenous[0].place.error(

@@ -13,7 +13,7 @@ import numpy as np
 from ivframe.api.weighting import inherits_weights
 from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
 from ivframe.errors import DataError
-from ivframe.results import Fit, LinearFit, SystemFit
+from ivframe.results import Fit, LinearFit, ProbitFit, SystemFit
 from ivframe.saving import Call, read_record
 
 _Arguments = ParamSpec("_Arguments")
@@ -49,7 +49,7 @@ def recorded(estimator: Callable[_Arguments, _Fit]) -> Callable[_Arguments, _Fit
     return remembering
 
 
-def load(path: str | os.PathLike[str], source: object = None) -> LinearFit | SystemFit:
+def load(path: str | os.PathLike[str], source: object = None) -> LinearFit | SystemFit | ProbitFit:
     """Open a fit that `fit.save` wrote. No code in the file is run.
 
     Without `source` the fit keeps its tables, hypothesis tests, contrasts, predictions on new data
@@ -57,7 +57,7 @@ def load(path: str | os.PathLike[str], source: object = None) -> LinearFit | Sys
     that it could.
     """
     record = read_record(path)
-    fit = LinearFit(record, None) if record.linear else SystemFit(record, None)
+    fit = (LinearFit if record.linear else SystemFit if record.system else ProbitFit)(record, None)
     if source is None:
         return fit
     if record.call is None or record.call.estimator not in _ESTIMATORS:

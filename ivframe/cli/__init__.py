@@ -14,6 +14,7 @@ from ivframe.errors import IvframeError, IvframeWarning, OptionError
 from ivframe.report.export import as_csv, as_json
 from ivframe.report.frames import check_level
 from ivframe.sources import relation_in
+from ivframe.sources.macros import macros_text
 
 _MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 
@@ -24,8 +25,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", IvframeWarning)
             warnings.showwarning = _show_warning
             options = vars(make_parser().parse_args(arguments))
-            with _opened_source(options) as source:
-                output = _run(source, options)
+            if options["estimator"] == "sql":
+                output = macros_text().removesuffix("\n")
+            else:
+                with _opened_source(options) as source:
+                    output = _run(source, options)
         encoding = sys.stdout.encoding or "utf-8"
         print(output.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     except IvframeError as error:

@@ -11,9 +11,9 @@ from ivframe.covariance.lag_kernels import KERNELS
 from ivframe.engine import Compute, WeightType
 from ivframe.errors import OptionError
 from ivframe.estimators import Limits
-from ivframe.results import LinearFit, SystemFit
+from ivframe.results import LinearFit, ProbitFit, SystemFit
 
-ESTIMATORS: dict[str, tuple[Callable[..., LinearFit | SystemFit], str]] = {
+ESTIMATORS: dict[str, tuple[Callable[..., LinearFit | SystemFit | ProbitFit], str]] = {
     "ols": (api.ols, "least squares"),
     "tsls": (api.tsls, "two-stage least squares"),
     "liml": (api.liml, "LIML, Fuller or k-class"),
@@ -22,6 +22,7 @@ ESTIMATORS: dict[str, tuple[Callable[..., LinearFit | SystemFit], str]] = {
     "sureg": (api.sureg, "seemingly unrelated regression on complete rows"),
     "suregub": (api.suregub, "seemingly unrelated regression on unbalanced data"),
     "reg3": (api.reg3, "three-stage least squares"),
+    "probit": (api.probit, "probit: plain, with endogenous regressors, heteroskedastic, or both"),
 }
 _SYSTEMS = ("sureg", "suregub", "reg3")
 _ONE_EXAMPLE = "such as 'y ~ x + [d ~ z1 + z2]'"
@@ -68,6 +69,8 @@ def make_parser() -> argparse.ArgumentParser:
         command.add_argument("model", metavar="MODEL", help=example)
         _add_own_options(command, name)
         _add_common_options(command, name)
+    summary = "print the SQL macros, to run in any DuckDB client"
+    commands.add_parser("sql", help=summary, description=summary)
     return parser
 
 
@@ -80,8 +83,11 @@ def _add_own_options(command: argparse.ArgumentParser, name: str) -> None:
         add("--iterate", action="store_true", help="update the weight matrix to convergence")
         add("--wmatrix", choices=_COVARIANCES, help="the weight matrix (default: as --vcov)")
         add("--sandwich", action="store_true", help="the covariance of Stata's ivregress gmm")
-    if name == "cue":
-        add("--start", type=float, nargs="+", metavar="B", help="one more start: a value per term")
+    if name == "probit":
+        add("--het", metavar="TERM", help="the terms of the variance equation", **_SEVERAL)
+        add("--compat", choices=("hip",), help="gretl's parameters and test statistics")
+    if name in ("cue", "probit"):
+        add("--start", type=float, nargs="+", metavar="B", help="a starting value for each term")
     if name in ("gmm", "cue"):
         add("--center", action="store_true", help="centre the moments")
     if name == "suregub":
@@ -93,7 +99,7 @@ def _add_own_options(command: argparse.ArgumentParser, name: str) -> None:
     if name in _SYSTEMS:
         add("--iterate", action="store_true", help="update Sigma to convergence")
         add("--constraints", metavar="TEXT", help="such as '[y1]x = [y2]x'", **_SEVERAL)
-    if name in ("gmm", "cue", *_SYSTEMS):
+    if name in ("gmm", "cue", "probit", *_SYSTEMS):
         most = api.SYSTEM_ITERATIONS if name in _SYSTEMS else Limits.max_iter
         add("--max-iter", type=int, metavar="N", help=f"the most iterations (default: {most})")
         add("--tol", type=float, help="the last step, in standard errors (default: 1e-8)")
@@ -110,10 +116,15 @@ def _add_common_options(command: argparse.ArgumentParser, name: str) -> None:
     add("--intercept", action=switch, help="include a constant (the default)")
 
     add = command.add_argument_group("covariance").add_argument
-    add("--vcov", choices=_COVARIANCES, help="default: robust for gmm and cue, else unadjusted")
+    if name == "probit":
+        add(
+            "--vcov", choices=("opg", "hessian", "robust", "cluster", "survey"), help="default: opg"
+        )
+    else:
+        add("--vcov", choices=_COVARIANCES, help="default: robust for gmm and cue, else unadjusted")
+        add("--lags", type=_integer_or_word, help="for hac and driscoll-kraay: a number or auto")
+        add("--kernel", choices=KERNELS, help="for hac and driscoll-kraay (default: bartlett)")
     add("--cluster", metavar="COLUMN", help="cluster by one column or two", **_SEVERAL)
-    add("--lags", type=_integer_or_word, help="for hac and driscoll-kraay: a number or auto")
-    add("--kernel", choices=KERNELS, help="for hac and driscoll-kraay (default: bartlett)")
     add("--psu", metavar="COLUMN", help="for survey: the primary sampling units")
     add("--strata", metavar="COLUMN", help="for survey: the strata")
     add(

@@ -28,7 +28,7 @@ Choice = str | Cluster | HAC | DriscollKraay | Survey
 
 
 def family_of(
-    choice: Choice, sample: Sample, journal: Journal, pilot: Callable[[], Product]
+    choice: Choice, sample: Sample, journal: Journal, pilot: Callable[[], Product] | None = None
 ) -> Family:
     """`pilot` gives the one series from which automatic lags are chosen, once and for all."""
     if choice == "unadjusted":

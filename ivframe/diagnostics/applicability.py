@@ -1,15 +1,21 @@
 """Which tests apply to which fit, and what to use instead."""
 
+from collections.abc import Sized
+
 from ivframe.errors import NotApplicableError, OptionError
 from ivframe.estimators import Solved
 from ivframe.estimators.problem import Problem
 
 
 def require_endogenous(problem: Problem, test: str) -> None:
-    if len(problem.terms) == problem.n_exogenous:
+    require_endogenous_in(problem.terms[problem.n_exogenous :], test)
+
+
+def require_endogenous_in(endogenous: Sized, test: str) -> None:
+    if not len(endogenous):
         raise NotApplicableError(
-            f"{test} needs an endogenous regressor, and this model has none. Fit one with tsls, "
-            "as in 'y ~ x + [d ~ z]'."
+            f"{test} needs an endogenous regressor, and this model has none. Give tsls or probit "
+            "one, as in 'y ~ x + [d ~ z]'."
         )
 
 

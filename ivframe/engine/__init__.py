@@ -13,6 +13,7 @@ from ivframe.engine.running import Running, running_sums
 from ivframe.engine.sample import Product, Roles, Sample, Summable
 from ivframe.engine.showing import Shown, show_sample
 from ivframe.engine.strata import Strata
+from ivframe.engine.streaming import Held, Scored, Stream
 from ivframe.engine.summer import OuterSum
 from ivframe.engine.sums import BY_ROW, ExponentialTail, Grouping, LagKernel, Weigh
 from ivframe.engine.system import Patterns, Stack, SystemSample
@@ -23,6 +24,7 @@ __all__ = [
     "Compute",
     "ExponentialTail",
     "Grouping",
+    "Held",
     "LagKernel",
     "Moment",
     "OuterSum",
@@ -32,9 +34,11 @@ __all__ = [
     "Roles",
     "Running",
     "Sample",
+    "Scored",
     "Shown",
     "Stack",
     "Strata",
+    "Stream",
     "Summable",
     "SurveyColumns",
     "SystemSample",

@@ -12,7 +12,18 @@ from ivframe.engine.batches import Scorer, distinct_patterns, observed_in, usabl
 from ivframe.engine.blas_threads import blas_threads
 from ivframe.engine.layout import WEIGHT, Layout
 from ivframe.engine.smoothing import Smoother
-from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Split, Sums, Timed
+from ivframe.engine.sums import (
+    Census,
+    Extent,
+    LagKernel,
+    Levels,
+    Scores,
+    Split,
+    Sums,
+    Term,
+    Timed,
+    added,
+)
 from ivframe.engine.totals import Totals, table_ranges, totals_in_table, totals_of_sorted
 from ivframe.sources import Table
 
@@ -125,6 +136,17 @@ class ArrowKernel:
                     take(observed[rows], block)
         sums.checksum = scorer.checksum
         return sums
+
+    def total(self, scores: Scores, term: Term) -> tuple[Sums, list[Floats]]:
+        """What `term` makes of the scores' combinations, added up."""
+        sums, scorer, totals = Sums(np.empty(0)), Scorer(scores, self._layout), list[Floats]()
+        with closing(self._table.batches()) as batches:
+            for batch in self._counted(batches, sums):
+                for _, operands, weights in scorer.operands(batch):
+                    weights = np.ones(operands.shape[1]) if weights is None else weights
+                    totals = added(totals, term(operands[len(scores.columns) :], weights))
+        sums.checksum = scorer.checksum
+        return sums, totals
 
     def show(self, scores: Scores, take: Callable[[pl.DataFrame], None]) -> Sums:
         """Hand over each batch of usable rows. The scores serve only for the checksum."""

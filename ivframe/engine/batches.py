@@ -82,6 +82,7 @@ class Scorer:
         self._runs = _runs(scores.pairs)
         operands = len(scores.columns) + len(scores.combinations)
         operands += len(scores.mixing.inputs) if scores.mixing else 0
+        operands += scores.derivation.width if scores.derivation else 0
         rows = _CELLS_IN_CACHE // (operands + len(scores.pairs))
         self._rows = min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
         if by_pattern or scores.mixing:
@@ -96,7 +97,18 @@ class Scorer:
 
     def blocks(self, batch: pl.DataFrame) -> Iterator[tuple[slice, Floats]]:
         """Each block's rows in the batch, and its scores with one column to a row."""
-        names = {column.value for column in self._scores.columns if column.value}
+        by_stratum = self._scores.by_stratum
+        factors = by_stratum and (
+            batch[STRATUM].replace_strict(by_stratum, default=0, return_dtype=pl.Float64).to_numpy()
+        )
+        for rows, operands, weights in self.operands(batch):
+            scores = self._multiply(operands, weights)
+            yield rows, scores * factors[rows] if isinstance(factors, np.ndarray) else scores
+
+    def operands(self, batch: pl.DataFrame) -> Iterator[tuple[slice, Floats, Floats | None]]:
+        """Each block's rows in the batch, its operands, and its weights if it has any."""
+        scores = self._scores
+        names = {column.value for column in scores.columns if column.value}
         values = {name: batch[name].to_numpy() for name in names}
         codes = {
             factor: batch[factor]
@@ -107,21 +119,23 @@ class Scorer:
         }
         masks = self._layout.masks
         observed = observed_in(batch, self._layout) if masks else np.empty((batch.height, 0), bool)
-        weights = batch[WEIGHT].to_numpy() if self._layout.is_weighted else None
-        mixing, by_stratum = self._scores.mixing, self._scores.by_stratum
-        factors = by_stratum and (
-            batch[STRATUM].replace_strict(by_stratum, default=0, return_dtype=pl.Float64).to_numpy()
-        )
+        all_weights = batch[WEIGHT].to_numpy() if self._layout.is_weighted else None
         for start in range(0, batch.height, self._rows):
             rows = slice(start, min(start + self._rows, batch.height))
             operands = self._operands[:, : rows.stop - start]
+            weights = None if all_weights is None else all_weights[rows]
             # All bits or none: unlike a product, this clears a NaN too.
             bits = dict(zip(masks, -observed[rows].T.astype(np.int64, order="C"), strict=True))
             self._fill(operands, values, codes, bits, rows)
-            if mixing:
-                _mix(operands, mixing, observed[rows])
-            scores = self._multiply(operands, None if weights is None else weights[rows])
-            yield rows, scores * factors[rows] if isinstance(factors, np.ndarray) else scores
+            if scores.mixing:
+                _mix(operands, scores.mixing, observed[rows])
+            if derivation := scores.derivation:
+                inputs = operands[list(derivation.inputs)]
+                operands[-derivation.width :] = derivation.function(inputs)
+            if scores.probe.any():
+                probe = scores.probe @ operands[: len(scores.columns)]
+                self.checksum += float(probe @ (probe if weights is None else probe * weights))
+            yield rows, operands, weights
 
     def _fill(
         self,
@@ -145,13 +159,9 @@ class Scorer:
             np.matmul(scores.combinations, operands[:width], out=operands[width : width + count])
 
     def _multiply(self, operands: Floats, weights: Floats | None) -> Floats:
-        scores = self._scores
-        if scores.probe.any():
-            probe = scores.probe @ operands[: len(scores.columns)]
-            self.checksum += float(probe @ (probe if weights is None else probe * weights))
         if weights is None and len(self._runs) == 1 and self._runs[0][2] == 0:
             return operands[self._runs[0][1]]
-        if weights is not None and scores.root_weight:
+        if weights is not None and self._scores.root_weight:
             weights = np.sqrt(weights)
         products = self._products[:, : operands.shape[1]]
         for into, left, right in self._runs:

@@ -17,8 +17,8 @@ class Work:
     """One scan: `width` scores a row, made with this many `combinations` of the columns.
 
     `groups_to_sort` is for keys that the streaming kernel would have to sort by: how many
-    distinct values they have in the first rows. Work that `goes_by_pattern` inverts a matrix for
-    each pattern of observed equations, which SQL cannot.
+    distinct values they have in the first rows. Work that `needs_numpy` inverts a matrix for each
+    pattern of observed equations, or evaluates a likelihood, which SQL cannot.
     """
 
     rows: int
@@ -29,14 +29,14 @@ class Work:
     is_grouped: bool = False
     groups_to_sort: int | None = None
     lags: int | None = None
-    goes_by_pattern: bool = False
+    needs_numpy: bool = False
 
 
 def choose_kernel(compute: Compute, work: Work) -> Literal["sql", "arrow"]:
     # SQL joins every row to every lag, and the quadratic spectral kernel has no last lag.
     if work.lags and work.lags > _MOST_SQL_LAGS and work.lags * work.rows > _MOST_SQL_LAGGED_ROWS:
         return "arrow"
-    if work.goes_by_pattern:
+    if work.needs_numpy:
         return "arrow"
     if compute != "auto":
         return compute

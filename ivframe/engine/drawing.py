@@ -151,6 +151,7 @@ class _FirstScans:
             constant_terms=design.constant_terms,
             summer=summer,
             number=number,
+            positions=self._positions[number],
             regressors=[column.regressor for column in design.columns],
             factors=design.factors,
             used=used_by(number, self._layout.equations, self._request),

@@ -89,6 +89,7 @@ class Sample:
     constant_terms: list[str]
     summer: Summer
     number: int
+    positions: list[int]
     regressors: list[Regressor]
     factors: list[Coding]
     used: Expression
@@ -108,6 +109,13 @@ class Sample:
     def again(self, journal: Journal, work: Callable[[], _Result]) -> _Result:
         """Do `work`, which may ask for more sums. Only then is the source opened again."""
         return self.summer.scanner.rows.run(journal, work)
+
+    def as_read(self, column: int) -> Floats:
+        """One of `names` among the centred columns, without the rounding that the basis adds."""
+        template, position = self.summer.template, self.positions[column]
+        combination = np.eye(1, len(template.columns), position).ravel()
+        combination[0] += template.shifts[position]
+        return combination
 
     def means(self, combinations: Floats) -> Floats:
         return self.basis.coordinates[:, 0] @ combinations / self.total_weight

@@ -23,6 +23,7 @@ from ivframe.engine.sums import (
     Scores,
     Split,
     Sums,
+    Term,
     Timed,
     source_changed,
 )
@@ -82,7 +83,7 @@ class Scanner:
             self._work(width),
             combinations=len(scores.combinations),
             is_grouped=bool(keys),
-            goes_by_pattern=scores.mixing is not None,
+            needs_numpy=bool(scores.mixing or scores.derivation),
             groups_to_sort=math.prod(self._distinct[key] for key in keys) if needs_sort else None,
             lags=grouping.lags.last_lag(self.extent.periods) if grouping.lags else None,
         )
@@ -117,11 +118,18 @@ class Scanner:
         purpose: str,
     ) -> None:
         """Stream the scores through `take`, with the equations observed in their rows."""
-        kernel = ArrowKernel(self._table, self.layout, self.extent)
-        with self._journal.scan(purpose, "arrow") as scan, np.errstate(all="ignore"):
+        with self._streaming(purpose) as (kernel, scan):
             sums = kernel.visit(scores, take)
             scan.rows = sums.rows
         checksum.verify(sums)
+
+    def total(self, scores: Scores, term: Term, checksum: Checksum, purpose: str) -> list[Floats]:
+        """Add up what `term` makes of the scores' combinations."""
+        with self._streaming(purpose) as (kernel, scan):
+            sums, totals = kernel.total(scores, term)
+            scan.rows = sums.rows
+        checksum.verify(sums)
+        return totals
 
     def in_time(
         self,
@@ -174,3 +182,9 @@ class Scanner:
             return "moments", StoredKernel(table, self._journal)
         name = choose_kernel(self.rows.request.compute, work)
         return name, (SqlKernel if name == "sql" else ArrowKernel)(table, self.layout, self.extent)
+
+    @contextmanager
+    def _streaming(self, purpose: str) -> Iterator[tuple[ArrowKernel, Scan]]:
+        kernel = ArrowKernel(self._table, self.layout, self.extent)
+        with self._journal.scan(purpose, "arrow") as scan, np.errstate(all="ignore"):
+            yield kernel, scan

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from ivframe.arrays import Floats
 from ivframe.engine.plan import Plan, gram_scores
 from ivframe.engine.scanner import Checksum, Scanner
-from ivframe.engine.sums import BY_ROW, Grouping, Mixing, Scores
+from ivframe.engine.sums import BY_ROW, Derivation, Grouping, Mixing, Scores
 from ivframe.errors import DataError
 
 
@@ -40,11 +40,17 @@ class Summer:
         grouping: Grouping,
         purpose: str,
         mixing: Mixing | None = None,
+        derivation: Derivation | None = None,
     ) -> OuterSum:
         """The sum over groups of t t', where t is `expansion` times the group's total scores."""
         # Repeated rows add their squares; a row with an analytic weight is squared whole.
         root_weight = grouping.is_by_row and (self.weights_count_rows or grouping.as_counts)
-        scores = replace(plan.scores(root_weight), mixing=mixing, by_stratum=grouping.by_stratum)
+        scores = replace(
+            plan.scores(root_weight),
+            mixing=mixing,
+            derivation=derivation,
+            by_stratum=grouping.by_stratum,
+        )
         sums = self.scanner.sums(scores, grouping, self.checksum, purpose)
         if not np.isfinite(sums.outer).all():
             raise DataError("The products of the columns overflow. Rescale the largest columns.")

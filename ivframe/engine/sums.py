@@ -78,6 +78,23 @@ class Mixing:
 
 
 @dataclass(frozen=True)
+class Derivation:
+    """`width` more operands, which `function` makes of the `inputs`, one column to a row."""
+
+    inputs: Sequence[int]
+    function: Callable[[Floats], Floats]
+    width: int
+
+
+# From some values, one column to a row, and the rows' weights: arrays that add up over blocks.
+Term = Callable[[Floats, Floats], Sequence[Floats]]
+
+
+def added(totals: list[Floats], parts: Sequence[Floats]) -> list[Floats]:
+    return list(map(np.add, totals, parts) if totals else parts)
+
+
+@dataclass(frozen=True)
 class Scores:
     """How to form one row's scores.
 
@@ -93,6 +110,7 @@ class Scores:
     root_weight: bool
     probe: Floats
     mixing: Mixing | None = None
+    derivation: Derivation | None = None
     by_stratum: Mapping[Level, float] | None = None
 
 

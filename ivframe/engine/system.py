@@ -13,7 +13,7 @@ from ivframe.engine.request import Request
 from ivframe.engine.sample import Product, Sample
 from ivframe.engine.strata import Strata
 from ivframe.engine.summer import OuterSum, Summer
-from ivframe.engine.sums import BY_ROW, Grouping, Mixing, Weigh
+from ivframe.engine.sums import BY_ROW, Grouping, Mixing, Weigh, added
 
 # Up to these, a Gram matrix is held for each pattern (32 MB in all), and no more scans are needed.
 _MOST_PATTERNS, _MOST_PATTERN_CELLS = 1_024, 4_000_000
@@ -88,8 +88,7 @@ class Stack:
 
         def take(observed: Booleans, scores: Floats) -> None:
             roots = np.multiply(scores.T, root_scale, order="C")[:, None, :]
-            parts = term(self._patterns(observed, np.ones(len(roots)), roots))
-            totals[:] = map(np.add, totals, parts) if totals else parts
+            totals[:] = added(totals, term(self._patterns(observed, np.ones(len(roots)), roots)))
 
         scores = gram_scores(summer.template, self._with_constant)
         summer.scanner.visit(scores, take, summer.checksum, purpose)

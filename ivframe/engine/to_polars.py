@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from ivframe.formula import Column, Expression, Number, Text
 
@@ -36,6 +36,7 @@ _OPERATORS: dict[str, Callable[..., pl.Expr]] = {
     "at_least": lambda x, limit: x.clip(lower_bound=limit),
     "at_most": lambda x, limit: x.clip(upper_bound=limit),
     "normal_cdf": lambda x: x.map_batches(ndtr, pl.Float64, is_elementwise=True),
+    "log_normal_cdf": lambda x: x.map_batches(log_ndtr, pl.Float64, is_elementwise=True),
     "coalesce": pl.coalesce,
     "total_by": lambda x, key: x.sum().over(key),
     "integer": lambda x: x.cast(pl.Int128),

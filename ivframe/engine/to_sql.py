@@ -56,8 +56,8 @@ def to_sql(expression: Expression, column: Callable[[str], str] = str) -> str:
     if isinstance(expression, Text):
         return literal(expression.value)
     arguments = [to_sql(argument, column) for argument in expression.arguments]
-    if expression.operator == "normal_cdf":
-        return render("normal_cdf", z=arguments[0], polynomial=_tail_polynomial())
+    if expression.operator in ("normal_cdf", "log_normal_cdf"):
+        return render(expression.operator, z=arguments[0], polynomial=_tail_polynomial())
     template = _OPERATORS[expression.operator]
     if template.startswith("try(") and " OVER (" in arguments[0]:  # which TRY does not take
         return (

@@ -8,6 +8,7 @@ from ivframe.estimators.fitting import Estimator, Kind, Solved, fit_first_stage,
 from ivframe.estimators.gmm import Gmm
 from ivframe.estimators.iteration import Limits, NotConvergedError, Step
 from ivframe.estimators.kclass import OLS, KClass
+from ivframe.estimators.probit import Probit, ProbitEstimate, SolvedProbit, fit_probit
 from ivframe.estimators.systems import SolvedSystem, SystemEstimate, SystemEstimator, fit_system
 
 __all__ = [
@@ -22,7 +23,10 @@ __all__ = [
     "Kind",
     "Limits",
     "NotConvergedError",
+    "Probit",
+    "ProbitEstimate",
     "Solved",
+    "SolvedProbit",
     "SolvedSystem",
     "Statistics",
     "Step",
@@ -32,6 +36,7 @@ __all__ = [
     "Test",
     "fit_first_stage",
     "fit_linear",
+    "fit_probit",
     "fit_system",
     "posed",
 ]

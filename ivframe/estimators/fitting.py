@@ -1,18 +1,18 @@
 """The steps that every linear estimator takes from a sample to its estimate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, Protocol
 
 import numpy as np
 
 from ivframe.covariance import Choice, Family, family_of
-from ivframe.engine import Product, Roles, Sample
+from ivframe.engine import Product, Sample
 from ivframe.estimators.cue import Cue
 from ivframe.estimators.estimate import Estimate, summarise
 from ivframe.estimators.gmm import Gmm
 from ivframe.estimators.kclass import OLS, KClass, k_class
-from ivframe.estimators.problem import Problem, Solution, pose
+from ivframe.estimators.problem import Problem, Solution, first_stage_problem, pose
 from ivframe.journal import Journal
 
 Kind = Literal["ols", "tsls", "liml", "gmm", "cue"]
@@ -74,10 +74,8 @@ def fit_linear(
 
 def fit_first_stage(problem: Problem, column: int, family: Family, journal: Journal) -> Solved:
     """The regression of one endogenous column on all the instruments."""
-    roles = problem.sample.roles
-    instruments, none = range(roles.exogenous.start, roles.instruments.stop), range(0)
-    sample = replace(problem.sample, roles=Roles(instruments, none, none, column))
-    return fit_linear("ols", OLS, pose(sample, journal), [family, family], True, journal)
+    stage = first_stage_problem(problem, column, journal)
+    return fit_linear("ols", OLS, stage, [family, family], True, journal)
 
 
 def _bandwidth_pilot(problem: Problem) -> Product:

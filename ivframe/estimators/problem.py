@@ -1,14 +1,14 @@
 """A linear model in coordinates where the algebra is well-conditioned, whatever the units."""
 
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from ivframe.arrays import Floats
 from ivframe.covariance import MomentCovariance
-from ivframe.engine import Product, Sample
+from ivframe.engine import Product, Roles, Sample
 from ivframe.errors import DataError, IdentificationError, counted, listing
 from ivframe.estimators.iteration import Step
 from ivframe.formula import Name
@@ -155,6 +155,12 @@ def pose(sample: Sample, journal: Journal, borrowed: Container[str] = ()) -> Pro
     return Problem(
         sample, terms, instruments, omitted, k1, regressors, triangle, ols, outcome, scale
     )
+
+
+def first_stage_problem(problem: Problem, column: int, journal: Journal) -> Problem:
+    roles = problem.sample.roles
+    instruments, none = range(roles.exogenous.start, roles.instruments.stop), range(0)
+    return pose(replace(problem.sample, roles=Roles(instruments, none, none, column)), journal)
 
 
 def beyond_floating_point(names: list[str]) -> DataError:

@@ -19,7 +19,13 @@ from ivframe.formula.expression import (
 from ivframe.formula.expression_parser import parse_condition
 from ivframe.formula.hypotheses import Hypothesis, parse_combination, parse_hypotheses
 from ivframe.formula.model import Model, Term, Variable
-from ivframe.formula.parse import is_one_term, model_from_lists, model_from_text, terms_of
+from ivframe.formula.parse import (
+    is_one_term,
+    model_from_lists,
+    model_from_text,
+    terms_of,
+    variance_model,
+)
 from ivframe.formula.specification import Coding, Level, Regressor, at_level
 from ivframe.formula.systems import Written, simultaneous, split_system
 
@@ -58,5 +64,6 @@ __all__ = [
     "split_system",
     "substituted",
     "terms_of",
+    "variance_model",
     "walk",
 ]

@@ -1,8 +1,8 @@
 """Chooses the parser for a spelling, and checks the model that comes out."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
-from ivframe.errors import FormulaError, IdentificationError, OptionError, listing
+from ivframe.errors import DataError, FormulaError, IdentificationError, OptionError, listing
 from ivframe.formula.expression import Column, columns_in
 from ivframe.formula.model import Draft, Model, Term, Variable, distinct
 from ivframe.formula.r_style import parse_formula, parse_terms
@@ -47,6 +47,30 @@ def terms_of(entries: Sequence[Entry], columns: Collection[str]) -> list[Term]:
         return parse_terms(entry)
 
     return [term for entry in entries for term in terms(entry)]
+
+
+def variance_model(mean: Model, entries: Sequence[Entry], columns: Collection[str]) -> Model:
+    """A probit's `het=`. Its intercept is not estimated: it gives factors a base, and centres."""
+    for entry in entries:
+        parts = entry.split("+") if isinstance(entry, str) and entry not in columns else []
+        if {part.strip() for part in parts} & ({"1", "Intercept", "_cons"} - set(columns)):
+            raise DataError(
+                "The variance equation cannot have a constant, since the scale of a probit is not "
+                "identified. Leave it out of het=."
+            )
+
+    def used(terms: Iterable[Term]) -> set[Column]:
+        return {c for term in terms for v in term.variables for c in columns_in(v.expression)}
+
+    terms, outcome = terms_of(entries, columns), Term((mean.dependent,))
+    endogenous = used([outcome, *mean.endogenous]) - used([*mean.exogenous, *mean.instruments])
+    for term in terms:
+        if term in mean.endogenous or used([term]) & endogenous:
+            raise term.place.error(
+                f"The terms of het= must be exogenous, and {term.label!r} depends on the outcome "
+                "or on an endogenous regressor."
+            )
+    return _checked(Draft([outcome], terms), True)
 
 
 def is_one_term(text: str) -> bool:

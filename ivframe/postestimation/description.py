@@ -3,9 +3,9 @@
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.engine import Grouping, Sample, Shown, show_sample
+from ivframe.engine import Grouping, Product, Sample, Shown, show_sample
 from ivframe.errors import NotApplicableError
-from ivframe.estimators import Solved, SolvedSystem
+from ivframe.estimators import Solved, SolvedProbit, SolvedSystem
 from ivframe.estimators.coefficients import sandwich
 from ivframe.estimators.systems.estimate import final_scores
 
@@ -35,7 +35,9 @@ def describe(sample: Sample) -> dict[str, Floats]:
     return dict(zip((sample.names[j] for j in columns), table, strict=True))
 
 
-def design_effects(solved: Solved | SolvedSystem, sample: Sample) -> tuple[Floats, Floats]:
+def design_effects(
+    solved: Solved | SolvedSystem | SolvedProbit, sample: Sample
+) -> tuple[Floats, Floats]:
     """DEFF and DEFT (Kish 1965), against a simple random sample of as many rows.
 
     DEFF compares with sampling without replacement if the design has an fpc, and DEFT never does.
@@ -51,6 +53,9 @@ def design_effects(solved: Solved | SolvedSystem, sample: Sample) -> tuple[Float
         problem, shift = solved.problem, solved.solution.shift
         scores = [problem.moments(problem.residual(shift))]
         bread = coefficients.root / np.sqrt(problem.error_variance(shift))
+    elif isinstance(solved, SolvedProbit):
+        scores = [Product(np.eye(len(solved.bread)), np.ones((1, 1)))]
+        bread = coefficients.root @ solved.bread.T
     else:
         scores = final_scores(solved.problem, solved.solution)
         bread = coefficients.root @ solved.solution.weighted.root.T

@@ -2,10 +2,10 @@
 
 A cell is the weighted mean over the sample of g(x'b), or of its derivative g'(x'b) dx'b, with some
 variables fixed. Its gradient in b is the mean of g' x, or of g'' (dx'b) x + g' dx. The regressors
-are taken as given, as in Stata.
+are taken as given, as in Stata. A heteroskedastic probit's g takes two indices.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
@@ -16,7 +16,6 @@ import numpy as np
 from ivframe.arrays import Floats
 from ivframe.engine import Shown
 from ivframe.errors import DataError, NotApplicableError
-from ivframe.estimators import Coefficients
 from ivframe.formula import (
     Call,
     Column,
@@ -31,13 +30,14 @@ from ivframe.formula import (
 from ivframe.journal import Journal
 from ivframe.postestimation.hypotheses import Combined, combined
 from ivframe.postestimation.inputs import Inputs
-from ivframe.postestimation.predictions import Asked, estimable_part, response
+from ivframe.postestimation.predictions import Asked, Predictor, estimable_part
 from ivframe.postestimation.scenarios import Fixed, Vocabulary, as_literal, with_fixed
+from ivframe.postestimation.specification import Specification, side_by_side
 
 Scan = Callable[[Sequence[Expression], Callable[[Shown], None]], None]
 Constants = Callable[[Sequence[Expression]], list[float]]
 
-_INDEX, _LOWER, _UPPER = Column("index"), Column("lower"), Column("upper")
+_LOWER, _UPPER = Column("lower"), Column("upper")
 _ZERO = Number(0.0)
 
 
@@ -62,18 +62,34 @@ class _Row:
 
 class Margins:
     def __init__(
-        self, coefficients: Coefficients, vocabulary: Vocabulary, wanted: Asked, journal: Journal
+        self,
+        predictor: Predictor,
+        equation: Specification,
+        computed: Mapping[str, Sequence[str]],
+        wanted: Asked,
+        journal: Journal,
     ) -> None:
-        self._coefficients, self._vocabulary, self._wanted = coefficients, vocabulary, wanted
-        self._equation = equation = vocabulary.equation
+        equations = predictor.averaged(wanted, equation)
+        self._equation = joint = side_by_side(equations)
+        self._coefficients, self._wanted = predictor.coefficients, wanted
+        self._vocabulary = Vocabulary(joint, computed)
         self._journal, self._inputs, self._rows = journal, Inputs(), list[_Row]()
-        regressors = [*equation.regressors, *(alias.regressor for alias in equation.aliases)]
+        regressors = [*joint.regressors, *(alias.regressor for alias in joint.aliases)]
         self._columns = [regressor.expression for regressor in regressors]
-        self._slopes = np.pad(coefficients.values[equation.part], (0, len(equation.aliases)))
+        numbered = list(enumerate(equations))
+        self._owners = np.array(
+            [n for n, each in numbered for _ in each.regressors]
+            + [n for n, each in numbered for _ in each.aliases]
+        )
+        slopes = np.pad(self._coefficients.values[joint.part], (0, len(joint.aliases)))
+        self._slopes = slopes * (self._owners == np.arange(len(equations))[:, None])
+
+        self._indices = [Column(f"index {number}") for number, _ in numbered]
         bounded = replace(wanted, lower=wanted.lower and _LOWER, upper=wanted.upper and _UPPER)
-        self._responses = [response(bounded, _INDEX, equation.rmse)]
+        self._responses = [[predictor.response(bounded, self._indices, equation.rmse)]]
         for _ in range(2):
-            self._responses.append(derivative(self._responses[-1], _INDEX) or _ZERO)
+            pairs = product(self._responses[-1], self._indices)
+            self._responses.append([derivative(*pair) or _ZERO for pair in pairs])
 
     def ask(self, factors: Sequence[str], at: object, dydx: Sequence[str]) -> None:
         vocabulary = self._vocabulary
@@ -200,17 +216,24 @@ class Margins:
         @lru_cache(maxsize=1)
         def responses(positions: tuple[int, ...], order: int) -> list[Floats]:
             columns, (lower, upper) = values[list(positions[:-2])], values[list(positions[-2:])]
-            known = {"index": self._slopes @ columns, "lower": lower, "upper": upper}
+            known = dict(zip((i.name for i in self._indices), self._slopes @ columns, strict=True))
+            known |= {"lower": lower, "upper": upper}
             wanted = self._responses[order : order + 2]
-            return [columns, *(weights * evaluate(each, known) for each in wanted)]
+            return [columns, *(np.array([weights * evaluate(e, known) for e in x]) for x in wanted)]
+
+        def by_owner(columns: Floats, factors: Floats) -> Floats:
+            """Each column's total against the factor of its own index."""
+            return np.take_along_axis(columns @ factors.T, self._owners[:, None], axis=1).ravel()
 
         def of(cell: _Cell) -> Floats:
             columns, level, slope = responses((*cell.columns, *cell.bounds), bool(cell.slopes))
             if cell.slopes is None:
-                return np.append(level.sum(), columns @ slope)
+                return np.append(level.sum(), by_owner(columns, slope))
             changes = values[cell.slopes]
             change = self._slopes @ changes
-            return np.append(level @ change, columns @ (slope * change) + changes @ level)
+            bending = (slope.reshape(len(change), *change.shape) * change).sum(axis=1)
+            gradient = by_owner(columns, bending) + by_owner(changes, level)
+            return np.append(np.vdot(level, change), gradient)
 
         with np.errstate(all="ignore"):
             return np.array(

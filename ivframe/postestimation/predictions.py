@@ -28,19 +28,6 @@ class Asked:
     upper: Expression | None = None
 
 
-def asked(statistic: object, lower: object, upper: object, choices: Sequence[str]) -> Asked:
-    statistic = "xb" if statistic is None else statistic
-    require_choice("statistic", statistic, choices)
-    bounds = _bound("lower", lower, -math.inf), _bound("upper", upper, math.inf)
-    if (statistic in BOUNDED) == (bounds == (None, None)):
-        raise OptionError(
-            "lower= and upper= go with 'pr', 'e' and 'ystar', which need one or both."
-        )
-    if isinstance(lower, Real) and isinstance(upper, Real) and upper <= lower:
-        raise OptionError("lower= must be less than upper=.")
-    return Asked(str(statistic), *bounds)
-
-
 def _bound(option: str, given: object, unbounded: float) -> Expression | None:
     if isinstance(given, str):
         return apply("term", Column(given))
@@ -51,7 +38,7 @@ def _bound(option: str, given: object, unbounded: float) -> Expression | None:
     return Number(float(given))
 
 
-def response(wanted: Asked, index: Expression, sigma: float) -> Expression:
+def _response(wanted: Asked, index: Expression, sigma: float) -> Expression:
     """What follows from the linear index, if the errors are normal and the regressors exogenous."""
     if wanted.statistic == "xb":
         return index
@@ -124,6 +111,25 @@ class Predictor:
     panel: str | None
     sigma: Floats | None
 
+    def asked(self, statistic: object, lower: object, upper: object, *, averaged: bool) -> Asked:
+        """`averaged` allows only the statistics that have margins."""
+        chosen = self._chosen(statistic, ("xb", *BOUNDED) if averaged else STATISTICS)
+        bounds = _bound("lower", lower, -math.inf), _bound("upper", upper, math.inf)
+        if (chosen in BOUNDED) == (bounds == (None, None)):
+            raise OptionError(
+                "lower= and upper= go with 'pr', 'e' and 'ystar', which need one or both."
+            )
+        if isinstance(lower, Real) and isinstance(upper, Real) and upper <= lower:
+            raise OptionError("lower= must be less than upper=.")
+        return Asked(chosen, *bounds)
+
+    def averaged(self, wanted: Asked, equation: Specification) -> list[Specification]:
+        """The adjacent equations whose indices `response` takes."""
+        return [equation]
+
+    def response(self, wanted: Asked, indices: Sequence[Expression], sigma: float) -> Expression:
+        return _response(wanted, indices[0], sigma)
+
     def outputs(self, wanted: Asked, chosen: Sequence[Specification]) -> dict[str, Expression]:
         """Several `chosen` equations are a long table's, and each row takes its own unit's."""
         if wanted.statistic == "scores":
@@ -153,7 +159,7 @@ class Predictor:
             raise NotApplicableError(
                 f"{wanted.statistic!r} needs an error, and the fit is perfect."
             )
-        found = response(wanted, self.index(equation), equation.rmse)
+        found = self.response(wanted, [self.index(equation)], equation.rmse)
         if wanted.lower is None or wanted.upper is None:
             return found
         return apply("*", found, apply("only_if", apply("<=", wanted.lower, wanted.upper)))
@@ -190,8 +196,16 @@ class Predictor:
         }
         return {**scores, "`exogenous`" if "exogenous" in scores else "exogenous": residual}
 
-    def _guarded(self, value: Expression, equation: Specification) -> Expression:
-        return _finite(joined("*", [value, *guards(equation, self.panel)]))
+    def _guarded(self, value: Expression, *equations: Specification) -> Expression:
+        known = dict.fromkeys(each for e in equations for each in guards(e, self.panel))
+        return _finite(joined("*", [value, *known]))
+
+    @staticmethod
+    def _chosen(statistic: object, choices: Sequence[str]) -> str:
+        """The first is the default."""
+        statistic = choices[0] if statistic is None else statistic
+        require_choice("statistic", statistic, choices)
+        return str(statistic)
 
 
 def _finite(value: Expression) -> Expression:

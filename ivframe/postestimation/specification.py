@@ -1,12 +1,16 @@
 """All that is needed to apply one fitted equation to other rows."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ivframe.estimators.problem import Problem
+from ivframe.estimators.probit import LNSIGMA
+from ivframe.estimators.probit.problem import ProbitProblem
+from ivframe.estimators.problem import Problem, first_stage_problem
 from ivframe.formula import Coding, Expression, Level, Regressor, at_level, joined
+from ivframe.journal import Journal
 
 
 @dataclass(frozen=True)
@@ -80,4 +84,37 @@ def specify(problem: Problem, first: int, rmse: float) -> Specification:
         used=sample.used,
         unit=sample.unit,
         rmse=rmse,
+    )
+
+
+def specify_probit(problem: ProbitProblem) -> list[Specification]:
+    """The outcome equation, the variance equation if there is one, and the first stages."""
+    mean = problem.mean
+    equations = [replace(specify(mean, 0, 1.0), instruments=[], first_stages={})]
+    if problem.variance and problem.likelihood.q:
+        whole = specify(problem.variance, equations[0].part.stop, 1.0)
+        aliases = [Alias(alias.regressor, alias.weights[1:]) for alias in whole.aliases]
+        equations.append(
+            replace(whole, name=LNSIGMA, regressors=whole.regressors[1:], aliases=aliases)
+        )
+    for column in problem.endogenous:
+        stage = specify(first_stage_problem(mean, column, Journal()), equations[-1].part.stop, 1.0)
+        equations.append(replace(stage, name=mean.sample.names[column]))
+    return equations
+
+
+def side_by_side(equations: Sequence[Specification]) -> Specification:
+    """Adjacent equations as one, with all their regressors."""
+    first, stop = equations[0].first, equations[-1].part.stop
+    aliases = [
+        Alias(a.regressor, [0.0] * (e.first - first) + a.weights + [0.0] * (stop - e.part.stop))
+        for e in equations
+        for a in e.aliases
+    ]
+    return replace(
+        equations[0],
+        regressors=[regressor for each in equations for regressor in each.regressors],
+        aliases=aliases,
+        factors=[*{f.expression: f for e in equations[::-1] for f in e.own_factors}.values()],
+        variables={label: x for each in equations for label, x in each.variables.items()},
     )

@@ -40,7 +40,7 @@ def linear_summary(
     header = cells.coefficient_header(coefficients.df, level)
     page = Page(
         title=heading.estimator,
-        facts=_facts(heading, coefficients),
+        facts=facts_of(heading, coefficients),
         figures=_figures(estimate.statistics),
         grids=[Grid(header, [Block(cells.coefficient_rows(tidy))])],
         footer=cells.given(footer),
@@ -77,7 +77,7 @@ def system_summary(
     }
     page = Page(
         title=heading.estimator,
-        facts=_facts(heading, coefficients),
+        facts=facts_of(heading, coefficients),
         figures=cells.given(figures),
         grids=[overview, Grid(cells.coefficient_header(coefficients.df, level), blocks)],
         footer=cells.given(footer),
@@ -101,7 +101,7 @@ def _overview_row(name: str, statistics: Statistics) -> list[str]:
     ]
 
 
-def _facts(heading: Heading, coefficients: Coefficients) -> list[tuple[str, str]]:
+def facts_of(heading: Heading, coefficients: Coefficients) -> list[tuple[str, str]]:
     is_small = coefficients.df and not coefficients.is_survey
     facts = {
         "Dependent variable": heading.dependent,

@@ -13,7 +13,6 @@ from ivframe.journal import Journal
 from ivframe.postestimation.contrasts import KINDS, contrasts
 from ivframe.postestimation.description import describe, design_effects
 from ivframe.postestimation.margins import Margins
-from ivframe.postestimation.predictions import BOUNDED, asked
 from ivframe.postestimation.scenarios import Vocabulary
 from ivframe.report.frames import ADJUSTMENTS, Adjustment
 from ivframe.results.effects import Contrasts, MarginsResult
@@ -45,18 +44,20 @@ class Averaging(Predicting):
             dydx: variables to differentiate by, or `"*"` for all. A factor gives differences
                 from its base.
             statistic, lower, upper, equation: as for `predict`: `"xb"`, `"pr"`, `"e"` or `"ystar"`.
+                After a probit, `"pr"` or `"xb"`.
             at_means: take the prediction at the columns' means, not the mean prediction.
         """
         checks.check_switch("at_means", at_means)
-        wanted = asked(statistic, lower, upper, ("xb", *BOUNDED))
+        wanted = self._predictor.asked(statistic, lower, upper, averaged=True)
         varied, groups, effects = (
             list(dict.fromkeys(checks.texts(option, [given], optional=True)))
             for option, given in (("margins", factors), ("over=", over), ("dydx=", dydx))
         )
-        number, remarks = self._number(equation), Journal()
-        margins = Margins(self._coefficients, self._vocabulary(number), wanted, remarks)
+        number, remarks, record = self._number(equation), Journal(), self._record
+        computed = record.setting.computed
+        margins = Margins(self._predictor, record.equations[number], computed, wanted, remarks)
         margins.ask(varied, at, effects)
-        sample = self._require_live("margins()").samples[number]
+        sample = self._require_live("margins()").samples[number if record.system else 0]
 
         def scan(expressions: Any, take: Any) -> None:
             show_sample(sample, expressions, groups, take)
@@ -116,9 +117,9 @@ class Averaging(Predicting):
             "max": "Max",
         }
         frame = pl.DataFrame(rows, ["equation", *titles], orient="row")
-        return Table(
-            "Estimation sample", frame if self._record.system else frame.drop("equation"), titles
-        )
+        if not self._record.system:
+            frame = frame.drop("equation").unique("term", maintain_order=True)
+        return Table("Estimation sample", frame, titles)
 
     def design_effects(self) -> Table:
         """Each coefficient's `deff` and `deft` under `iv.Survey`: Stata's `estat effects`."""

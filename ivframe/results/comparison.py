@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -22,10 +23,20 @@ _TITLES = {
     "adj_r2": "Adj. R-squared",
     "rmse": "Root MSE",
     "rss": "Residual sum of squares",
+    "loglik": "Log likelihood",
+    "aic": "AIC",
+    "bic": "BIC",
     "wald": "Wald statistic",
     "j": "J statistic",
     "j_p_value": "J p-value",
 }
+
+
+class _Column(NamedTuple):
+    title: str
+    fit: Fit
+    tidy: pl.DataFrame
+    glance: dict[str, Any]
 
 
 class Comparison(Printed):
@@ -35,20 +46,23 @@ class Comparison(Printed):
         self,
         fits: Mapping[str, Fit],
         labels: Mapping[str, str],
-        statistics: Sequence[str],
+        statistics: Sequence[str] | None,
         diagnostics: bool | Sequence[str],
         stars: bool,
         digits: int,
     ) -> None:
         self._fits, self._stars, self._digits = fits, stars, digits
         self._columns = [
-            (title if "equation" not in row else f"{title}: {row['equation']}", fit, row)
+            _Column(title if equation is None else f"{title}: {equation}", fit, tidy, row)
             for title, fit in fits.items()
-            for row in fit.glance().iter_rows(named=True)
+            for equation, tidy, row in fit._columns()
         ]
         self._labels = self._chosen(labels)
+        known = dict.fromkeys(name for column in self._columns for name in column.glance)
+        if statistics is None:
+            statistics = [name for name in ("nobs", "r2", "loglik") if name in known]
         for name in statistics:
-            require_choice("statistics", name, [c for c in self._columns[0][2] if c != "equation"])
+            require_choice("statistics", name, known)
         blocks = [self._coefficients(), self._statistics(statistics), self._tests(diagnostics)]
         header = ["", *(title for title, *_ in self._columns)]
         self._grid = Grid(header, [Block(rows) for rows in blocks if rows])
@@ -64,8 +78,9 @@ class Comparison(Printed):
     def tidy(self, level: float = 0.95) -> pl.DataFrame:
         """`model`, then the columns of each fit's `tidy()`, for the terms shown."""
         parts = [
-            fit.tidy(level).select(pl.lit(title).alias("model"), pl.all())
+            tidy.select(pl.lit(title).alias("model"), pl.exclude("is_main"))
             for title, fit in self._fits.items()
+            for _, tidy, _ in fit._columns(level)
         ]
         every = pl.concat(parts, how="diagonal")
         every = pl.concat([every.clear(), *(every.filter(term=term) for term in self._labels)])
@@ -104,10 +119,12 @@ class Comparison(Printed):
     def _chosen(self, labels: Mapping[str, str]) -> dict[str, str]:
         names = [name for fit in self._fits.values() for name in fit._coefficients.names.all]
         # As journals do: the intercept last.
-        every = dict.fromkeys(sorted((name.term for name in names), key=lambda t: t == "Intercept"))
+        rows = pl.concat(column.tidy.select("term", "is_main") for column in self._columns)
+        rows = rows.sort(pl.col("term") == "Intercept", maintain_order=True)
+        every = dict.fromkeys(rows["term"])
         chosen: dict[str, str] = {}
         for given, label in labels.items():
-            levels = [name.term for name in names if name.group == given]
+            levels = [name.term for name in names if name.group == given and name.term in every]
             if given not in every and not levels:
                 hint = suggestion(given, every) or f" There are {listing(every)}."
                 raise FormulaError(f"No fit has a coefficient {given!r}.{hint}")
@@ -116,13 +133,12 @@ class Comparison(Printed):
                 if given in every
                 else {t: t.replace(given, label, 1) for t in levels}
             )
-        return chosen or {term: term for term in every}
+        return chosen or {term: term for term in rows.filter("is_main")["term"]}
 
     def _coefficients(self) -> list[list[str]]:
         found = []
-        for _, fit, row in self._columns:
-            tidy = fit.tidy().filter(equation=row["equation"]) if "equation" in row else fit.tidy()
-            numbers = tidy.select("term", "estimate", "std_error", "p_value")
+        for column in self._columns:
+            numbers = column.tidy.select("term", "estimate", "std_error", "p_value")
             found.append(numbers.rows_by_key("term", unique=True))
         rows = []
         for term, label in self._labels.items():
@@ -149,22 +165,28 @@ class Comparison(Printed):
         def shown(value: float | None) -> str:
             return f"{value:,}" if isinstance(value, int) else cells.fixed(value, self._digits)
 
-        rows = [[_TITLES.get(n, n), *(shown(row[n]) for *_, row in self._columns)] for n in names]
-        kinds = [fit._record.heading.covariance for _, fit, _ in self._columns]
+        rows = [
+            [_TITLES.get(n, n), *(shown(c.glance.get(n)) for c in self._columns)] for n in names
+        ]
+        kinds = [column.fit._record.heading.covariance for column in self._columns]
         return [*rows, ["Standard errors", *(kind.split(",")[0] for kind in kinds)]]
 
     def _tests(self, wanted: bool | Sequence[str]) -> list[list[str]]:
         if not wanted:
             return []
-        tables = {id(fit): fit.diagnostics().tidy() for fit in self._fits.values()}
+        blank = pl.DataFrame(schema={"group": pl.String})
+        tables = {
+            id(fit): pl.concat([blank, fit.diagnostics().tidy()], how="diagonal").fill_null("")
+            for fit in self._fits.values()
+        }
         found = [
             {
                 (group, test): rest
-                for group, test, *rest in tables[id(fit)]
+                for group, test, *rest in tables[id(column.fit)]
                 .select("group", "test", "statistic", "p_value")
                 .rows()
             }
-            for _, fit, _ in self._columns
+            for column in self._columns
         ]
         keys = sorted(dict.fromkeys(key for each in found for key in each), key=lambda key: key[0])
         if not isinstance(wanted, bool):
@@ -185,7 +207,8 @@ class Comparison(Printed):
             lead = {"first_stage": "First stage", "overid": "Overid."}.get(
                 group, group.capitalize()
             )
-            rows.append([f"{lead}: {title_of(test)}", *(cells.fixed(x, 2) for x, _ in pairs)])
+            label = f"{lead}: {title_of(test)}" if lead else title_of(test)
+            rows.append([label, *(cells.fixed(x, 2) for x, _ in pairs)])
             if any(p is not None for _, p in pairs):
                 rows.append(["", *("" if p is None else f"[{p:.3f}]" for _, p in pairs)])
         return rows

@@ -153,6 +153,15 @@ class Fit(Printed):
         sigma = record.system.sigma if record.system and record.has_whole_rows else None
         return Predictor(self._coefficients, record.equations, record.setting.panel, sigma)
 
+    def _columns(
+        self, level: float = 0.95
+    ) -> list[tuple[str | None, pl.DataFrame, dict[str, object]]]:
+        """Those of a comparison: each one's equation, `tidy()` with `is_main`, and `glance()`."""
+        tidy, rows = self.tidy(level).with_columns(is_main=True), self.glance().to_dicts()
+        if "equation" not in tidy.columns:
+            return [(None, tidy, rows[0])]
+        return [(name := row.pop("equation"), tidy.filter(equation=name), row) for row in rows]
+
     def _error_covariance(self) -> Floats:
         system = self._record.system
         return system.sigma if system else np.array([[self._statistics[0].rmse ** 2]])

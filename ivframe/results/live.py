@@ -6,46 +6,46 @@ import polars as pl
 
 from ivframe.engine import Sample
 from ivframe.engine.setting import setting_of
-from ivframe.estimators import Solved, SolvedSystem
+from ivframe.estimators import Solved, SolvedProbit, SolvedSystem
 from ivframe.journal import Journal
-from ivframe.postestimation.specification import specify
+from ivframe.postestimation.specification import specify, specify_probit
 from ivframe.report.summary import Heading
 from ivframe.saving import Record
+
+AnySolved = Solved | SolvedSystem | SolvedProbit
 
 
 @dataclass(frozen=True)
 class Live:
     """`recipes` are the polars expressions among the terms."""
 
-    solved: Solved | SolvedSystem
+    solved: AnySolved
     samples: list[Sample]
     recipes: dict[str, pl.Expr]
     progress: bool | None
 
 
-def parts_of(
-    solved: Solved | SolvedSystem, heading: Heading, journal: Journal
-) -> tuple[Record, Live]:
+def parts_of(solved: AnySolved, heading: Heading, journal: Journal) -> tuple[Record, Live]:
+    linear = system = probit = None
     if isinstance(solved, Solved):
-        kind, linear, system = str(solved.kind), solved.estimate, None
-        equations = [(solved.problem, 0, solved.estimate.statistics.rmse)]
+        kind, linear, problems = str(solved.kind), solved.estimate, [solved.problem]
+        equations = [specify(solved.problem, 0, linear.statistics.rmse)]
+    elif isinstance(solved, SolvedProbit):
+        kind, probit, equations = "probit", solved.estimate, specify_probit(solved.problem)
+        problems = [each for each in (solved.problem.mean, solved.problem.variance) if each]
     else:
-        kind, linear, system = "system", None, solved.estimate
-        each = zip(
-            solved.problem.equations,
-            solved.problem.parts,
-            solved.estimate.equations.values(),
-            strict=True,
-        )
-        equations = [(problem, part.start, statistics.rmse) for problem, part, statistics in each]
-    samples = [problem.sample for problem, *_ in equations]
+        kind, system, problems = "system", solved.estimate, solved.problem.equations
+        each = zip(problems, solved.problem.parts, system.equations.values(), strict=True)
+        equations = [specify(problem, part.start, found.rmse) for problem, part, found in each]
+    samples = [problem.sample for problem in problems]
     (setting, recipes), request = setting_of(samples[0]), samples[0].request
     record = Record(
         kind=kind,
         heading=heading,
         linear=linear,
         system=system,
-        equations=[specify(*equation) for equation in equations],
+        probit=probit,
+        equations=equations,
         has_whole_rows=not (request.is_long or request.own_samples),
         setting=setting,
         scans=journal.scans,

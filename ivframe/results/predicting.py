@@ -9,7 +9,6 @@ from ivframe.engine.to_sql import identifier
 from ivframe.formula import Expression
 from ivframe.journal import Journal
 from ivframe.postestimation.nonlinear import NonlinearPrediction
-from ivframe.postestimation.predictions import STATISTICS, asked
 from ivframe.report import frames
 from ivframe.results.fit import Fit
 from ivframe.sources import Source
@@ -31,14 +30,15 @@ class Predicting(Fit):
         Args:
             data: any source with the columns that the statistic uses. By default, the fit's own.
             statistic: `"xb"` (the default), `"residuals"`, `"stdp"`, `"stdf"`, `"pr"`, `"e"`,
-                `"ystar"`, `"sample"`, or `"scores"`, which is a DataFrame.
+                `"ystar"`, `"sample"`, or `"scores"`, which is a DataFrame. After a probit: `"pr"`
+                (the default), `"xb"`, `"sigma"`, `"loglik"`, `"first_stage_residuals"`, `"stdp"`,
+                `"sample"` or `"scores"`.
             lower, upper: the interval of `pr`, `e` and `ystar`, as numbers or columns.
             equation: one of a system's. By default the first, or in a long table each row's own.
         """
         if statistic in ("stdp", "stdf"):
-            return self._errors(
-                data, asked(statistic, lower, upper, STATISTICS).statistic, equation
-            )
+            wanted = self._predictor.asked(statistic, lower, upper, averaged=False)
+            return self._errors(data, wanted.statistic, equation)
         outputs = self._outputs(statistic, lower, upper, equation)
         journal = Journal(self._progress)
         found = self._scoring.read(self._source(data), list(outputs.values()), journal)
@@ -115,7 +115,7 @@ class Predicting(Fit):
     def _outputs(
         self, statistic: object, lower: object, upper: object, equation: object
     ) -> dict[str, Expression]:
-        wanted = asked(statistic, lower, upper, STATISTICS)
+        wanted = self._predictor.asked(statistic, lower, upper, averaged=False)
         return self._predictor.outputs(wanted, self._chosen(equation))
 
     def _source(self, data: object) -> Source:

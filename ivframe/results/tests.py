@@ -83,18 +83,29 @@ class BreakResult(TestResult):
 class Diagnostics(Printed):
     """Every test that applies to a fit, by group."""
 
-    def __init__(self, groups: Mapping[str, Sequence[Findings]], notes: Sequence[str]) -> None:
-        self._groups, self._notes = groups, notes
+    def __init__(
+        self,
+        groups: Mapping[str, Sequence[Findings]],
+        notes: Sequence[str],
+        *,
+        footer: Sequence[tuple[str, str]] = (),
+        is_grouped: bool = True,
+    ) -> None:
+        self._groups, self._notes, self._footer = groups, notes, footer
+        self._is_grouped = is_grouped
 
     def tidy(self) -> pl.DataFrame:
-        """`group`, then `test, statistic, df, df_denom, p_value`."""
+        """`test, statistic, df, df_denom, p_value`, after a linear fit's `group`."""
         parts = [(group, each.tests) for group, found in self._groups.items() for each in found]
-        return pl.concat(
+        table = pl.concat(
             frames.tests_frame(tests).select(pl.lit(group).alias("group"), pl.all())
             for group, tests in parts or [("", {})]
         )
+        return table if self._is_grouped else table.drop("group")
 
     def summary(self) -> Report:
         """The printed table."""
         findings = [each for found in self._groups.values() for each in found]
-        return report(findings_page("Diagnostics", findings, notes=self._notes), self.tidy())
+        return report(
+            findings_page("Diagnostics", findings, self._footer, self._notes), self.tidy()
+        )

@@ -6,6 +6,8 @@ import uuid
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ivframe.errors import ArgumentError, DataError
 from ivframe.saving.codec import decoded, encoded
 from ivframe.saving.record import Record
@@ -62,17 +64,19 @@ def read_record(path: object) -> Record:
 
 def _check(record: Record) -> None:
     """That the parts which must agree in size do."""
-    if (record.linear is None) == (record.system is None):
+    if sum(map(bool, (record.linear, record.system, record.probit))) != 1:
         raise ValueError("no estimate")
     coefficients, equations = record.coefficients, record.equations
     count, rank = len(coefficients.names.positions), len(coefficients.core)
     starts = [0, *(equation.part.stop for equation in equations)]
+    p = len(record.probit.endogenous) if record.probit else 0
+    ancillary = p * (p + 3) // 2
     sizes = [
         (coefficients.values.shape, (count,)),
         (coefficients.root.shape, (count, rank)),
         (coefficients.core.shape, (rank, rank)),
         (coefficients.constraints.shape[1:], (count + 1,)),
-        (starts, [*(equation.first for equation in equations), count]),
+        (starts, [*(equation.first for equation in equations), count - ancillary]),
         *((len(a.weights), len(e.regressors)) for e in equations for a in e.aliases),
         *((len(s), len(e.instruments)) for e in equations for s in e.first_stages.values()),
     ]
@@ -82,6 +86,11 @@ def _check(record: Record) -> None:
         sizes.append((record.system.sigma.shape, (len(equations),) * 2))
         sizes.append((list(record.system.equations), [equation.name for equation in equations]))
         sizes.append((record.system.true_errors.shape, (count,)))
+    if probit := record.probit:
+        shapes = [each.shape for each in (probit.psi, probit.root, probit.chain)]
+        sizes.append((shapes, [(p,), (p, p), (ancillary, ancillary)]))
+        sizes.append(([each.name for each in equations[len(equations) - p :]], probit.endogenous))
+        sizes.append((probit.psi @ probit.psi < 1 and (np.diag(probit.root) > 0).all(), True))
     if not count or any(found != expected for found, expected in sizes):
         raise ValueError("sizes disagree")
 

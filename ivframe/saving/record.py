@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ivframe.engine.setting import Setting
-from ivframe.estimators import Coefficients, Estimate, SystemEstimate
+from ivframe.estimators import Coefficients, Estimate, ProbitEstimate, SystemEstimate
 from ivframe.journal import Scan
 from ivframe.postestimation.specification import Specification
 from ivframe.report.summary import Heading
@@ -21,7 +21,10 @@ class Call:
 
 @dataclass(frozen=True)
 class Record:
-    """One of `linear` and `system` is there. `has_whole_rows` if each row has every equation."""
+    """One of `linear`, `system` and `probit` is there.
+
+    `has_whole_rows` if each row has every equation.
+    """
 
     kind: str
     heading: Heading
@@ -33,9 +36,10 @@ class Record:
     scans: list[Scan]
     is_kept: bool
     call: Call | None = None
+    probit: ProbitEstimate | None = None
 
     @property
     def coefficients(self) -> Coefficients:
-        estimate = self.linear or self.system
+        estimate = self.linear or self.system or self.probit
         assert estimate
         return estimate.coefficients
