@@ -1,7 +1,7 @@
 import pytest
 from helpers import panel_data
 
-from ivframe.engine import batches, opening, system, totals, widening
+from ivframe.engine import batches, opening, streaming, system, totals, widening
 from ivframe.sources import databases, tables
 
 
@@ -38,3 +38,9 @@ def either_patterns(request, monkeypatch):
     if request.param == "many patterns":
         monkeypatch.setattr(system, "_MOST_PATTERNS", 2)
         monkeypatch.setattr(batches, "_MOST_EQUATIONS_INDEXED", 0)
+
+
+@pytest.fixture
+def not_held(monkeypatch, streamed):
+    """Each Newton step is a scan, from a start on some of the rows."""
+    monkeypatch.setattr(streaming, "_CELLS_HELD", 1_000)

@@ -1,4 +1,4 @@
-"""Numbers printed by Stata."""
+"""Numbers printed by Stata and gretl."""
 
 import json
 import re
@@ -16,8 +16,25 @@ CASES = [case for file in sorted(FOLDER.glob("*.json")) for case in json.loads(f
 def load(name):
     if name == "unbalanced_grunfeld":
         return unbalanced_grunfeld()
+    if name == "gretl_mroz":
+        return gretl_mroz()
     file = FOLDER / f"{name}.csv"
     return pl.read_csv(file) if file.exists() else iv.datasets.load(name)
+
+
+def gretl_mroz():
+    """gretl's copy has its own names, and differs in one husband's wage and one other income."""
+    names = {"inlf": "LFP", "age": "WA", "city": "CIT", "kidslt6": "KL6", "kidsge6": "K618"}
+    names |= {"educ": "WE", "motheduc": "WMED", "fatheduc": "WFED", "huseduc": "HE", "exper": "AX"}
+    rows = iv.datasets.load("mroz").rename(names)
+    return rows.with_columns(
+        HW=rows["huswage"].clone().scatter(545, 10.6592),
+        other_inc=(pl.col("faminc") - pl.col("wage").fill_null(0) * pl.col("hours")) / 1000,
+        WA2=pl.col("WA") ** 2,
+        AX2=pl.col("AX") ** 2,
+        KIDS=pl.col("KL6") + pl.col("K618") > 0,
+        income=pl.col("faminc") / 10_000,
+    )
 
 
 def unbalanced_grunfeld():
@@ -40,6 +57,7 @@ def unbalanced_grunfeld():
 @pytest.mark.filterwarnings("ignore:'division' has only 9 clusters")
 @pytest.mark.parametrize("case", CASES, ids=[case["id"] for case in CASES])
 def test_matches_stata(case, compute):
+    compute = compute.replace("sql", "auto") if "probit" in case["fit"] else compute
     call = f"{case['fit'].removesuffix(')')}, compute={compute!r})"
     fit = eval(call, {"iv": iv, "data": load(case["data"])})
     tables = {table: eval(table, {"fit": fit}) for table in {row[0] for row in case["expected"]}}

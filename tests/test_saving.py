@@ -107,17 +107,18 @@ def test_a_polars_expression_becomes_a_column_of_its_name(tmp_path):
 @pytest.mark.filterwarnings("ignore:Omitted because of collinearity")
 @pytest.mark.parametrize("path", sorted(FORMAT_1.glob("*.json")), ids=lambda path: path.name)
 def test_files_of_format_1_open_whole(path):
-    data = iv.datasets.load({"linear": "housing", "system": "grunfeld"}[path.stem])
+    data = iv.datasets.load({"system": "grunfeld", "probit": "mroz"}.get(path.stem, "housing"))
     loaded, joined = iv.load(path), iv.load(path, data)
     expected = json.loads(path.with_suffix(".expected").read_text())
     assert_close(list(loaded.coef.values()), expected["coef"])
     assert_close(list(loaded.se.values()), expected["se"])
-    assert_close(loaded.predict(data, "stdf").drop_nulls().head(3), expected["stdf"])
+    (statistic,) = expected.keys() - {"coef", "se", "diagnostic"}
+    assert_close(loaded.predict(data, statistic).drop_nulls().head(3), expected[statistic])
     assert_close(joined.diagnostics().tidy()["statistic"][0], expected["diagnostic"], 1e-7)
 
 
-def test_both_kinds_of_file_are_kept():
-    assert sorted(path.stem for path in FORMAT_1.glob("*.json")) == ["linear", "system"]
+def test_every_kind_of_file_is_kept():
+    assert sorted(path.stem for path in FORMAT_1.glob("*.json")) == ["linear", "probit", "system"]
 
 
 @pytest.mark.parametrize(

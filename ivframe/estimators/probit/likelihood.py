@@ -17,7 +17,6 @@ from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import erfcx, log_ndtr, ndtr
 
 from ivframe.arrays import Floats
@@ -37,12 +36,16 @@ class Parameters(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """`information` is the negative of the Hessian."""
+    """`information` is the negative of the Hessian.
+
+    `first_order` leaves out the index's curvature, and is singular if the model is not identified.
+    """
 
     conditional: float
     marginal: float
     gradient: Floats
     information: Floats
+    first_order: Floats
 
     @property
     def loglik(self) -> float:
@@ -170,13 +173,12 @@ class Likelihood:
         bending[w, w] /= 2
         bending[w.stop : self.n_conditional, : self.p] = np.kron(np.eye(self.p), first[z, None])
         marginal, gradient, information = self._marginal(at)
+        first_order = mixture @ second @ mixture.T
+        first_order[w.stop :, w.stop :] += information
+        whole = mixture @ first
+        whole[w.stop :] += gradient
         return Evaluation(
-            float(conditional),
-            marginal,
-            mixture @ first + np.pad(gradient, (w.stop, 0)),
-            mixture @ second @ mixture.T
-            + (bending + bending.T)
-            + block_diag(np.zeros((w.stop, w.stop)), information),
+            float(conditional), marginal, whole, first_order + bending + bending.T, first_order
         )
 
     def scores(self, at: Parameters, values: Floats) -> Floats:

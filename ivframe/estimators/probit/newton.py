@@ -13,6 +13,8 @@ from ivframe.estimators.probit.likelihood import Evaluation, Likelihood, Paramet
 
 # Of a unit diagonal: a smaller eigenvalue of the information is rounding.
 _FLAT = 1e-14
+# And one below which a variance equation is on a ridge or an asymptote.
+_UNIDENTIFIED = 1e-10
 # Steps as a share of the parameters: one that is negligible, and one lost in their rounding.
 _SETTLED, _UNRESOLVED = 1e-6, 1e-13
 # The least mean information at which a loose tolerance cannot be hiding separation.
@@ -79,6 +81,9 @@ class Ascent:
         is_quick = bool(self.steps) and self._is_quadratic(change, found)
         is_small = change <= self._limits.tol or share <= _UNRESOLVED
         self.is_converged = is_small and values[0] > _FLAT and (share <= _SETTLED or is_quick)
+        if self.is_converged and self.likelihood.q:
+            scaled = found.first_order / np.outer(units, units)
+            self.is_converged = bool(np.linalg.eigvalsh(scaled)[0] > _UNIDENTIFIED)
         self._idle_steps = self._idle_steps + 1 if change <= Limits.tol else 0
         self.is_stuck = not self.is_converged and self._idle_steps > _MOST_IDLE_STEPS
         self.steps.append(Step(found.loglik, change))

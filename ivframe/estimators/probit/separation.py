@@ -28,18 +28,18 @@ def check_separation(problem: ProbitProblem, rows: Stream | Held, second_step: A
     directions = np.eye(len(theta))
     # The second look is at the suspects themselves, and so resolves twice the digits.
     for threshold in (_SUSPICIOUS, _ZERO):
-        (gram,) = rows.total(partial(_in_doubt, theta, directions), "perfect predictions")
+        gram, wrong = rows.total(partial(_in_doubt, theta, directions), "perfect predictions")
+        if not wrong:
+            # Any direction near the one found separates too, so only its main terms are named.
+            raise DataError(
+                f"The outcome {problem.outcome!r} is predicted perfectly by "
+                f"{_named(problem, theta[None], least=0.25)} (complete separation), so the "
+                "coefficients have no finite estimate. Leave out the term."
+            )
         values, vectors = np.linalg.eigh(gram)
         directions = vectors[:, values <= threshold * n].T @ directions
         if not len(directions):
             return
-    if len(directions) == len(theta):
-        # Any direction near the one found separates too, so only its main terms are named.
-        raise DataError(
-            f"The outcome {problem.outcome!r} is predicted perfectly by "
-            f"{_named(problem, theta[None], least=0.25)} (complete separation), so the "
-            "coefficients have no finite estimate. Leave out the term."
-        )
     raise DataError(
         f"In some rows the outcome {problem.outcome!r} is predicted perfectly by "
         f"{_named(problem, directions)} (quasi-complete separation), so a coefficient has no "
@@ -49,9 +49,13 @@ def check_separation(problem: ProbitProblem, rows: Stream | Held, second_step: A
 
 def _in_doubt(theta: Floats, directions: Floats, values: Floats, weights: Floats) -> list[Floats]:
     regressors = values[: len(theta)]
-    is_in_doubt = (2 * values[-1] - 1) * (theta @ regressors) < _CERTAIN
+    signed = (2 * values[-1] - 1) * (theta @ regressors)
+    is_in_doubt = signed < _CERTAIN
     suspects = directions @ regressors[:, is_in_doubt]
-    return [(suspects * weights[is_in_doubt]) @ suspects.T]
+    return [
+        (suspects * weights[is_in_doubt]) @ suspects.T,
+        np.sum(signed <= 0, dtype=np.float64, keepdims=True),
+    ]
 
 
 def _named(problem: ProbitProblem, directions: Floats, least: float = 1e-5) -> str:
