@@ -17,6 +17,7 @@ from ivframe.formula import (
     Term,
     Variable,
     Written,
+    absorbing,
     columns_in,
     is_one_term,
     model_from_lists,
@@ -28,7 +29,7 @@ from ivframe.formula import (
     variance_model,
 )
 from ivframe.journal import Journal
-from ivframe.options import CommonOptions, Covariances
+from ivframe.options import CommonOptions, Covariances, names_in
 from ivframe.sources import Source
 
 _LISTS = ("exog", "endog", "instruments")
@@ -38,7 +39,9 @@ def make_request(
     data: object, model: object, options: CommonOptions, chosen: Covariances
 ) -> tuple[Source, Request]:
     text, binder = _one_formula(model), _Binder(source_of(data))
-    request = _request(binder, [binder.model(text, options)], options, chosen)
+    effects = names_in("absorb", options.get("absorb"))
+    equation = absorbing(binder.model(text, options), effects, set(binder.source.columns))
+    request = _request(binder, [equation], options, chosen)
     return binder.source, request
 
 
@@ -50,6 +53,7 @@ def make_probit_request(
     if isinstance(binder.source, MomentSource):
         raise DataError("A probit needs the rows, which a moment table does not have.")
     models = [binder.model(text, options)]
+    _refuse_effects(models, options, "A probit")
     if entries := binder.entries("het", het):
         models.append(variance_model(models[0], entries, set(binder.source.columns)))
     request = _request(binder, models, options, chosen)
@@ -79,6 +83,7 @@ def make_system_request(
     written = _written_equations(system)
     binder = _Binder(source_of(data))
     models = [binder.equation(each, options) for each in written]
+    _refuse_effects(models, options, "A system")
     names = [
         each.name or model.dependent.label for each, model in zip(written, models, strict=True)
     ]
@@ -124,6 +129,11 @@ def _written_equations(system: object) -> list[Written]:
     if not equations:
         raise FormulaError("The system has no equation.")
     return equations
+
+
+def _refuse_effects(models: Sequence[Model], options: CommonOptions, subject: str) -> None:
+    if names_in("absorb", options.get("absorb")) or any(model.absorbed for model in models):
+        raise OptionError(f"{subject} cannot absorb effects. Enter each as a factor: C(firm).")
 
 
 def _refuse_instruments(models: Sequence[Model], options: CommonOptions) -> None:

@@ -37,6 +37,7 @@ class SampleOptions(TypedDict, total=False):
     endog: Terms | None
     instruments: Terms | None
     intercept: bool | None
+    absorb: str | Sequence[str] | None
     cluster: str | Sequence[str] | None
     small: bool | None
     weights: str | None
@@ -121,6 +122,13 @@ def texts(taker: str, given: Iterable[object], *, optional: bool = False) -> lis
     if not (found or optional) or not all(isinstance(text, str) for text in found):
         raise ArgumentError(f"{taker} takes one or more texts, such as 'a - b' or a term's name.")
     return list(map(str, found))
+
+
+def names_in(option: str, given: object) -> list[str]:
+    names = [] if given is None else _as_list(given)
+    if not all(isinstance(name, str) for name in names):
+        raise ArgumentError(f"{option}= takes the names of columns. Add the column to the data.")
+    return list(map(str, names))
 
 
 def check_count(name: str, value: object, most: int | None = None) -> int:

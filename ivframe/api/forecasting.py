@@ -58,6 +58,8 @@ def forecast(
     listed, journal = fits_in("forecast", given), Journal()
     if any(fit._record.probit for fit in listed):
         raise NotApplicableError("forecast solves linear equations. After a probit, use predict().")
+    for fit in listed:
+        fit._record.equations[0].require_no_effects("forecast")
     checks.check_switch("dynamic", dynamic)
     require_choice("uncertainty", uncertainty, ("both", "residuals", "coefficients"))
     check_level(level)

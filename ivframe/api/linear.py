@@ -39,6 +39,7 @@ def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> Linear
         model: `"y ~ x + [d ~ z]"`, `"y ~ x | d ~ z"` or `"y x (d = z)"`; or the dependent
             variable, with `exog=`, `endog=` and `instruments=`.
         intercept: False leaves it out.
+        absorb: fixed effects, such as `["firm", "industry^year"]`; the same as after `|`.
         vcov: `"unadjusted"` (the default), `"robust"`, `Cluster`, `HAC`, `DriscollKraay` or
             `Survey`.
         cluster: one or two columns; short for `vcov=Cluster(...)`.

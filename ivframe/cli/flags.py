@@ -113,6 +113,8 @@ def _add_common_options(command: argparse.ArgumentParser, name: str) -> None:
     if name not in ("sureg", "suregub"):
         add("--endog", metavar="TERM", help="endogenous regressors", **_SEVERAL)
         add("--instruments", metavar="TERM", help="excluded instruments", **_SEVERAL)
+    if name not in ("probit", *_SYSTEMS):
+        add("--absorb", metavar="EFFECT", help="fixed effects, such as firm or a^b", **_SEVERAL)
     add("--intercept", action=switch, help="include a constant (the default)")
 
     add = command.add_argument_group("covariance").add_argument

@@ -48,7 +48,9 @@ class ClusterFamily(Family):
             if sign > 0:
                 check_cluster_count(total.groups, "cluster", grouping.keys[0], self._journal)
                 counts.append(total.groups)
-        return MomentCovariance(np.sum(parts, axis=0), tuple(counts))
+        return self._counting_effects(
+            np.sum(parts, axis=0), tuple(counts), [g.keys for _, g in self.groupings]
+        )
 
 
 def check_cluster_count(count: int, noun: str, column: str, journal: Journal) -> None:

@@ -12,10 +12,14 @@ from ivframe.engine import Grouping, Product, Sample, Summable
 
 @dataclass(frozen=True)
 class MomentCovariance:
-    """N times S, with no finite-sample factor, and the number of clusters in each dimension."""
+    """N times S, and the number of clusters in each dimension.
+
+    Its only finite-sample factor is N / (N - A), for the A `absorbed` effects that it counts.
+    """
 
     matrix: Floats
     cluster_counts: tuple[int, ...] = ()
+    absorbed: int = 0
 
     @property
     def clusters(self) -> int | None:
@@ -45,3 +49,16 @@ class Family(ABC):
         moved = copy(self)
         moved._sample = sample
         return moved
+
+    def _counting_effects(
+        self,
+        matrix: Floats,
+        cluster_counts: tuple[int, ...] = (),
+        clusterings: Sequence[Sequence[str]] = (),
+    ) -> MomentCovariance:
+        """Effects shrink the residuals, unless each lies within a cluster of some clustering."""
+        sample = self._sample
+        if not isinstance(sample, Sample) or sample.absorbed is None:
+            return MomentCovariance(matrix, cluster_counts)
+        count = sample.absorbed.outside(clusterings)
+        return MomentCovariance(matrix * sample.nobs / (sample.nobs - count), cluster_counts, count)

@@ -82,9 +82,10 @@ class SerialFamily(Family):
             moments, grouping, center=center, purpose=f"{purpose}, with lags"
         )
         if not self._pools_panels:
-            return MomentCovariance(total.matrix)
-        check_cluster_count(total.groups, "period", str(self._sample.request.time), self._journal)
-        return MomentCovariance(total.matrix, (total.groups,))
+            return self._counting_effects(total.matrix)
+        time = str(self._sample.request.time)
+        check_cluster_count(total.groups, "period", time, self._journal)
+        return self._counting_effects(total.matrix, (total.groups,), [[time]])
 
     def _newey_west_lags(self, pilot: Product) -> float:
         shape, periods = self._shape, self._sample.periods

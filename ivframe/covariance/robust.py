@@ -9,4 +9,5 @@ class RobustFamily(Family):
     groupings = ((1, BY_ROW),)
 
     def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
-        return MomentCovariance(self._sample.outer(moments, center=center, purpose=purpose).matrix)
+        total = self._sample.outer(moments, center=center, purpose=purpose)
+        return self._counting_effects(total.matrix)

@@ -39,6 +39,7 @@ class SurveyFamily(Family):
             f"survey design, {count:,} {'stratum' if count == 1 else 'strata'}, "
             f"{counted(self._n_psus, 'PSU')}{', finite population' if choice.fpc else ''}"
         )
+        self._psus = [[choice.psu, choice.strata or choice.psu]] if choice.psu else []
         psus = strata.psus.items()
         within = {h: math.sqrt((1 - strata.fractions[h]) * n / max(n - 1, 1)) for h, n in psus}
         between = {h: within[h] / math.sqrt(n) for h, n in psus}
@@ -52,4 +53,4 @@ class SurveyFamily(Family):
             self._sample.outer(moments, grouping, center=center, purpose=f"{purpose}, by {unit}")
             for (_, grouping), unit in zip(self.groupings, ("PSU", "stratum"), strict=True)
         )
-        return MomentCovariance(psus.matrix - strata.matrix, (self._n_psus,))
+        return self._counting_effects(psus.matrix - strata.matrix, (self._n_psus,), self._psus)

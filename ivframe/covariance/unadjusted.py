@@ -22,4 +22,4 @@ class UnadjustedFamily(Family):
                 squares = squares - sample.total_weight * means
             return np.asarray(np.kron(a.left.T @ b.left, squares / sample.nobs), dtype=np.float64)
 
-        return MomentCovariance(np.block([[block(a, b) for b in moments] for a in moments]))
+        return self._counting_effects(np.block([[block(a, b) for b in moments] for a in moments]))

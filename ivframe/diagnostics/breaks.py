@@ -36,6 +36,11 @@ def structural_break(
     what = f"the coefficients of {', '.join(tested)}" if terms else "the coefficients"
 
     remarks = Journal()
+    if sample.absorbed and not starts:
+        raise NotApplicableError(
+            "A search for the date would have to absorb the effects anew at every candidate. Give "
+            "the date in at=, or enter the effects as factors, C(...), with terms=."
+        )
     if not starts:
         positions = [names.positions[name] for name in tested]
         tests, path = sample.again(journal, lambda: unknown_break(solved, trim, positions, remarks))

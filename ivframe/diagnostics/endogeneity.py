@@ -103,12 +103,12 @@ def _two_stage(problem: Problem, added: Floats) -> tuple[Floats, Floats]:
 def _durbin_wu_hausman(problem: Problem, added: Floats) -> dict[str, Test]:
     (wider, e), (own, u) = _two_stage(problem, added), _two_stage(problem, added[:, :0])
     gain = max(float(np.sum((e @ wider) ** 2) - np.sum((u @ own) ** 2)), 0.0)
-    n, df, total = problem.sample.nobs, added.shape[1], float(e @ e)
+    n, df, total = problem.sample.n_free, added.shape[1], float(e @ e)
     _require_left_over(problem, df, total - gain)
     wald = n * gain / (total - gain)
     return {
         "durbin": Test(n * gain / total, df),
-        "wu_hausman": as_f(wald, df, n, len(problem.terms) + df, None),
+        "wu_hausman": as_f(wald, df, problem.sample, len(problem.terms) + df, None),
     }
 
 
@@ -121,12 +121,12 @@ def _wooldridge(solved: Solved, added: Floats, prewhiten: int) -> dict[str, Test
     score = score_test(sample, solved.vcov, Product(beyond, problem.outcome[:, None]), prewhiten)
     covariance = solved.vcov.estimate(Product(beyond, residual[:, None]), purpose="regression test")
     wald = quadratic(slopes, covariance, residual @ residual / sample.nobs, "The regression test")
-    regression = as_f(wald, df, sample.nobs, len(problem.terms) + df, covariance.clusters)
+    regression = as_f(wald, df, sample, len(problem.terms) + df, covariance)
     return {"score": score, "regression": regression} if score else {"regression": regression}
 
 
 def _require_left_over(problem: Problem, df: int, share: float) -> None:
-    if problem.sample.nobs <= len(problem.terms) + df or share < 1e-13:
+    if problem.sample.n_free <= len(problem.terms) + df or share < 1e-13:
         raise NotApplicableError(
             "endogeneity() does not apply: with the first-stage residuals added, the regression "
             "fits perfectly. It needs more rows."

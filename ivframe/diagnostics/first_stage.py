@@ -27,6 +27,7 @@ from ivframe.diagnostics.reduced_form import ReducedForm
 from ivframe.diagnostics.tables import rows_of
 from ivframe.estimators import Findings, Test
 from ivframe.estimators.coefficients import small_sample_factor
+from ivframe.estimators.estimate import adjusted_r2
 
 _TOLERANCE, _RULE_OF_THUMB = 0.1, 10.0
 _Value = TypeVar("_Value")
@@ -134,7 +135,8 @@ def stock_yogo(n_endogenous: int, n_excluded: int) -> list[tuple[str, float, flo
 class _Statistics:
     def __init__(self, form: ReducedForm) -> None:
         self._form, self._problem = form, form.problem
-        self._n, self._width = form.problem.sample.nobs, form.problem.n_instruments
+        self._sample, self._width = form.problem.sample, form.problem.n_instruments
+        self._n = self._sample.nobs
         k1 = form.problem.n_exogenous
         corner = form.problem.triangle[k1:, k1:]
         self._corner = corner / np.hypot.reduce(corner, axis=0)
@@ -151,10 +153,11 @@ class _Statistics:
     def stage(self, j: int) -> Stage:
         problem, n, width, corner = self._problem, self._n, self._width, self._corner
         sample, fitted = problem.sample, self._form.slopes[:, :-1]
-        column = sample.basis.coordinates[
-            sample.constants :, problem.terms[problem.n_exogenous + j]
-        ]
+        position = problem.terms[problem.n_exogenous + j]
+        column = sample.basis.coordinates[sample.constants :, position]
         r2 = float(np.sum((column[: width - sample.constants] / np.hypot.reduce(column)) ** 2))
+        if sample.absorbed:
+            r2 = 1 - (1 - r2) * float(column @ column) / sample.squares(position)
         row = solve_triangular(corner, np.eye(len(corner)))[j]
         shea = float(row @ row / np.sum((row @ np.linalg.pinv(fitted)) ** 2))
         others = np.delete(corner, j, axis=1)
@@ -162,18 +165,20 @@ class _Statistics:
         conditional = corner[:, j] - others @ slopes
         return Stage(
             r2=r2,
-            adj_r2=1 - (1 - r2) * (n - sample.constants) / (n - width),
+            adj_r2=adjusted_r2(r2, sample, width),
             partial_r2=float(np.sum((fitted @ corner[:, j]) ** 2)),
             f=self.attempt(lambda: self._f(corner[:, j], problem.n_excluded)),
             shea_r2=shea,
-            shea_adj_r2=1 - (1 - shea) * (n - 1) / (n - width),
+            shea_adj_r2=1 - (1 - shea) * (n - 1) / (sample.n_free - width),
             sw_f=self.attempt(lambda: self._f(conditional, problem.n_overidentifying + 1)),
         )
 
     def min_eigenvalue(self) -> float:
         form = self._form
         wald = np.sum((form.slopes @ form.weakest) ** 2) / self._variance(form.weakest)
-        return as_f(float(wald), self._problem.n_excluded, self._n, self._width, None).statistic
+        return as_f(
+            float(wald), self._problem.n_excluded, self._sample, self._width, None
+        ).statistic
 
     def kp_lm(self) -> Test:
         form = self._form
@@ -186,7 +191,7 @@ class _Statistics:
         covariance = replace(whole, matrix=form.spare.T @ whole.matrix @ form.spare)
         sums = form.spare.T @ form.slopes @ form.weakest
         wald = quadratic(sums, covariance, self._variance(form.weakest), "Kleibergen-Paap")
-        return as_f(wald, self._problem.n_excluded, self._n, self._width, form.clusters).statistic
+        return as_f(wald, self._problem.n_excluded, self._sample, self._width, whole).statistic
 
     def effective_f(self) -> tuple[float, float]:
         """The statistic, and its simplified 5% critical value by Patnaik's approximation."""
@@ -195,7 +200,7 @@ class _Statistics:
         trace, x = float(variances.sum()), 1 / _TOLERANCE
         if trace < NOTHING_LEFT * self._variance(form.weakest):
             raise SingularError("The effective F cannot be computed: its variance is not positive.")
-        factor = small_sample_factor(self._n, self._width, form.clusters)
+        factor = small_sample_factor(self._n, self._width, form.clusters, form.under_null.absorbed)
         df = trace**2 * (1 + 2 * x) / (variances @ variances + 2 * x * trace * variances[-1])
         explained = float(np.sum(form.slopes[:, 0] ** 2))
         return explained / trace / factor, float(chndtrix(0.95, df, x * df) / df)
@@ -204,7 +209,7 @@ class _Statistics:
         form, direction = self._form, np.append(combination / np.linalg.norm(combination), 0.0)
         covariance, typical = form.covariance_of(direction), self._variance(direction)
         wald = quadratic(form.slopes @ direction, covariance, typical, "A first-stage F")
-        return as_f(wald, df, self._n, self._width, form.clusters)
+        return as_f(wald, df, self._sample, self._width, covariance)
 
     def _variance(self, direction: Floats) -> float:
         variance = self._form.typical_variance(direction)

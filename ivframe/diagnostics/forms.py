@@ -4,6 +4,7 @@ import numpy as np
 
 from ivframe.arrays import Floats
 from ivframe.covariance import MomentCovariance
+from ivframe.engine import Sample
 from ivframe.errors import DataError, counted
 from ivframe.estimators import Test
 from ivframe.estimators.coefficients import small_sample_factor
@@ -39,10 +40,17 @@ def quadratic(sums: Floats, covariance: MomentCovariance, typical: float, test: 
     return float(sums @ np.linalg.solve(covariance.matrix, sums))
 
 
-def as_f(wald: float, df: int, nobs: int, n_params: int, clusters: int | None) -> Test:
-    """A Wald statistic as the F of a regression with `n_params`, with its finite-sample factor."""
-    df_denom = nobs - n_params if clusters is None else clusters - 1
-    return Test(wald / df / small_sample_factor(nobs, n_params, clusters), df, df_denom)
+def as_f(
+    wald: float, df: int, sample: Sample, n_params: int, under: MomentCovariance | None
+) -> Test:
+    """A Wald statistic as the F of a regression with `n_params`, with its finite-sample factor.
+
+    It was taken `under` a covariance, or with None under i.i.d. errors.
+    """
+    clusters, absorbed = (under.clusters, under.absorbed) if under else (None, sample.n_absorbed)
+    df_denom = sample.n_free - n_params if clusters is None else clusters - 1
+    factor = small_sample_factor(sample.nobs, n_params, clusters, absorbed)
+    return Test(wald / df / factor, df, df_denom)
 
 
 def span(vectors: Floats) -> Floats:

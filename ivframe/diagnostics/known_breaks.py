@@ -57,7 +57,7 @@ def known_breaks(
         if not has_likelihood(solved):
             return {"wald": wald}
         ratio = solved.estimate.statistics.rss / estimate.statistics.rss
-        return {"wald": wald, "lr": Test(max(sample.nobs * math.log(ratio), 0.0), wald.df)}
+        return {"wald": wald, "lr": Test(max(sample.n_free * math.log(ratio), 0.0), wald.df)}
 
     return with_regimes(solved.problem.sample, starts, terms, journal, test)
 

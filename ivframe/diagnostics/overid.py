@@ -73,7 +73,7 @@ def saved_j(j: Test, weight_type: str | None, force_weights: bool) -> Findings:
 
 def _sargan(solved: Solved) -> dict[str, Test]:
     problem = solved.problem
-    residual, n = problem.residual(solved.solution.shift), problem.sample.nobs
+    residual, n = problem.residual(solved.solution.shift), problem.sample.n_free
     count, df = problem.n_instruments, problem.n_overidentifying
     explained, rest = (float(part @ part) for part in (residual[:count], residual[count:]))
     return {
@@ -85,11 +85,11 @@ def _sargan(solved: Solved) -> dict[str, Test]:
 def _after_liml(solved: Solved) -> dict[str, Test]:
     """With LIML's own k, also after Fuller and k-class fits."""
     problem = solved.problem
-    n, df = problem.sample.nobs, problem.n_overidentifying
+    n, df = problem.sample.n_free, problem.n_overidentifying
     statistic = n * liml_excess(problem)
     return {
         "anderson_rubin": Test(statistic, df),
-        "basmann_f": as_f(statistic, df, n, problem.n_instruments, None),
+        "basmann_f": as_f(statistic, df, problem.sample, problem.n_instruments, None),
     }
 
 

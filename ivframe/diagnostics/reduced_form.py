@@ -4,7 +4,7 @@ The controls are partialled out, and one scan gives the joint covariance of all 
 statistic of instrument strength, and every test that is robust to their weakness, follows from it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,10 +39,10 @@ class ReducedForm:
 
     def covariance_of(self, direction: Floats) -> MomentCovariance:
         matrix = np.einsum("iajb,a,b->ij", self.covariance, direction, direction)
-        return MomentCovariance(matrix, self.under_null.cluster_counts)
+        return replace(self.under_null, matrix=matrix)
 
     def typical_variance(self, direction: Floats) -> float:
-        return float(np.sum((self.residuals @ direction) ** 2)) / self.problem.sample.nobs
+        return float(np.sum((self.residuals @ direction) ** 2)) / self.problem.sample.n_free
 
 
 def reduced_form(problem: Problem, family: Family) -> ReducedForm:
@@ -65,6 +65,6 @@ def reduced_form(problem: Problem, family: Family) -> ReducedForm:
         covariance=joint.matrix[:size, :size].reshape(k2, width, k2, width),
         weakest=weakest,
         spare=spare,
-        under_null=MomentCovariance(joint.matrix[size:, size:], joint.cluster_counts),
+        under_null=replace(joint, matrix=joint.matrix[size:, size:]),
         is_unadjusted=family.is_unadjusted,
     )

@@ -21,11 +21,13 @@ def score_test(sample: Sample, family: Family, products: Product, prewhiten: int
     """None under clustering, where the test is not defined."""
     (_, grouping), *_ = family.groupings
     count, typical = products.left.shape[1], float(np.sum(products.right**2)) / sample.nobs
+    # As a covariance would, the squares allow for the effects that shrink the residuals.
+    inflation = sample.nobs / sample.n_free
     if grouping.is_by_row:
         # As in Stata, the regression of 1 is weighted as well.
         squares = sample.outer([products], Grouping(as_counts=True), purpose="score test").matrix
         sums = products.left.T @ products.right[:, 0]
-        return Test(quadratic(sums, MomentCovariance(squares), typical, _NAME), count)
+        return Test(quadratic(sums, MomentCovariance(inflation * squares), typical, _NAME), count)
     if grouping.lags is None:
         return None
 
@@ -41,4 +43,5 @@ def score_test(sample: Sample, family: Family, products: Product, prewhiten: int
         )
     require_invertible(MomentCovariance(gram[past, past]), typical, _NAME)
     whitened = gram[:, now] - gram[:, past] @ np.linalg.solve(gram[past, past], gram[past, now])
-    return Test(quadratic(whitened[0], MomentCovariance(whitened[now]), typical, _NAME), count)
+    squares = inflation * whitened[now]
+    return Test(quadratic(whitened[0], MomentCovariance(squares), typical, _NAME), count)

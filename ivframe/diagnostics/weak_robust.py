@@ -93,9 +93,13 @@ class _Tests:
     def __init__(self, form: ReducedForm, journal: Journal) -> None:
         self._form, self._problem = form, form.problem
         self._k2, width = form.slopes.shape
-        self._p, n = width - 1, form.problem.sample.nobs
+        self._p, n = width - 1, form.problem.sample.n_free
         self._as_f = partial(
-            as_f, df=self._k2, nobs=n, n_params=form.problem.n_instruments, clusters=form.clusters
+            as_f,
+            df=self._k2,
+            sample=form.problem.sample,
+            n_params=form.problem.n_instruments,
+            under=form.under_null,
         )
         # Unadjusted, K and CLR divide the residuals' squares by N - L, as the F does.
         self._inflation = n / (n - form.problem.n_instruments) if form.is_unadjusted else 1.0

@@ -10,6 +10,7 @@ import polars as pl
 from ivframe.arrays import Booleans, Floats
 from ivframe.engine.batches import Scorer, distinct_patterns, observed_in, usable_rows
 from ivframe.engine.blas_threads import blas_threads
+from ivframe.engine.effects.tally import Tally
 from ivframe.engine.layout import WEIGHT, Layout
 from ivframe.engine.smoothing import Smoother
 from ivframe.engine.sums import (
@@ -53,6 +54,18 @@ class ArrowKernel:
 
     def census(self, scores: Scores) -> Sums:
         return self.sums(scores, (), None)
+
+    def census_with(self, scores: Scores, tally: Tally) -> Sums:
+        """The census, in a scan that also fills `tally`."""
+        width = len(scores.pairs)
+        sums, scorer = Sums(np.zeros((width, width))), Scorer(scores, self._layout)
+        with closing(self._table.batches()) as batches:
+            for batch in self._counted(batches, sums):
+                tally.take_batch(batch)
+                for rows, block in scorer.blocks(batch):
+                    _add_outer(sums.outer, block)
+                    tally.take_block(rows, block)
+        return sums
 
     def sums(self, scores: Scores, keys: Sequence[str], lags: LagKernel | None) -> Sums:
         width = len(scores.pairs)

@@ -62,13 +62,24 @@ class _Sweep:
     is_settled: bool
 
 
-class BasisSearch:
-    """`gram` is that of the columns less `shifts`, times `scales`. Column 0 is the constant."""
+def sizes_of(gram: Floats, scales: Floats, shifts: Floats, error: float = 0.0) -> Floats:
+    """The columns' lengths before centring. They are more if the centred ones have an `error`."""
+    lengths = np.sqrt(np.diag(gram)) / scales
+    sizes: Floats = lengths * (1 + error / _ROUNDING) + np.abs(shifts) * np.sqrt(gram[0, 0])
+    return sizes
 
-    def __init__(self, gram: Floats, scales: Floats, shifts: Floats, columns: range) -> None:
+
+class BasisSearch:
+    """`gram` is that of the columns less `shifts`, times `scales`. Column 0 is the constant.
+
+    `sizes` are those from which the columns' rounding is judged.
+    """
+
+    def __init__(
+        self, gram: Floats, scales: Floats, shifts: Floats, sizes: Floats, columns: range
+    ) -> None:
         self.transform = np.diag(scales)
-        self._sizes = np.sqrt(np.diag(gram)) / scales + np.abs(shifts) * np.sqrt(gram[0, 0])
-        self._shifts, self._columns = shifts, columns
+        self._sizes, self._shifts, self._columns = sizes, shifts, columns
         self.basis: Basis | None = None
         self.take(gram)
 

@@ -20,8 +20,9 @@ _MOST_MATRIX_CELLS = 500_000
 _MOST_EQUATIONS_INDEXED = 12
 
 
-def usable_rows(batch: pl.DataFrame, layout: Layout, census: Census) -> pl.DataFrame:
-    """The batch without the rows to drop, which `census` counts."""
+def usable_rows(batch: pl.DataFrame, layout: Layout, counts: Census | None) -> pl.DataFrame:
+    """The batch without the rows to drop, which go into any `counts`."""
+    census = counts or Census()
     census.rows_read += batch.height
     keep = np.ones(batch.height, dtype=bool)
     for column in (*layout.finite, *layout.optional):
@@ -40,6 +41,8 @@ def usable_rows(batch: pl.DataFrame, layout: Layout, census: Census) -> pl.DataF
         census.fractional_weights += int((keep & (weights != np.floor(weights))).sum())
     if not keep.all():
         batch = batch.filter(keep)
+    if counts is None:
+        return batch
     if layout.tagged:
         census.tags += float(batch[TAG].sum())
     for mask in layout.masks:
@@ -108,7 +111,7 @@ class Scorer:
     def operands(self, batch: pl.DataFrame) -> Iterator[tuple[slice, Floats, Floats | None]]:
         """Each block's rows in the batch, its operands, and its weights if it has any."""
         scores = self._scores
-        names = {column.value for column in scores.columns if column.value}
+        names = {name for c in scores.columns for name in (c.value, c.less) if name}
         values = {name: batch[name].to_numpy() for name in names}
         codes = {
             factor: batch[factor]
@@ -152,6 +155,8 @@ class Scorer:
                 at_level = codes[factor][rows] == self._codes[factor][level]
                 value = np.multiply(value, at_level, out=out)
             np.subtract(value, shift, out=out)
+            if column.less:
+                out -= values[column.less][rows]
             if column.mask:
                 out.view(np.int64)[:] &= bits[column.mask]
         width, count = len(scores.columns), len(scores.combinations)

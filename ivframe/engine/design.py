@@ -23,8 +23,9 @@ _Effect = tuple[frozenset[Variable], frozenset[Expression]]
 class DesignColumn:
     """A prepared value (1 if None), on the rows where each factor is at its level, else 0.
 
-    It is 0 as well, after any centring, where the prepared column `mask` is false. `term` is the
-    label that the columns of one factor share. Columns that hold the same numbers are equal.
+    It is 0 as well, after any centring, where the prepared column `mask` is false. The prepared
+    column `less` is subtracted. `term` is the label that the columns of one factor share. Columns
+    that hold the same numbers are equal.
     """
 
     name: str = field(compare=False)
@@ -32,6 +33,7 @@ class DesignColumn:
     levels: tuple[tuple[str, Level], ...] = ()
     mask: str | None = None
     is_centred: bool = False
+    less: str | None = None
     term: str | None = field(default=None, compare=False)
     regressor: Regressor = field(default=Regressor(), compare=False)
 
@@ -63,7 +65,7 @@ def check_level_count(factor: Factor, count: int) -> None:
         raise DataError(
             f"The factor {factor.label!r} has more than {MAX_COLUMNS:,} levels, the limit on a "
             "model's columns. If it is a number stored as text, convert it. If it is a fixed "
-            "effect, absorb it by demeaning within it first, or group its levels."
+            f"effect, absorb it: y ~ x | {factor.label}."
         )
 
 
@@ -85,7 +87,7 @@ def expand(equation: Equation, levels: Mapping[str, Collection[Level]]) -> Desig
     (dependent,) = coder.columns([Term((model.dependent,))], set())
     constant = replace(CONSTANT, mask=equation.mask)
     return Design(
-        model.intercept,
+        model.intercept and not model.absorbed,
         constant,
         exogenous,
         instruments,
@@ -193,7 +195,7 @@ class _Coder:
         if self._width > MAX_COLUMNS:
             raise DataError(
                 f"With {term.label!r} the model has more than {MAX_COLUMNS:,} columns, the limit. "
-                "Use fewer terms or levels, or absorb a fixed effect by demeaning within it first."
+                "Use fewer terms or levels, or absorb a fixed effect, as in y ~ x | firm^year."
             )
         columns = [
             self._column(term, dict(zip(factors, cell, strict=True)))

@@ -17,6 +17,11 @@ def regime(number: int) -> str:
     return f"b{number}"
 
 
+def absorbed_part(position: int) -> str:
+    """The column with what the absorbed effects explain of the working column at `position`."""
+    return f"a{position}"
+
+
 @dataclass(frozen=True)
 class Factor:
     column: str
@@ -55,7 +60,8 @@ class Equation:
 class Layout:
     """A row is usable if all of `finite` and `present` are so. `optional` doubles need not be.
 
-    Those three map the engine's name for a column to the user's. `unit` is a long table's panel.
+    Those three map the engine's name for a column to the user's. `unit` is a long table's panel,
+    and `effects` has the columns of each absorbed effect.
     """
 
     equations: list[Equation] = field(default_factory=list)
@@ -64,6 +70,7 @@ class Layout:
     optional: dict[str, str] = field(default_factory=dict)
     keys: dict[str, str] = field(default_factory=dict)
     integers: list[str] = field(default_factory=list)
+    effects: list[list[str]] = field(default_factory=list)
     unit: Factor | None = None
     types: Mapping[str, ColumnType] = field(default_factory=dict)
     step: Step | None = None

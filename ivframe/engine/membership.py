@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ivframe.engine.layout import Equation
 from ivframe.engine.request import Request
-from ivframe.formula import Column, Expression, Number, apply, at_level, joined
+from ivframe.formula import EFFECTS, Column, Expression, Number, apply, at_level, joined
 
 
 def used_by(number: int, equations: Sequence[Equation], request: Request) -> Expression:
@@ -12,6 +12,7 @@ def used_by(number: int, equations: Sequence[Equation], request: Request) -> Exp
     equation = equations[number]
     needed = [equation] if request.own_samples or request.is_long else equations
     parts: list[Expression] = [Column(name) for _, name in request.option_columns()]
+    parts += [EFFECTS] if request.absorbed else []  # missing for a singleton
     for each in needed:
         parts += each.factors
         parts += [joined("*", sorted((v.expression for v in key), key=repr)) for key in each.values]

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 from ivframe.engine import refusals
 from ivframe.engine.blas_threads import blas_threads
 from ivframe.engine.layout import Layout
+from ivframe.engine.mapped import BatchStep, Mapped
 from ivframe.engine.moments.opening import open_stored
 from ivframe.engine.moments.source import MomentSource
 from ivframe.engine.pilot import Pilot
@@ -45,6 +46,8 @@ class Rows:
         self._turn = threading.Lock()
         self._workspace: Workspace | None = None
         self._opened: Opened | None = None
+        self._step: BatchStep | None = None
+        self._table: Table | None = None
 
     def __reduce__(self) -> tuple[type["Rows"], tuple[None, Request]]:
         return Rows, (None, self.request)
@@ -58,7 +61,7 @@ class Rows:
                 try:
                     return work()
                 finally:
-                    self._workspace = self._opened = None
+                    self._workspace = self._opened = self._table = None
                     self._has_run = True
 
         with blas_threads("one"):
@@ -82,6 +85,18 @@ class Rows:
     def opened(self) -> Opened:
         self._opened = self._opened or _open(self.source, self.request, self.workspace)
         return self._opened
+
+    @property
+    def table(self) -> Table:
+        self._table = self._table or self.stepped(self.opened.table)
+        return self._table
+
+    def pass_through(self, step: BatchStep) -> None:
+        """From now on, `table` has every batch go through `step`, and through no earlier one."""
+        self._step, self._table = step, None
+
+    def stepped(self, table: Table) -> Table:
+        return Mapped(table, self._step, self.workspace) if self._step else table
 
     def beside(self, request: Request) -> Opened:
         """The same source under another request, until this run ends."""

@@ -54,3 +54,11 @@ def no_rows_in(equation: Equation) -> DataError:
         f"The equation {equation.name!r} has no rows: none in the sample has all of "
         f"{listing(labels, most=20)}. Leave the equation out, or the term that is missing."
     )
+
+
+def only_singletons(request: Request) -> DataError:
+    effects = listing(map("^".join, request.absorbed))
+    return DataError(
+        f"No rows are left: the effects {effects} fit every row exactly, each being alone in some "
+        "level once the others are dropped. Absorb coarser effects."
+    )

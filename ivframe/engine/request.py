@@ -56,6 +56,18 @@ class Request:
         return bool(self.lags()) or self.by_period or self.within_panel
 
     @property
+    def absorbed(self) -> list[list[str]]:
+        """The columns of each absorbed effect."""
+        return [[column.name for column in each] for m in self.models for each in m.absorbed]
+
+    @property
+    def cluster_keys(self) -> list[str]:
+        """The columns within whose values some covariance lets all errors be correlated."""
+        names = [*self.clusters, self.time if self.by_period else None]
+        names += [self.survey.psu, self.survey.strata] if self.survey else []
+        return [name for name in names if name]
+
+    @property
     def weighting(self) -> WeightType | None:
         return None if self.weights is None else self.weight_type
 
@@ -67,6 +79,7 @@ class Request:
     def formula_columns(self) -> list[Column]:
         expressions = [v.expression for model in self.models for v in model.variables()]
         expressions += [] if self.where is None else [self.where]
+        expressions += [c for model in self.models for each in model.absorbed for c in each]
         expressions += [*self.extras, *map(Column, self.labels)]
         return list(dict.fromkeys(column for e in expressions for column in columns_in(e)))
 

@@ -98,6 +98,11 @@ class _Builder:
                 self.add(self.layout.keys[name], lowering.key(Column(name)), name)
                 if lowering.types[name].kind is Kind.INTEGER:
                     self.layout.integers.append(self.layout.keys[name])
+        absorbed = dict.fromkeys(name for effect in request.absorbed for name in effect)
+        columns = {name: f"g{position}" for position, name in enumerate(absorbed)}
+        for name, column in columns.items():
+            self.add(column, lowering.key(Column(name)), name)
+        self.layout.effects = [[columns[name] for name in each] for each in request.absorbed]
         if request.survey:
             self._add_strata(request.survey)
         extras = [*map(lowering.built, request.extras)]

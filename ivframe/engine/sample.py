@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from ivframe.arrays import Floats
 from ivframe.engine.basis import Basis
+from ivframe.engine.effects.absorbed import Absorbed
 from ivframe.engine.plan import Plan
 from ivframe.engine.request import Request
 from ivframe.engine.strata import Strata
@@ -73,7 +74,8 @@ class Sample:
 
     `basis.coordinates` has the same weighted cross products as the data, so least squares on it
     is least squares on the rows. For each of `names`, `terms` has its term's label and
-    `regressors` its formula. `used` is 1 in the source's rows that are in the sample.
+    `regressors` its formula. `used` is 1 in the source's rows that are in the sample. Any
+    `absorbed` effects have been taken out of the columns.
     """
 
     request: Request
@@ -95,6 +97,16 @@ class Sample:
     used: Expression
     unit: Level | None
     strata: Strata | None
+    absorbed: Absorbed | None
+
+    @property
+    def n_absorbed(self) -> int:
+        return self.absorbed.rank if self.absorbed else 0
+
+    @property
+    def n_free(self) -> int:
+        """The observations, less one for each independent absorbed effect."""
+        return self.nobs - self.n_absorbed
 
     @property
     def constants(self) -> int:
@@ -116,6 +128,11 @@ class Sample:
         combination = np.eye(1, len(template.columns), position).ravel()
         combination[0] += template.shifts[position]
         return combination
+
+    def squares(self, column: int) -> float:
+        """A column's squares about its mean, before the absorbed effects were taken out."""
+        assert self.absorbed
+        return float(self.absorbed.squares[self.positions[column]])
 
     def means(self, combinations: Floats) -> Floats:
         return self.basis.coordinates[:, 0] @ combinations / self.total_weight

@@ -11,6 +11,7 @@ from ivframe.arrays import Booleans, Floats
 from ivframe.engine.arrow_kernel import ArrowKernel
 from ivframe.engine.choice import Work, choose_kernel
 from ivframe.engine.design import MAX_COLUMNS
+from ivframe.engine.effects.tally import Tally
 from ivframe.engine.layout import PERIOD
 from ivframe.engine.moments.kernel import StoredKernel, StoredSums
 from ivframe.engine.opening import Rows
@@ -38,17 +39,18 @@ class Checksum:
     """Foretells from the first Gram matrix what a probe's sum of squares must be in later scans.
 
     The probe mixes every column and the keys' hash, so a changed value or pairing changes it.
+    `raw` is the matrix as it was summed, before any absorbed effects were taken out of it.
     """
 
-    def __init__(self, gram: Floats, scales: Floats, rows: int) -> None:
-        norms = np.sqrt(np.diag(gram))
+    def __init__(self, gram: Floats, raw: Floats, scales: Floats, rows: int) -> None:
+        norms = np.sqrt(np.diag(raw))
         # Unrelated irrational weights, so that columns which sum to zero do not cancel.
         mix = (1.5 + np.sin(np.arange(1.0, len(gram) + 1) ** 2)) / np.where(norms > 0, norms, 1.0)
         self.probe = mix * scales
         self._rows = rows
         self._expected = mix @ gram @ mix
         # A bound on the rounding of both sums, in whatever order they were added.
-        self._tolerance = (1_000 + rows) * _EPSILON * (mix @ np.abs(gram) @ mix)
+        self._tolerance = (1_000 + rows) * _EPSILON * (mix @ np.abs(raw) @ mix)
 
     def verify(self, sums: Sums) -> None:
         if sums.rows != self._rows or not abs(sums.checksum - self._expected) <= self._tolerance:
@@ -69,10 +71,14 @@ class Scanner:
             scan.rows = levels.rows
         return levels
 
-    def census(self, scores: Scores) -> Sums:
-        with self._scan("cross products", self._work(len(scores.pairs))) as (kernel, scan):
-            sums = kernel.census(scores)
-            scan.rows = sums.rows
+    def census(self, scores: Scores, tally: Tally | None) -> Sums:
+        if tally:
+            with self._streaming("cross products, and totals by level") as (streaming, scan):
+                sums = streaming.census_with(scores, tally)
+        else:
+            with self._scan("cross products", self._work(len(scores.pairs))) as (kernel, scan):
+                sums = kernel.census(scores)
+        scan.rows = sums.rows
         self.extent = Extent(sums.rows, sums.census.ranges, sums.rows == sums.census.rows_read)
         return sums
 
@@ -155,7 +161,7 @@ class Scanner:
 
     @property
     def _table(self) -> Table:
-        return self.rows.opened.table
+        return self.rows.table
 
     @property
     def _journal(self) -> Journal:

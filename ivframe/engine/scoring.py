@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import polars as pl
 
+from ivframe.engine.effects.estimated import EstimatedEffect, total_in_polars, total_in_sql
 from ivframe.engine.lowering import Lowering
 from ivframe.engine.request import Moment
 from ivframe.engine.setting import Setting
@@ -16,7 +17,7 @@ from ivframe.engine.timeline import TICKS
 from ivframe.engine.to_polars import to_polars
 from ivframe.engine.to_sql import identifier, to_sql
 from ivframe.errors import DataError, NotApplicableError, listing, suggestion
-from ivframe.formula import Call, Column, Expression, columns_in, walk
+from ivframe.formula import EFFECTS, Call, Column, Expression, columns_in, walk
 from ivframe.journal import Journal
 from ivframe.sources import ColumnType, Kind, Source, Workspace, reading
 
@@ -74,7 +75,7 @@ class Scoring:
                 f"Two columns are {listing(alike)} but for their case, which SQL ignores. Rename "
                 "one, or use expr()."
             )
-        return self._translated(expressions, to_sql, column, lag)
+        return self._translated(expressions, to_sql, column, lag, total_in_sql)
 
     def read(
         self,
@@ -178,7 +179,7 @@ class Scoring:
             known = key.drop_nulls(), value.filter(key.is_not_null())
             return (key - shift * count).replace_strict(*known, default=None)
 
-        return self._translated(expressions, to_polars, column, lag)
+        return self._translated(expressions, to_polars, column, lag, total_in_polars)
 
     def _places(self, column: Callable[[str], pl.Expr]) -> dict[str, pl.Expr]:
         time, panel, step = self._timing()
@@ -201,12 +202,16 @@ class Scoring:
         translate: Callable[[Expression, Callable[[str], _Part]], _Part],
         column: Callable[[str], _Part],
         lag: Callable[[Lowering, Callable[[Expression], _Part], _Part, int], _Part],
+        total: Callable[[Sequence[EstimatedEffect], Callable[[str], _Part]], _Part],
     ) -> list[_Part]:
         names = self._needed(expressions, with_places=False)
         columns = [*map(Column, names), *(c for e in expressions for c in columns_in(e))]
         aliases = {each: f"c{i}" for i, each in enumerate(dict.fromkeys(columns))}
-        lowering = Lowering(aliases, {name: self._type(name) for name in names})
-        leaves = {alias: column(each.name) for each, alias in aliases.items()}
+        lowering = Lowering(aliases, {name: self._type(name) for name in (*names, EFFECTS.name)})
+        leaves = {
+            alias: total(self.setting.effects, column) if each == EFFECTS else column(each.name)
+            for each, alias in aliases.items()
+        }
 
         def translated(expression: Expression) -> _Part:
             return translate(expression, leaves.__getitem__)
@@ -220,7 +225,9 @@ class Scoring:
         columns = [column for expression in expressions for column in columns_in(expression)]
         if with_places or any(column.shift for column in columns):
             columns += filter(None, self._timing()[:2])
-        return list(dict.fromkeys(column.name for column in columns))
+        if EFFECTS in columns:
+            columns += [Column(name) for e in self.setting.effects for name in e.levels.columns]
+        return list(dict.fromkeys(column.name for column in columns if column != EFFECTS))
 
     def _timing(self) -> tuple[Column, Column | None, Step]:
         time, panel, step = self.setting.time, self.setting.panel, self.setting.step

@@ -1,9 +1,12 @@
 """What a fit must remember of its source to be applied to other rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import numpy as np
 import polars as pl
 
+from ivframe.arrays import Floats
+from ivframe.engine.effects.estimated import EstimatedEffect, estimated
 from ivframe.engine.sample import Sample
 from ivframe.engine.time_steps import Step
 from ivframe.sources import ColumnType
@@ -23,6 +26,7 @@ class Setting:
     panel: str | None
     step: Step | None
     weight_type: str | None
+    effects: list[EstimatedEffect] = field(default_factory=list)
 
 
 def setting_of(sample: Sample) -> tuple[Setting, dict[str, pl.Expr]]:
@@ -42,3 +46,15 @@ def setting_of(sample: Sample) -> tuple[Setting, dict[str, pl.Expr]]:
         weight_type=request.weighting,
     )
     return setting, {name: c.recipe for name, c in computed.items() if c.recipe is not None}
+
+
+def effects_of(sample: Sample, terms: list[int], slopes: Floats) -> list[EstimatedEffect]:
+    """The absorbed effects of the outcome less these columns times their slopes."""
+    if sample.absorbed is None:
+        return []
+    template = sample.summer.template
+    combination = np.zeros(len(template.columns))
+    columns = [sample.positions[column] for column in (sample.roles.dependent, *terms)]
+    np.add.at(combination, columns, np.append(1.0, -slopes))
+    constant = float(combination @ template.shifts)
+    return estimated(sample.absorbed, sample.request.absorbed, combination, constant)

@@ -55,5 +55,5 @@ def show_sample(
 
     scores = gram_scores(summer.template, np.eye(1, len(summer.template.columns)))
     with rows.workspace.journal.scan("averages", "arrow"), np.errstate(all="ignore"):
-        sums = ArrowKernel(table, layout, summer.scanner.extent).show(scores, split)
+        sums = ArrowKernel(rows.stepped(table), layout, summer.scanner.extent).show(scores, split)
     summer.checksum.verify(sums)

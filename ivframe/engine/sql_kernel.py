@@ -228,6 +228,7 @@ def _column(column: DesignColumn, shift: float) -> str:
         at_level = " AND ".join(f"{factor} = {literal(level)}" for factor, level in column.levels)
         value = f"CASE WHEN {at_level} THEN {value} ELSE 0e0 END"
     value = f"{value} - {literal(shift)}" if shift else value
+    value = f"{value} - {column.less}" if column.less else value
     return f"CASE WHEN {column.mask} THEN {value} ELSE 0e0 END" if column.mask else value
 
 

@@ -3,13 +3,12 @@
 The rows are sorted by time, which can spill, and the wide table goes to a temporary file.
 """
 
-import tempfile
+import uuid
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -72,8 +71,7 @@ class Widening:
         import pyarrow.parquet as pq
 
         workspace = self._workspace
-        folder = workspace.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ivframe-"))
-        path, writer = Path(folder) / "wide.parquet", None
+        path, writer = workspace.folder / f"{uuid.uuid4().hex}.parquet", None
         with workspace.journal.scan("one row for each time", "arrow") as scan, reading():
             for rows in self._whole_periods():
                 wide = self._wide(rows).to_arrow()

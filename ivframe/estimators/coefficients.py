@@ -96,10 +96,10 @@ def sandwich(bread: Floats, meat: Floats) -> Floats:
     return symmetric
 
 
-def small_sample_factor(nobs: int, n_params: int, clusters: int | None) -> float:
-    if clusters is None:
-        return nobs / (nobs - n_params)
-    return clusters / (clusters - 1) * (nobs - 1) / (nobs - n_params)
+def small_sample_factor(nobs: int, n_params: int, clusters: int | None, absorbed: int = 0) -> float:
+    """What is left of it after the N / (N - A) that a covariance has for `absorbed` effects."""
+    factor = (nobs - absorbed) / (nobs - absorbed - n_params)
+    return factor if clusters is None else factor * clusters / (clusters - 1) * (nobs - 1) / nobs
 
 
 def without_negative_variances(

@@ -77,7 +77,7 @@ class _Search:
         self._columns = np.column_stack([problem.regressors, problem.outcome])
         self._cross_products = self._columns[: problem.n_instruments]
         self._tsls = _direction(k_class(problem)[0])
-        self._clusters: tuple[int, ...] = ()
+        self._last = MomentCovariance(np.empty(0))
 
     def exactly_identified(self) -> tuple[Minimum, MomentCovariance]:
         covariance = self._covariance(self._objective(self._tsls[:, None]), np.ones(1))
@@ -138,11 +138,11 @@ class _Search:
     def _objective(self, subspace: Floats) -> Objective:
         moments = self._problem.moments(self._columns @ subspace)
         covariance = self._family.estimate(moments, center=self._center, purpose="fourth moments")
-        self._clusters = covariance.cluster_counts
+        self._last = covariance
         return Objective(self._cross_products @ subspace, covariance.matrix)
 
     def _covariance(self, objective: Objective, direction: Floats) -> MomentCovariance:
-        return MomentCovariance(objective.covariances(direction[None])[0], self._clusters)
+        return replace(self._last, matrix=objective.covariances(direction[None])[0])
 
     def _require_invertible(self, covariance: MomentCovariance) -> None:
         problem, clusters = self._problem, covariance.clusters

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ivframe.arrays import Floats
+from ivframe.engine import Sample
 from ivframe.estimators.coefficients import (
     Coefficients,
     Test,
@@ -26,6 +27,16 @@ NOT_POSITIVE_DEFINITE = (
 
 
 @dataclass(frozen=True)
+class Absorption:
+    """`levels` go by effect, and `rank` counts the independent ones among them all."""
+
+    levels: dict[str, int]
+    rank: int
+    n_singletons: int
+    within_r2: float | None
+
+
+@dataclass(frozen=True)
 class Statistics:
     """Those of one equation as a whole."""
 
@@ -43,6 +54,7 @@ class Statistics:
     j: Test | None = None
     kappa: float | None = None
     steps: list[Step] | None = None
+    absorption: Absorption | None = None
 
 
 @dataclass(frozen=True)
@@ -65,7 +77,11 @@ def summarise(problem: Problem, solution: Solution, small: bool, journal: Journa
     names = Names(problem.coefficient_names(), problem.omitted_names())
 
     root = solve_triangular(problem.triangle, problem.scale * np.sqrt(typical) * solution.bread)
-    core = meat.matrix / typical * (small_sample_factor(n, k, meat.clusters) if small else 1.0)
+    core = (
+        meat.matrix
+        / typical
+        * (small_sample_factor(n, k, meat.clusters, meat.absorbed) if small else 1.0)
+    )
     if len(meat.cluster_counts) == 2:
         core = without_negative_variances(root, core, names, journal)
     values = np.array(list(problem.coefficients(solution.shift).values()))
@@ -93,14 +109,20 @@ def goodness_of_fit(
     problem: Problem, shift: Floats, cluster_counts: tuple[int, ...], small: bool
 ) -> Statistics:
     sample, k = problem.sample, len(problem.terms)
-    n, constants = sample.nobs, sample.constants
-    rss = problem.scale**2 * problem.error_variance(shift) * n
+    n, free, constants = sample.nobs, sample.n_free, sample.constants
+    rss = problem.scale**2 * problem.error_variance(shift) * free
     total = float(np.sum(problem.ols[constants:] ** 2)) + problem.scale**2
     is_constant = problem.is_perfect and sample.basis.spans(
         problem.terms[:constants], sample.roles.dependent
     )
-    r2 = None if is_constant else 1 - rss / total
-    df_resid = min(cluster_counts) - 1 if cluster_counts else n - k
+    r2, absorption = None if is_constant else 1 - rss / total, None
+    if absorbed := sample.absorbed:
+        sizes = (effect.levels.height for effect in absorbed.effects)
+        levels = dict(zip(map("^".join, sample.request.absorbed), sizes, strict=True))
+        absorption = Absorption(levels, absorbed.rank, absorbed.n_singletons, r2)
+        total = sample.squares(sample.roles.dependent)
+        r2 = 1 - rss / total if total > 0 else None
+    df_resid = min(cluster_counts) - 1 if cluster_counts else free - k
     return Statistics(
         nobs=n,
         n_dropped=sample.n_dropped,
@@ -109,10 +131,16 @@ def goodness_of_fit(
         n_instruments=problem.n_instruments,
         df_resid=sample.strata.df if sample.strata else df_resid,
         rss=rss,
-        rmse=float(np.sqrt(rss / (n - k if small else n))),
+        rmse=float(np.sqrt(rss / (free - k if small else free))),
         r2=r2,
-        adj_r2=None if r2 is None else 1 - (1 - r2) * (n - constants) / (n - k),
+        adj_r2=None if r2 is None else adjusted_r2(r2, sample, k),
+        absorption=absorption,
     )
+
+
+def adjusted_r2(r2: float, sample: Sample, n_params: int) -> float:
+    has_constant = bool(sample.constants or sample.absorbed)
+    return 1 - (1 - r2) * (sample.nobs - has_constant) / (sample.n_free - n_params)
 
 
 def check_representable(problem: Problem, root: Floats, covariance: Floats) -> None:

@@ -1,6 +1,6 @@
 """The k-class: b = (X'(I - k Mz) X)^-1 X'(I - k Mz) y. OLS, 2SLS, LIML and Fuller are members."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class KClass:
         if vcov.is_unadjusted:
             k = len(shift)
             bread = np.linalg.cholesky(inverse).astype(np.float64)
-            meat = MomentCovariance(moments.matrix[:k, :k])
+            meat = replace(moments, matrix=moments.matrix[:k, :k])
         else:
             # As in Stata, k enters the bread and not the meat.
             bread, meat = inverse @ problem.first_stage.T, moments
@@ -48,7 +48,7 @@ class KClass:
             return self.kappa - 1
         if self.fuller is None or problem.is_perfect:
             return 0.0
-        return liml_excess(problem) - self.fuller / (problem.sample.nobs - problem.n_instruments)
+        return liml_excess(problem) - self.fuller / (problem.sample.n_free - problem.n_instruments)
 
 
 OLS = KClass("Ordinary least squares")

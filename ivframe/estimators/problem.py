@@ -79,7 +79,7 @@ class Problem:
         return self.outcome - self.regressors @ shift
 
     def error_variance(self, shift: Floats) -> float:
-        return float(1 + shift @ shift) / self.sample.nobs
+        return float(1 + shift @ shift) / self.sample.n_free
 
     def moments(self, residuals: Floats) -> Product:
         """The instruments times one residual, or times each column of several."""
@@ -140,7 +140,8 @@ def pose(sample: Sample, journal: Journal, borrowed: Container[str] = ()) -> Pro
     triangle[k1:, k1:] = corner
     _check_rank(rotation[: len(instruments) - k1], [sample.names[j] for j in terms[k1:]])
     if omitted:
-        journal.warn(f"Omitted because of collinearity: {listing(omitted, most=20)}.")
+        cause = " with the absorbed effects or other terms" * bool(sample.absorbed)
+        journal.warn(f"Omitted because of collinearity{cause}: {listing(omitted, most=20)}.")
     _note_near_collinearity(sample, instruments, journal)
 
     y = coordinates[:, roles.dependent]
@@ -186,17 +187,19 @@ def _note_near_collinearity(sample: Sample, columns: list[int], journal: Journal
 def _check_counts(
     sample: Sample, exogenous: int, terms: list[int], instruments: int, omitted: list[str]
 ) -> None:
-    if sample.nobs <= max(len(terms), instruments):
+    if sample.n_free <= max(len(terms), instruments):
         roles = sample.roles
         asked = len(roles.exogenous) + max(len(roles.instruments), len(roles.endogenous))
         weighted = " (the sum of the weights)" if sample.request.weights_count_rows else ""
+        effects = f" and {counted(sample.n_absorbed, 'absorbed effect')}" * bool(sample.absorbed)
         raise IdentificationError(
             f"There are too few rows: {counted(sample.nobs, 'observation')}{weighted} for "
-            f"{asked} regressors and instruments, with {counted(sample.n_dropped, 'row')} dropped. "
-            "The observations must outnumber them."
+            f"{asked} regressors and instruments{effects}, with "
+            f"{counted(sample.n_dropped, 'row')} dropped. The observations must outnumber them."
         )
     if not terms:
-        raise IdentificationError(f"No regressor is left: {listing(omitted)} is zero throughout.")
+        reason = "explained by the absorbed effects" if sample.absorbed else "zero throughout"
+        raise IdentificationError(f"No regressor is left: {listing(omitted)} is {reason}.")
     if instruments < len(terms):
         endogenous = [sample.names[column] for column in terms[exogenous:]]
         after = f", after omitting {listing(omitted)} as collinear" if omitted else ""

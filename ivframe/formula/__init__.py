@@ -20,17 +20,19 @@ from ivframe.formula.expression_parser import parse_condition
 from ivframe.formula.hypotheses import Hypothesis, parse_combination, parse_hypotheses
 from ivframe.formula.model import Model, Term, Variable
 from ivframe.formula.parse import (
+    absorbing,
     is_one_term,
     model_from_lists,
     model_from_text,
     terms_of,
     variance_model,
 )
-from ivframe.formula.specification import Coding, Level, Regressor, at_level
+from ivframe.formula.specification import EFFECTS, Coding, Level, Regressor, at_level
 from ivframe.formula.systems import Written, simultaneous, split_system
 
 __all__ = [
     "COMPARISONS",
+    "EFFECTS",
     "LOGICAL",
     "Call",
     "Coding",
@@ -47,6 +49,7 @@ __all__ = [
     "Text",
     "Variable",
     "Written",
+    "absorbing",
     "apply",
     "at_level",
     "columns_in",

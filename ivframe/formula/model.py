@@ -3,10 +3,13 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from ivframe.formula.expression import Expression
+from ivframe.formula.expression import Column, Expression
 from ivframe.formula.tokens import Place
 
 MAX_TERMS = 1_500
+
+# The columns whose combinations are the levels of one absorbed effect.
+Effect = tuple[Column, ...]
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Model:
     endogenous: tuple[Term, ...]
     instruments: tuple[Term, ...]
     intercept: bool
+    absorbed: tuple[Effect, ...] = ()
 
     def variables(self) -> Iterator[Variable]:
         yield self.dependent
@@ -64,6 +68,7 @@ class Draft:
     endogenous: list[Term] = field(default_factory=list)
     instruments: list[Term] = field(default_factory=list)
     intercept: bool | None = None
+    absorbed: list[Effect] = field(default_factory=list)
 
 
 def distinct(terms: Iterable[Term], place: Place) -> list[Term]:

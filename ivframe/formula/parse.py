@@ -1,15 +1,18 @@
 """Chooses the parser for a spelling, and checks the model that comes out."""
 
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 
 from ivframe.errors import DataError, FormulaError, IdentificationError, OptionError, listing
 from ivframe.formula.expression import Column, columns_in
-from ivframe.formula.model import Draft, Model, Term, Variable, distinct
-from ivframe.formula.r_style import parse_formula, parse_terms
+from ivframe.formula.model import Draft, Effect, Model, Term, Variable, distinct
+from ivframe.formula.r_style import parse_effects, parse_formula, parse_terms
 from ivframe.formula.stata_style import parse_varlist
 from ivframe.formula.tokens import Place, Tokens
 
 Entry = str | Variable
+
+_MOST_EFFECTS = 10
 
 
 def model_from_text(text: str, *, intercept: bool | None = None) -> Model:
@@ -115,7 +118,28 @@ def _checked(draft: Draft, intercept: bool | None) -> Model:
         )
     if not (has_intercept or exogenous or endogenous):
         raise FormulaError("The model has no regressor and no intercept.")
-    return Model(dependent, tuple(exogenous), tuple(endogenous), tuple(instruments), has_intercept)
+    model = Model(dependent, tuple(exogenous), tuple(endogenous), tuple(instruments), has_intercept)
+    return _with_effects(model, draft.absorbed)
+
+
+def absorbing(model: Model, entries: Sequence[str], columns: Collection[str]) -> Model:
+    """With the effects in `absorb=`. An entry that is one of `columns` needs no backticks."""
+    if entries and model.absorbed:
+        raise OptionError("The formula has absorbed effects after '|'. Leave out absorb=.")
+    each = ([(Column(entry),)] if entry in columns else parse_effects(entry) for entry in entries)
+    return _with_effects(model, [effect for effects in each for effect in effects])
+
+
+def _with_effects(model: Model, effects: Sequence[Effect]) -> Model:
+    """The effects span a constant, so factors have a base whatever `intercept` was."""
+    if not effects:
+        return model
+    if not (model.exogenous or model.endogenous):
+        raise FormulaError("Beside its absorbed effects the model needs a regressor.")
+    unique = {frozenset(effect): tuple(dict.fromkeys(effect)) for effect in effects}
+    if len(unique) > _MOST_EFFECTS:
+        raise FormulaError(f"At most {_MOST_EFFECTS} effects can be absorbed.")
+    return replace(model, absorbed=tuple(unique.values()), intercept=True)
 
 
 def _only_dependent(terms: list[Term]) -> Variable:

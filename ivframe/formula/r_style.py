@@ -1,6 +1,7 @@
 """Formulas with `~`: the bracket form and the fixest form."""
 
-from ivframe.formula.model import Draft, Term, distinct, interactions
+from ivframe.formula.expression import Column
+from ivframe.formula.model import Draft, Effect, Term, distinct, interactions
 from ivframe.formula.tokens import Place, Token, Tokens
 from ivframe.formula.variables import parse_call, parse_column, starts_call
 
@@ -24,6 +25,14 @@ def parse_terms(text: str) -> list[Term]:
     return terms
 
 
+def parse_effects(text: str) -> list[Effect]:
+    """One entry of `absorb=`."""
+    tokens = Tokens(text)
+    effects = _effects(tokens)
+    tokens.expect_end("'+', '^' or the end of the effects")
+    return effects
+
+
 def _part_after_bar(tokens: Tokens, draft: Draft, bar: Token) -> None:
     if tokens.peek().value == "0" and tokens.peek(1).is_symbol("|"):
         tokens.take()  # fixest's way to say "no fixed effects"
@@ -32,12 +41,31 @@ def _part_after_bar(tokens: Tokens, draft: Draft, bar: Token) -> None:
     while (token := tokens.peek(ahead)).kind != "end" and (depth or not token.is_symbol("~", "|")):
         depth += token.is_symbol("(") - token.is_symbol(")")
         ahead += 1
-    if not token.is_symbol("~"):
-        raise bar.place.error(
-            "Absorbed effects are not supported; enter them as factors, as in C(firm). "
-            "Instruments are written y ~ x + [d ~ z] or y ~ x | d ~ z."
+    if token.is_symbol("~"):
+        _first_stage(tokens, draft, bar)
+    elif draft.absorbed:
+        raise bar.place.error("List all absorbed effects together, as in y ~ x | firm + year.")
+    else:
+        draft.absorbed = _effects(tokens)
+
+
+def _effects(tokens: Tokens) -> list[Effect]:
+    effects: list[Effect] = [(_key(tokens),)]
+    while joint := tokens.accept("+", "^", ":"):
+        effects += [(_key(tokens),) if joint.value == "+" else (*effects.pop(), _key(tokens))]
+    return effects
+
+
+def _key(tokens: Tokens) -> Column:
+    first = tokens.peek()
+    variable = parse_call(tokens) if starts_call(tokens) else parse_column(tokens)
+    column = variable.expression
+    if not isinstance(column, Column) or column.shift or tokens.peek().is_symbol("[", "*"):
+        raise tokens.since(first).error(
+            "An absorbed effect is a column, or a combination such as a^b. Compute anything else "
+            "as a column first, and enter varying slopes as regressors, as in C(firm):x."
         )
-    _first_stage(tokens, draft, bar)
+    return column
 
 
 def _first_stage(tokens: Tokens, draft: Draft, opening: Token) -> None:

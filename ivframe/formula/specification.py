@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
-from ivframe.formula.expression import Expression, Number, Text, apply, joined
+from ivframe.formula.expression import Column, Expression, Number, Text, apply, joined
 
 Level = str | int | float
+
+# Stands for the sum of a row's absorbed effects, under a name that no column can have.
+EFFECTS = Column("\0effects")
 
 
 def at_level(factor: Expression, level: Level) -> Expression:

@@ -93,6 +93,10 @@ class Margins:
 
     def ask(self, factors: Sequence[str], at: object, dydx: Sequence[str]) -> None:
         vocabulary = self._vocabulary
+        if not dydx or self._wanted.statistic != "xb":
+            self._equation.require_no_effects(
+                "This margin", "dydx= of 'xb' and contrast() do not. "
+            )
         levels: list[tuple[str, dict[str, Any], Fixed]] = [] if factors else [("margin", {}, {})]
         for codings in map(vocabulary.factors, factors):
             for labels in product(*(coding.levels for coding in codings)):

@@ -36,6 +36,7 @@ class NonlinearPrediction:
 
         def read(equation: Specification) -> list[int]:
             """The regressors, and last whether the equation applies."""
+            equation.require_no_effects("A standard error of xb")
             known = joined("*", guards(equation, predictor.panel) or [Number(1.0)])
             return list(map(inputs.position, [*(x.expression for x in equation.regressors), known]))
 

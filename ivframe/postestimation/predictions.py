@@ -10,7 +10,16 @@ import numpy as np
 from ivframe.arrays import Floats
 from ivframe.errors import NotApplicableError, OptionError, require_choice
 from ivframe.estimators import Coefficients
-from ivframe.formula import Column, Expression, Number, apply, at_level, joined, normal_density
+from ivframe.formula import (
+    EFFECTS,
+    Column,
+    Expression,
+    Number,
+    apply,
+    at_level,
+    joined,
+    normal_density,
+)
 from ivframe.postestimation.specification import Alias, Specification
 
 BOUNDED = ("pr", "e", "ystar")
@@ -77,9 +86,9 @@ def weighted_sum(weights: Sequence[float], parts: Sequence[Expression]) -> Expre
 def guards(equation: Specification, panel: str | None) -> list[Expression]:
     """Each is 1 where the equation can be applied, and missing at an unseen level or cell."""
     found = [factor.is_known for factor in equation.own_factors]
-    found += [
-        _is_estimable(alias, equation) for alias in equation.aliases if alias.regressor.levels
-    ]
+    # What absorbed effects explain is part of them.
+    aliases = [] if equation.has_effects else equation.aliases
+    found += [_is_estimable(alias, equation) for alias in aliases if alias.regressor.levels]
     if equation.unit is not None:
         found.append(apply("only_if", at_level(Column(str(panel)), equation.unit)))
     return found
@@ -141,10 +150,12 @@ class Predictor:
 
     def index(self, equation: Specification) -> Expression:
         slopes = self.coefficients.values[equation.part].tolist()
-        return weighted_sum(slopes, [regressor.expression for regressor in equation.regressors])
+        index = weighted_sum(slopes, [regressor.expression for regressor in equation.regressors])
+        return apply("+", index, EFFECTS) if equation.has_effects else index
 
     def added_variance(self, statistic: str, equation: Specification) -> float:
         """What a forecast's variance has beyond the prediction's."""
+        equation.require_no_effects(repr(statistic))
         if statistic == "stdf" and self.coefficients.is_survey:
             raise NotApplicableError("'stdf' is not defined under iv.Survey. Use 'stdp'.")
         return equation.rmse**2 if statistic == "stdf" else 0.0
@@ -188,6 +199,10 @@ class Predictor:
             rows = zip(equations, np.linalg.inv(self.sigma).tolist(), strict=True)
             return {equation.name: weighted_sum(row, residuals) for equation, row in rows}
         (equation,), (residual,) = equations, residuals
+        if equation.first_stages and equation.has_effects:
+            raise NotApplicableError(
+                "With absorbed effects, 'scores' are not defined. Use 'residuals'."
+            )
         instruments = [each.expression for each in equation.instruments]
         known = [factor.is_known for factor in equation.factors]
         scores = {

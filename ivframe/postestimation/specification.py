@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ivframe.errors import NotApplicableError
 from ivframe.estimators.probit import LNSIGMA
 from ivframe.estimators.probit.problem import ProbitProblem
 from ivframe.estimators.problem import Problem, first_stage_problem
@@ -41,10 +42,18 @@ class Specification:
     used: Expression
     unit: Level | None
     rmse: float
+    has_effects: bool = False
 
     @property
     def part(self) -> slice:
         return slice(self.first, self.first + len(self.regressors))
+
+    def require_no_effects(self, subject: str, way_out: str = "") -> None:
+        if self.has_effects:
+            raise NotApplicableError(
+                f"{subject} needs the sampling errors of the absorbed effects, which are not "
+                f"estimated. {way_out}Enter the effects as factors, C(...), to have them."
+            )
 
     @property
     def own_factors(self) -> list[Coding]:
@@ -84,6 +93,7 @@ def specify(problem: Problem, first: int, rmse: float) -> Specification:
         used=sample.used,
         unit=sample.unit,
         rmse=rmse,
+        has_effects=sample.absorbed is not None,
     )
 
 

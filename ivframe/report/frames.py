@@ -8,6 +8,7 @@ import polars as pl
 from scipy.special import chdtrc, chdtri, fdtrc, fdtri, ndtr, ndtri, stdtr, stdtrit
 
 from ivframe.arrays import Floats
+from ivframe.engine.effects.estimated import EstimatedEffect
 from ivframe.errors import OptionError
 from ivframe.estimators import Statistics, Step, Test
 
@@ -101,6 +102,18 @@ def tests_frame(tests: Mapping[str, Test | float | None]) -> pl.DataFrame:
     return pl.DataFrame(rows, schema=schema, orient="row")
 
 
+def effects_frame(effects: Sequence[EstimatedEffect]) -> pl.DataFrame:
+    """The columns that an effect does not go by are null in its rows."""
+    parts = [
+        effect.levels.rename(lambda name: free_name(name, ("effect", "estimate"))).with_columns(
+            effect=pl.lit(effect.label), estimate=effect.values
+        )
+        for effect in effects
+    ]
+    every = pl.concat(parts, how="diagonal")
+    return every.select("effect", pl.exclude("effect", "estimate"), "estimate")
+
+
 def history_frame(steps: Sequence[Step]) -> pl.DataFrame:
     rows = [(number, *step) for number, step in enumerate(steps, start=1)]
     schema = {"iteration": pl.Int64, "objective": pl.Float64, "change": pl.Float64}
@@ -124,7 +137,7 @@ def glance_frame(statistics: Statistics) -> pl.DataFrame:
         "df_resid": statistics.df_resid,
     }
     fit = {name: getattr(statistics, name) for name in ("r2", "adj_r2", "rss", "rmse")}
-    steps = statistics.steps
+    steps, absorbed = statistics.steps, statistics.absorption
     return pl.DataFrame(
         [
             *(pl.Series(name, [count], pl.Int64) for name, count in counts.items()),
@@ -134,5 +147,9 @@ def glance_frame(statistics: Statistics) -> pl.DataFrame:
             *test("j", statistics.j),
             pl.Series("converged", [None if steps is None else True], pl.Boolean),
             pl.Series("iterations", [None if steps is None else len(steps)], pl.Int64),
+            pl.Series("within_r2", [absorbed and absorbed.within_r2], pl.Float64),
+            pl.Series("n_levels", [absorbed and sum(absorbed.levels.values())], pl.Int64),
+            pl.Series("n_absorbed", [absorbed and absorbed.rank], pl.Int64),
+            pl.Series("n_singletons", [absorbed and absorbed.n_singletons], pl.Int64),
         ]
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from ivframe.engine import Request
+from ivframe.errors import counted
 from ivframe.estimators import Coefficients, Estimate, Statistics, SystemEstimate
 from ivframe.report import cells
 from ivframe.report.layout import Block, Grid, Page, Report, report
@@ -32,7 +33,10 @@ def linear_summary(
     heading: Heading, estimate: Estimate, tidy: pl.DataFrame, level: float
 ) -> Report:
     coefficients, j, k1 = estimate.coefficients, estimate.statistics.j, estimate.n_exogenous
+    absorbed = estimate.statistics.absorption
+    levels = absorbed.levels if absorbed else {}
     footer = {
+        "Absorbed": cells.names([f"{name} ({counted(n, 'level')})" for name, n in levels.items()]),
         "Endogenous": cells.names(list(coefficients.names.positions)[k1:]),
         "Excluded instruments": cells.names(estimate.instruments[k1:]),
         heading.j_name: j and cells.result(j),
@@ -121,13 +125,17 @@ def _course(statistics: Statistics) -> dict[str, object]:
 
 
 def _figures(statistics: Statistics) -> list[tuple[str, str]]:
+    absorbed = statistics.absorption
     figures = {
         "Observations": f"{statistics.nobs:,}",
         "Rows dropped": statistics.n_dropped and f"{statistics.n_dropped:,}",
+        "  as singletons": absorbed and absorbed.n_singletons and f"{absorbed.n_singletons:,}",
+        "Independent effects": absorbed and f"{absorbed.rank:,}",
         **_course(statistics),
         "Root MSE": f"{statistics.rmse:.5g}",
         "R-squared": cells.fixed(statistics.r2, 4),
         "Adj. R-squared": cells.fixed(statistics.adj_r2, 4),
+        "Within R-squared": absorbed and cells.fixed(absorbed.within_r2, 4),
     }
     if wald := statistics.wald:
         name = cells.distribution(wald)

@@ -21,6 +21,7 @@ _TITLES = {
     "n_clusters": "Clusters",
     "r2": "R-squared",
     "adj_r2": "Adj. R-squared",
+    "within_r2": "Within R-squared",
     "rmse": "Root MSE",
     "rss": "Residual sum of squares",
     "loglik": "Log likelihood",
@@ -169,6 +170,8 @@ class Comparison(Printed):
             [_TITLES.get(n, n), *(shown(c.glance.get(n)) for c in self._columns)] for n in names
         ]
         kinds = [column.fit._record.heading.covariance for column in self._columns]
+        effects = [[e.label for e in c.fit._record.setting.effects] for c in self._columns]
+        rows += [["Absorbed", *map(", ".join, effects)]] if any(effects) else []
         return [*rows, ["Standard errors", *(kind.split(",")[0] for kind in kinds)]]
 
     def _tests(self, wanted: bool | Sequence[str]) -> list[list[str]]:

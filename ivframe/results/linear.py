@@ -17,7 +17,7 @@ from ivframe.diagnostics.overid import overid, saved_j
 from ivframe.diagnostics.reduced_form import ReducedForm, reduced_form
 from ivframe.diagnostics.weak_robust import weak_robust
 from ivframe.engine import Moment
-from ivframe.errors import OptionError
+from ivframe.errors import NotApplicableError, OptionError
 from ivframe.estimators import Solved, fit_first_stage
 from ivframe.estimators.problem import Problem
 from ivframe.journal import Journal
@@ -54,6 +54,15 @@ class LinearFit(Averaging):
     def moment_cov(self) -> pl.DataFrame:
         """S, the covariance of instrument times residual. After GMM, the S that weighted it."""
         return frames.matrix_frame(self._estimate.instruments, self._estimate.moment_covariance)
+
+    def fixed_effects(self) -> pl.DataFrame:
+        """`effect`, the columns that it goes by, and each level's `estimate`.
+
+        In each connected set of levels, the first of every effect but the largest is zero.
+        """
+        if not (effects := self._record.setting.effects):
+            raise NotApplicableError("This fit absorbs no effects, as y ~ x | firm would.")
+        return frames.effects_frame(effects)
 
     def summary(self, level: float = 0.95) -> Report:
         """The printed table, as text that also shows as HTML in a notebook."""

@@ -1,11 +1,11 @@
 """The part of a fit that no file holds: its tie to the source, and how its record is made."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from ivframe.engine import Sample
-from ivframe.engine.setting import setting_of
+from ivframe.engine.setting import effects_of, setting_of
 from ivframe.estimators import Solved, SolvedProbit, SolvedSystem
 from ivframe.journal import Journal
 from ivframe.postestimation.specification import specify, specify_probit
@@ -39,6 +39,9 @@ def parts_of(solved: AnySolved, heading: Heading, journal: Journal) -> tuple[Rec
         equations = [specify(problem, part.start, found.rmse) for problem, part, found in each]
     samples = [problem.sample for problem in problems]
     (setting, recipes), request = setting_of(samples[0]), samples[0].request
+    if linear:
+        effects = effects_of(samples[0], problems[0].terms, linear.coefficients.values)
+        setting = replace(setting, effects=effects)
     record = Record(
         kind=kind,
         heading=heading,

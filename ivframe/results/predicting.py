@@ -100,8 +100,8 @@ class Predicting(Fit):
     def _errors(self, data: object, statistic: str, equation: object) -> pl.Series:
         """By a matrix product, since an expression would grow with the square of the terms."""
         predictor, chosen = self._predictor, self._chosen(equation)
-        function = NonlinearPrediction("xb", predictor, lambda _: chosen)
         added = [predictor.added_variance(statistic, each) for each in chosen]
+        function = NonlinearPrediction("xb", predictor, lambda _: chosen)
 
         def errors(inputs: pl.DataFrame) -> pl.DataFrame:
             values = inputs.to_numpy()

@@ -8,9 +8,11 @@ from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
+import polars as pl
 
 from ivframe.arrays import Floats
 from ivframe.formula import COMPARISONS, Call, Column, Expression, Number, Text
+from ivframe.saving.columns import decoded_column, encoded_column
 
 _ARITIES = {
     **dict.fromkeys(["+", "-", "*", "/", "%", "^", "&", "|", *COMPARISONS], 2),
@@ -30,6 +32,8 @@ def encoded(value: Any) -> Any:
         return {field.name: encoded(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, np.ndarray):
         return {"shape": value.shape, "values": value.ravel().tolist()}
+    if isinstance(value, pl.DataFrame):
+        return [encoded_column(column) for column in value]
     if isinstance(value, Mapping):
         return {key: encoded(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -46,6 +50,8 @@ def decoded(data: Any, kind: Any) -> Any:
         return data
     if kind == Expression:
         return _expression(data)
+    if kind is pl.DataFrame:
+        return pl.DataFrame(list(map(decoded_column, _of(data, list))))
     if kind == Floats:
         return np.array(decoded(data["values"], list[float]), np.float64).reshape(data["shape"])
     if origin in (Union, UnionType):

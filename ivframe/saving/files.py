@@ -80,6 +80,10 @@ def _check(record: Record) -> None:
         *((len(a.weights), len(e.regressors)) for e in equations for a in e.aliases),
         *((len(s), len(e.instruments)) for e in equations for s in e.first_stages.values()),
     ]
+    for effect in record.setting.effects:
+        sizes.append((effect.values.shape, (effect.levels.height,)))
+        sizes.append((effect.components.shape[1:], (effect.levels.height,)))
+    sizes.append((equations[0].has_effects, bool(record.setting.effects)))
     if record.linear:
         sizes.append((record.linear.moment_covariance.shape, (len(record.linear.instruments),) * 2))
     if record.system:

@@ -1,11 +1,14 @@
 """The life of one fit's reading: its thread, its private database, and their clean end."""
 
 import atexit
+import tempfile
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
 from typing import Any, TypeVar
 
 from ivframe.journal import Journal
@@ -29,11 +32,20 @@ class Workspace:
 
     @property
     def database(self) -> PrivateDatabase:
-        if self._private is None:
-            with reading():
-                self._private = PrivateDatabase(self.journal, self.cleanup)
-            self._databases.append(self._private)
+        self._private = self._private or self.another_database()
         return self._private
+
+    @cached_property
+    def folder(self) -> Path:
+        """For files that last only as long as the work."""
+        with reading():
+            return Path(self.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ivframe-")))
+
+    def another_database(self) -> PrivateDatabase:
+        with reading():
+            database = PrivateDatabase(self.journal, self.cleanup)
+        self._databases.append(database)
+        return database
 
     def borrow(self, relation: Any) -> BorrowedDatabase:
         database = BorrowedDatabase(relation, self.journal)
