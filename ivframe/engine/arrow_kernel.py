@@ -7,7 +7,7 @@ from contextlib import closing
 import numpy as np
 import polars as pl
 
-from ivframe.arrays import Booleans, Floats
+from ivframe.arrays import SMALL_PRODUCT, Booleans, Floats
 from ivframe.engine.batches import Scorer, distinct_patterns, observed_in, usable_rows
 from ivframe.engine.blas_threads import blas_threads
 from ivframe.engine.effects.tally import Tally
@@ -29,7 +29,7 @@ from ivframe.engine.totals import Totals, table_ranges, totals_in_table, totals_
 from ivframe.sources import Table
 
 _WIDTH_FOR_THREADS = 200
-_MOST_NARROW_SCORES, _SMALL_PRODUCT = 24, 900_000
+_MOST_NARROW_SCORES = 24
 
 
 class ArrowKernel:
@@ -186,9 +186,8 @@ def _add_outer(outer: Floats, block: Floats) -> None:
     if width > _MOST_NARROW_SCORES:
         outer += block @ block.T
         return
-    # OpenBLAS multiplies small unequal matrices without packing them, at twice the speed of the
-    # symmetric product.
-    step = _SMALL_PRODUCT // width**2
+    # Unequal matrices, since the symmetric product has no path for small ones.
+    step = SMALL_PRODUCT // width**2
     for start in range(0, rows, step):
         part = block[:, start : start + step]
         outer[1:] += part[1:] @ part.T

@@ -54,6 +54,14 @@ def usable_rows(batch: pl.DataFrame, layout: Layout, counts: Census | None) -> p
     return batch
 
 
+def whole_numbers(column: pl.Series) -> Integers:
+    """Truncated to 64 bits, and the least such number where a value is missing or too large."""
+    if column.dtype.is_signed_integer() and column.dtype != pl.Int128 and not column.has_nulls():
+        # A cast in polars would wait for a thread that is busy decoding.
+        return column.to_numpy().astype(np.int64, copy=False)
+    return column.cast(pl.Int64, strict=False).fill_null(-(2**63)).to_numpy()
+
+
 def observed_in(batch: pl.DataFrame, layout: Layout) -> Booleans:
     """Whether each equation is observed in each row."""
     return np.column_stack([batch[mask].to_numpy() for mask in layout.masks])

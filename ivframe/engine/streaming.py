@@ -58,8 +58,8 @@ class Stream:
         chance, kept = np.random.default_rng(0), list[Floats]()
 
         def keeping(values: Floats, weights: Floats) -> Sequence[Floats]:
-            chosen = chance.random(len(weights)) < share
-            kept.append(np.vstack([values[:, chosen], weights[chosen] / min(share, 1.0)]))
+            chosen = np.flatnonzero(chance.random(len(weights), np.float32) < share)
+            kept.append(np.vstack([values.take(chosen, axis=1), weights[chosen] / min(share, 1.0)]))
             return term(values, weights)
 
         totals = self.total(keeping, purpose)

@@ -10,9 +10,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
+from scipy import sparse
 
 from ivframe.arrays import Floats, Integers
-from ivframe.engine.batches import Scorer
+from ivframe.engine.batches import Scorer, whole_numbers
 from ivframe.engine.layout import PERIOD
 from ivframe.engine.sums import Extent, source_changed
 
@@ -42,20 +43,29 @@ def totals_in_table(
     is_used = np.zeros(len(table), dtype=bool)
     for batch in batches:
         offsets = [
-            batch[key].cast(pl.Int64, strict=False).to_numpy() - span.start
-            for key, span in zip(keys, ranges, strict=True)
+            whole_numbers(batch[key]) - span.start for key, span in zip(keys, ranges, strict=True)
         ]
         try:
             slots = np.ravel_multi_index(offsets, shape)
-        except (ValueError, TypeError):
+        except ValueError:
             raise source_changed() from None
         is_used[slots] = True
         for rows, block in scorer.blocks(batch):
-            cells = slots[rows] * width + np.arange(width)[:, None]
-            np.add.at(table.reshape(-1), cells.ravel(), block.ravel())
+            add_by_slot(table, slots[rows], block)
     for start in range(0, len(table), _SLOTS_AT_A_TIME):
         used = start + np.flatnonzero(is_used[start : start + _SLOTS_AT_A_TIME])
         yield np.column_stack(np.divmod(used, shape[-1])), table[used]
+
+
+def add_by_slot(table: Floats, slots: Integers, block: Floats) -> None:
+    """Add each column of `block` to the row of `table` that its slot names."""
+    width, count = block.shape
+    if len(table) <= 2 * count:
+        places = (np.ones(count), slots, np.arange(count + 1))
+        table += sparse.csc_array(places, (len(table), count)) @ block.T
+    else:  # a product would touch the whole table
+        cells = (slots * width)[:, None] + np.arange(width)
+        np.add.at(table.reshape(-1), cells.ravel(), block.T.ravel())
 
 
 def totals_of_sorted(

@@ -2,7 +2,9 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations
+from operator import iadd
 
 import numpy as np
 import polars as pl
@@ -18,11 +20,12 @@ from ivframe.engine.layout import Layout, absorbed_part
 from ivframe.journal import Journal
 
 _CELLS_AT_A_TIME, _FEWEST_ROWS = 2_000_000, 1_000
+_ROWS_IN_CACHE = 2_048
 
 
 @dataclass(frozen=True)
 class Effect:
-    """`values` has a row for each centred column, with its effect in each of the `levels`.
+    """`values` has a row for each of the `levels`, with its effect on each centred column.
 
     `components` numbers the levels, first of the largest effect and then of this one, that rows
     link to one another. It is None for the largest effect itself.
@@ -73,11 +76,11 @@ def absorb(
         (i, j): connected_components(c, (sizes[i], sizes[j])) for (i, j), c in cells.items()
     }
 
-    weights = [each.totals[0, :size].copy() for each, size in zip(dimensions, sizes, strict=True)]
+    weights = [each.totals[:size, 0].copy() for each, size in zip(dimensions, sizes, strict=True)]
     lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))[1:]
     totals = []
     for each, size in zip(dimensions, sizes, strict=True):
-        totals.append(np.divide(each.totals[1:, :size].T, lengths, order="C"))
+        totals.append(each.totals[:size, 1:] / lengths)
         each.totals = np.empty((0, 0))
     equations = NormalEquations(weights, cells, journal)
     solved, explained = equations.solve(totals)
@@ -94,7 +97,7 @@ def absorb(
     effects = {
         number: Effect(
             levels=each.numbering.levels,
-            values=np.multiply(values.T, (lengths / scales[1:])[:, None], order="C"),
+            values=np.multiply(values, lengths / scales[1:], out=values),
             nested_in=frozenset(each.nested_in),
             components=components.get((0, place)),
         )
@@ -135,16 +138,20 @@ class WithEffects:
 
     def __call__(self, batch: pl.DataFrame) -> Iterator[pl.DataFrame]:
         batch, numbers = _numbered(batch, self.layout, self.numberings)
-        width = len(self.effects[0].values)
-        step = _FEWEST_ROWS + _CELLS_AT_A_TIME // width
+        step = _FEWEST_ROWS + _CELLS_AT_A_TIME // self.effects[0].values.shape[1]
         for start in range(0, batch.height or 1, step):
             rows = slice(start, start + step)
-            each = zip(self.effects, numbers, strict=True)
-            parts, *others = (e.values.take(own[rows], axis=1, mode="clip") for e, own in each)
-            for other in others:
-                parts += other
+            parts = self._explained([own[rows] for own in numbers])
             columns = [pl.Series(absorbed_part(j + 1), part) for j, part in enumerate(parts)]
             yield batch[rows].hstack(columns)
+
+    def _explained(self, numbers: list[Integers]) -> Floats:
+        parts = np.empty((self.effects[0].values.shape[1], len(numbers[0])))
+        for start in range(0, parts.shape[1], _ROWS_IN_CACHE):
+            rows = slice(start, start + _ROWS_IN_CACHE)
+            each = zip(self.effects, numbers, strict=True)
+            parts[:, rows] = reduce(iadd, (e.values.take(n[rows], axis=0) for e, n in each)).T
+        return parts
 
 
 def _numbered(

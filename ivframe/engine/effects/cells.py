@@ -24,6 +24,7 @@ class Cells:
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace
         self._buffer: list[tuple[Any, Any, Floats]] = []
+        self._dense = np.zeros((0, 0))
         self._held: Matrix = sparse.csr_array((0, 0))
         self._files: list[tuple[Path, tuple[int, int]]] = []
         self._starts: list[int] = []
@@ -36,7 +37,8 @@ class Cells:
     def finish(self, shape: tuple[int, int], *, transposed: bool) -> None:
         """Put each row's cells together. `shape` is that before any transposing."""
         self._merge()
-        self._held.resize(shape)
+        self._held = _padded(self._held, shape) + _padded(sparse.csr_array(self._dense), shape)
+        self._dense = np.zeros((0, 0))
         self._held = self._held.T.tocsr() if transposed else self._held
         if not self._files:
             return
@@ -67,10 +69,14 @@ class Cells:
             return
         rows, columns, weights = map(np.concatenate, zip(*self._buffer, strict=True))
         self._buffer = []
-        shape = tuple(np.maximum(self._held.shape, (rows.max() + 1, columns.max() + 1)).tolist())
+        ends = (rows.max() + 1, columns.max() + 1)
+        shape = tuple(np.max([self._held.shape, self._dense.shape, ends], axis=0).tolist())
         added = sparse.coo_array((weights, (rows, columns)), shape)
-        if shape[0] * shape[1] <= _CELLS_HELD:
-            added = sparse.coo_array(added.toarray())
+        if shape[0] * shape[1] <= _CELLS_HELD:  # no sort is needed
+            dense = added.toarray()
+            dense[: self._dense.shape[0], : self._dense.shape[1]] += self._dense
+            self._dense = dense
+            return
         self._held = _padded(self._held, shape) + added.tocsr()
         if self._held.nnz > _CELLS_HELD:
             self._files.append(self._written(self._held))

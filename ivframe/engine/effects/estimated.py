@@ -41,7 +41,7 @@ def estimated(
     In each connected component, the first level of every effect but the largest is zero.
     """
     effects = absorbed.effects
-    values = [combination[1:] @ effect.values for effect in effects]
+    values = [effect.values @ combination[1:] for effect in effects]
     largest = next(n for n, effect in enumerate(effects) if effect.components is None)
     values[largest] += constant
     frames = [

@@ -8,17 +8,18 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ivframe.arrays import Integers
+from ivframe.engine.batches import whole_numbers
 
 # Whole numbers below this index a table directly. Its untouched pages cost no memory.
 _SMALL = 2**24
 
 
 def grown(array: NDArray[Any], size: int) -> NDArray[Any]:
-    """With room for `size` entries along its last axis, and zeros in the new ones."""
-    if size <= array.shape[-1]:
+    """With room for `size` rows, and zeros in the new ones."""
+    if size <= len(array):
         return array
-    larger = np.zeros((*array.shape[:-1], size + size // 2), array.dtype)
-    larger[..., : array.shape[-1]] = array
+    larger = np.zeros((size + size // 2, *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
     return larger
 
 
@@ -46,7 +47,7 @@ class _Dictionary:
         values = values.to_physical() if values.dtype.is_temporal() else values
         if not (values.dtype.is_integer() or values.dtype.is_float()):
             return self._coded(values.bin.encode("hex") if values.dtype == pl.Binary else values)
-        whole = values.cast(pl.Int64, strict=False).fill_null(-1).to_numpy()
+        whole = whole_numbers(values)
         is_other = whole.view(np.uint64) >= _SMALL
         if values.dtype.is_float():
             is_other |= whole != values.to_numpy()

@@ -10,11 +10,12 @@ from ivframe.engine.effects.cells import Cells
 from ivframe.engine.effects.numbering import Numbering, grown
 from ivframe.engine.layout import WEIGHT, Layout
 from ivframe.engine.request import Request
+from ivframe.engine.totals import add_by_slot
 from ivframe.sources import Workspace
 
 
 class Dimension:
-    """One effect. `totals` has a row for each column, the weight first, and a column per level.
+    """One effect. `totals` has a row for each level, with the weight first and then each column.
 
     `nested_in` has the cluster keys that have been constant within each level so far.
     """
@@ -24,7 +25,7 @@ class Dimension:
         self.totals: Floats = np.zeros((0, 0))
         self.nested_in = {name: np.zeros(0, np.uint64) for name in keys}
         # Each level's rows, and the sums of their levels in every effect.
-        self.members: Integers = np.zeros((1 + count, 0), np.int64)
+        self.members: list[Integers] = [np.zeros(0, np.int64)] * (1 + count)
 
 
 class Tally:
@@ -57,7 +58,7 @@ class Tally:
         }
         for dimension, numbers, before in zip(self.dimensions, self._numbers, known, strict=True):
             size, is_new = dimension.numbering.count, numbers >= before
-            dimension.members = grown(dimension.members, size)
+            dimension.members = [grown(sums, size) for sums in dimension.members]
             for sums, values in zip(dimension.members, [repeats, *self._numbers], strict=True):
                 if values is not numbers:
                     np.add.at(sums, numbers, values)
@@ -69,20 +70,19 @@ class Tally:
 
     def take_block(self, rows: slice, scores: Floats) -> None:
         """`scores` are the columns of some of the last batch's rows, times the weights' roots."""
-        weighted = scores * scores[0] if self._layout.is_weighted else scores
+        weighted = np.asfortranarray(scores * scores[0] if self._layout.is_weighted else scores)
         for dimension, numbers in zip(self.dimensions, self._numbers, strict=True):
             if not len(dimension.totals):
-                dimension.totals = np.zeros((len(scores), 0))
-            dimension.totals = grown(dimension.totals, dimension.numbering.count)
-            for totals, values in zip(dimension.totals, weighted, strict=True):
-                np.add.at(totals, numbers[rows], values)
+                dimension.totals = np.zeros((0, len(scores)))
+            dimension.totals = grown(dimension.totals, count := dimension.numbering.count)
+            add_by_slot(dimension.totals[:count], numbers[rows], weighted)
 
     def without_singletons(self) -> tuple[list[Booleans], int]:
         """Which levels are left once lone rows are dropped again and again, and how many went.
 
         A level with one row has that row's other levels as its sums, so no cell is looked up.
         """
-        members = [each.members[:, : each.numbering.count] for each in self.dimensions]
+        members = [np.array(each.members)[:, : each.numbering.count] for each in self.dimensions]
         candidates, dropped = [np.flatnonzero(each[0] == 1) for each in members], 0
         while any(map(len, candidates)):
             for own, sums in enumerate(members):

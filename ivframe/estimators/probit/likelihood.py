@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import erfcx, log_ndtr, ndtr
 
-from ivframe.arrays import Floats
+from ivframe.arrays import Floats, weighted_squares
 
 # Below this, Phi is too small to divide by.
 _FAR_TAIL = -25.0
@@ -67,11 +67,12 @@ def tails(v: Floats, outcome: Floats) -> tuple[Floats, Floats, Floats]:
     probability = ndtr(signed)
     logs = np.log(probability)
     mills = np.exp(-0.5 * signed * signed) / (np.sqrt(2 * np.pi) * probability)
+    curvature = mills * (mills + signed)
     if (far := signed < _FAR_TAIL).any():
         logs[far] = log_ndtr(signed[far])
         mills[far] = np.sqrt(2 / np.pi) / erfcx(-signed[far] / np.sqrt(2))
-    # The difference cancels far out, where the curvature is 1 to within 1 / v^2.
-    curvature = np.where(signed < -1e4, 1.0, mills * (mills + signed))
+        # The difference cancels far out, where the curvature is 1 to within 1 / v^2.
+        curvature = np.where(signed < -1e4, 1.0, mills * (mills + signed))
     return logs, sign * mills, curvature
 
 
@@ -160,7 +161,7 @@ class Likelihood:
         return [
             np.asarray(logs @ weights),
             slopes @ residual,
-            (slopes * (weights * curvature)) @ slopes.T,
+            weighted_squares(slopes, weights * curvature),
             slopes[x.start : w.stop] @ (values[w] * residual).T,
         ]
 

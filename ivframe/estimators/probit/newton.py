@@ -15,8 +15,9 @@ from ivframe.estimators.probit.likelihood import Evaluation, Likelihood, Paramet
 _FLAT = 1e-14
 # And one below which a variance equation is on a ridge or an asymptote.
 _UNIDENTIFIED = 1e-10
-# Steps as a share of the parameters: one that is negligible, and one lost in their rounding.
-_SETTLED, _UNRESOLVED = 1e-6, 1e-13
+# Steps as a share of the parameters: one that is not heading for an asymptote, and one so small
+# that the likelihood and the Hessian after it need no scan.
+_SETTLED, _NEGLIGIBLE = 1e-6, 1e-9
 # The least mean information at which a loose tolerance cannot be hiding separation.
 _WELL_DETERMINED = 1e-2
 _ROUNDING_OF_LOGLIK = 1e-12
@@ -64,9 +65,11 @@ class Ascent:
         else:
             self._shortenings += 1
             self.is_stuck = best is None or self._shortenings > _MOST_SHORTENINGS
-        if not self.is_over:
+        if not self.is_stuck:
             moved = self.theta + self._step / 3**self._shortenings
             self.trial = self.likelihood.profiled(moved[: self.likelihood.n_conditional])
+        if self.is_converged and _share(self._step, self.theta) <= _NEGLIGIBLE:
+            self.theta = self.trial
 
     def _aim(self, found: Evaluation) -> None:
         """Where the likelihood is not concave, the step still goes uphill."""
@@ -75,11 +78,11 @@ class Ascent:
         along = found.gradient / units @ vectors
         lengths = along / np.maximum(np.abs(values), _FLAT)
         step, change = vectors @ lengths / units, float(np.sqrt(along @ lengths))
-        share = float(np.max(np.abs(step) / (1 + np.abs(self.theta))))
+        share = _share(step, self.theta)
 
         # Toward an asymptote the steps shrink in standard errors too, but only slowly.
         is_quick = bool(self.steps) and self._is_quadratic(change, found)
-        is_small = change <= self._limits.tol or share <= _UNRESOLVED
+        is_small = change <= self._limits.tol or share <= _NEGLIGIBLE
         self.is_converged = is_small and values[0] > _FLAT and (share <= _SETTLED or is_quick)
         if self.is_converged and self.likelihood.q:
             scaled = found.first_order / np.outer(units, units)
@@ -94,6 +97,10 @@ class Ascent:
     def _is_quadratic(self, change: float, found: Evaluation) -> bool:
         least = np.linalg.eigvalsh(found.information)[0] / self.likelihood.total_weight
         return bool(change < self.steps[-1].change / 10 and least > _WELL_DETERMINED)
+
+
+def _share(step: Floats, theta: Floats) -> float:
+    return float(np.max(np.abs(step) / (1 + np.abs(theta))))
 
 
 def ascend(
