@@ -32,7 +32,7 @@ from ivframe.errors import (
     IvframeError,
     IvframeWarning,
 )
-from ivframe.results import LinearFit, ProbitFit, SystemFit
+from ivframe.results import GroupedFit, LinearFit, ProbitFit, SystemFit
 from ivframe.results.moments import Moments
 from ivframe.sources.macros import register_macros
 
@@ -45,6 +45,7 @@ __all__ = [
     "DataError",
     "DriscollKraay",
     "FormulaError",
+    "GroupedFit",
     "IdentificationError",
     "IvframeError",
     "IvframeWarning",

@@ -20,6 +20,10 @@ class DataError(IvframeError):
     """The data cannot be read, or cannot support what was asked."""
 
 
+class EmptyError(DataError):
+    """The source has no rows, or `where=` keeps none."""
+
+
 class IdentificationError(IvframeError):
     """The instruments or the rows do not determine the coefficients."""
 

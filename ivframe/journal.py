@@ -32,7 +32,9 @@ class Scan:
 class Journal:
     """Collects what the user is told about one fit. Each fit has its own."""
 
-    def __init__(self, progress: bool | None = False) -> None:
+    def __init__(self, progress: bool | None = False, within: "Journal | None" = None) -> None:
+        """A fit that is part of other work ends when the work it is `within` is cancelled."""
+        self._within = within
         self.progress = progress
         self.scans: list[Scan] = []
         self.notes: list[str] = []
@@ -79,7 +81,7 @@ class Journal:
         self._rows_read += count
 
     def stop_if_cancelled(self) -> None:
-        if self.is_cancelled:
+        if self.is_cancelled or (self._within and self._within.is_cancelled):
             raise CancelledError
 
     @contextmanager

@@ -63,7 +63,7 @@ class Covariances:
 
 
 def check_common(estimator: str, options: CommonOptions, own: Iterable[str]) -> None:
-    known = [*own, *CommonOptions.__annotations__]
+    known = [*own, *CommonOptions.__annotations__, *["by"] * (estimator != "first_stage")]
     for name in options:
         if name not in known:
             hint = suggestion(name, known) or f" It takes {listing(known, most=30)}."

@@ -1,9 +1,11 @@
 """The estimators of one linear equation."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Unpack
 
 from ivframe import options as checks
+from ivframe.api.grouping import fitted
 from ivframe.api.loading import recorded
 from ivframe.api.running import running
 from ivframe.api.weighting import inherits_weights
@@ -12,11 +14,24 @@ from ivframe.diagnostics.applicability import require_endogenous
 from ivframe.diagnostics.reduced_form import reduced_form
 from ivframe.engine import Sample, with_sample
 from ivframe.errors import OptionError, listing
-from ivframe.estimators import OLS, Cue, Estimator, Gmm, KClass, Kind, Solved, fit_linear, posed
+from ivframe.estimators import (
+    OLS,
+    Cue,
+    Estimator,
+    Gmm,
+    KClass,
+    Kind,
+    Solved,
+    can_batch,
+    fit_batch,
+    fit_linear,
+    posed,
+)
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions, Covariances, Vcov
 from ivframe.report.summary import Heading, weights_in_words
 from ivframe.results import FirstStage, LinearFit, first_stage_of, parts_of
+from ivframe.sources import Source
 
 
 @recorded
@@ -49,6 +64,7 @@ def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> Linear
         where: the rows to use, as text or a polars expression. It applies after lags are taken.
         time, panel: the columns that lags and HAC go by.
         time_step: an integer, a duration such as `"1mo"`, or `"observed"`.
+        by: columns whose groups are fitted apart. The result is then a `GroupedFit`.
         compute: `"auto"`, `"sql"` or `"arrow"`. The results agree.
         progress: True or False forces the progress bar on or off.
     """
@@ -183,7 +199,9 @@ def first_stage(
         return first_stage_of(form, family, journal.progress, force_nonrobust, is_liml=False)
 
     with running(request, chosen, journal):
-        return with_sample(data, request, journal, examine)
+        found = with_sample(data, request, journal, examine)
+    journal.raise_warnings()
+    return found
 
 
 def _fit(
@@ -204,15 +222,24 @@ def _fit(
         )
     small = options.get("small")
     small = kind == "ols" if small is None else bool(small)
+
+    def one(rows: Source, journal: Journal) -> LinearFit:
+        def solve(sample: Sample) -> Solved:
+            problem, families = posed(sample, [chosen.vcov, chosen.wmatrix], journal)
+            return fit_linear(kind, estimator, problem, families, small, journal)
+
+        return _result(with_sample(rows, request, journal, solve), estimator, chosen, journal)
+
+    batcher = partial(fit_batch, estimator=estimator, vcov=chosen.vcov, small=small)
+    is_batched = can_batch(estimator, chosen.vcov, chosen.wmatrix)
     journal = Journal(options.get("progress"))
+    return fitted(source, request, options, chosen, journal, one, batcher if is_batched else None)
 
-    def solve(sample: Sample) -> Solved:
-        problem, families = posed(sample, [chosen.vcov, chosen.wmatrix], journal)
-        return fit_linear(kind, estimator, problem, families, small, journal)
 
-    with running(request, chosen, journal):
-        solved = with_sample(source, request, journal, solve)
-
+def _result(
+    solved: Solved, estimator: Estimator, chosen: Covariances, journal: Journal
+) -> LinearFit:
+    request = solved.problem.sample.request
     covariance, weighting = solved.vcov.description, solved.wmatrix.description
     if solved.center:
         weighting += ", centred"
@@ -220,7 +247,7 @@ def _fit(
         covariance += ", sandwich"
     heading = Heading(
         estimator=estimator.title,
-        dependent=equation.dependent.label,
+        dependent=request.models[0].dependent.label,
         covariance=covariance,
         weight_matrix=weighting if isinstance(estimator, Gmm | Cue) else None,
         weights=weights_in_words(request),

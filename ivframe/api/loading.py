@@ -3,50 +3,63 @@
 import inspect
 import json
 import os
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, Protocol, TypeVar, cast, overload
 
 import numpy as np
 
 from ivframe.api.weighting import inherits_weights
 from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
 from ivframe.errors import DataError
-from ivframe.results import Fit, LinearFit, ProbitFit, SystemFit
+from ivframe.results import Fit, GroupedFit, LinearFit, ProbitFit, SystemFit
 from ivframe.saving import Call, read_record
 
 _Arguments = ParamSpec("_Arguments")
 _Fit = TypeVar("_Fit", bound=Fit)
+_Made = TypeVar("_Made", bound=Fit, covariant=True)
 
 _ESTIMATORS: dict[str, Callable[..., Fit]] = {}
 _COVARIANCES: dict[str, Any] = {
     kind.__name__: kind for kind in (Cluster, HAC, DriscollKraay, Survey)
 }
 _TAG = "iv.covariance"
+_NOT_RECORDED = ("source", "model", "by", "compute", "progress")
 
 
-def recorded(estimator: Callable[_Arguments, _Fit]) -> Callable[_Arguments, _Fit]:
+class Estimating(Protocol[_Arguments, _Made]):
+    """An estimator, which also takes `by=`."""
+
+    @overload
+    def __call__(self, *positional: _Arguments.args, **named: _Arguments.kwargs) -> _Made: ...
+
+    @overload
+    def __call__(
+        self, source: object, model: Any, *, by: str | Sequence[str], **options: Any
+    ) -> GroupedFit[_Made]: ...
+
+
+def recorded(estimator: Callable[_Arguments, _Fit]) -> Estimating[_Arguments, _Fit]:
     """Keeps the estimator's arguments with its fit, unless some are not plain data."""
     signature = inspect.signature(estimator)
 
     @inherits_weights
     @wraps(estimator)
     def remembering(*positional: _Arguments.args, **named: _Arguments.kwargs) -> _Fit:
-        fit = estimator(*positional, **named)
-        options = {
-            k: v for k, v in named.items() if k not in ("source", "model", "compute", "progress")
-        }
+        made = estimator(*positional, **named)
+        options = {k: v for k, v in named.items() if k not in _NOT_RECORDED}
         model = signature.bind(*positional, **named).arguments["model"]
         try:
-            plain = json.loads(json.dumps([model, options], default=_plain))
+            call = Call(
+                estimator.__name__, *json.loads(json.dumps([model, options], default=_plain))
+            )
         except TypeError:
-            return fit
-        fit._record = replace(fit._record, call=Call(estimator.__name__, *plain))
-        return fit
+            return made
+        made._remember(call)
+        return made
 
     _ESTIMATORS[estimator.__name__] = remembering
-    return remembering
+    return cast("Estimating[_Arguments, _Fit]", remembering)
 
 
 def load(path: str | os.PathLike[str], source: object = None) -> LinearFit | SystemFit | ProbitFit:
@@ -68,11 +81,10 @@ def load(path: str | os.PathLike[str], source: object = None) -> LinearFit | Sys
     options = {name: _covariance(value) for name, value in record.call.options.items()}
     again = _ESTIMATORS[record.call.estimator](source, record.call.model, **options)
     saved, found = record.coefficients, again._record.coefficients
-    slack = 1e-6 * saved.errors + 1e-9 * np.abs(saved.values)
     if (
         found.names != saved.names
         or not again.glance()["nobs"].equals(fit.glance()["nobs"])
-        or (np.abs([found.values - saved.values, found.errors - saved.errors]) > slack).any()
+        or not saved.agrees_with(found.values, found.errors)
     ):
         raise DataError("source= gives other estimates than the saved fit's, so it is other data.")
     fit._live = again._live

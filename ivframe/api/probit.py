@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Unpack, cast
 
 from ivframe import options as checks
+from ivframe.api.grouping import fitted
 from ivframe.api.loading import recorded
-from ivframe.api.running import running
 from ivframe.binding import make_probit_request
 from ivframe.covariance import Cluster, Survey
 from ivframe.engine import with_system
@@ -16,6 +16,7 @@ from ivframe.journal import Journal
 from ivframe.options import CommonOptions, SampleOptions, Terms
 from ivframe.report.summary import Heading, weights_in_words
 from ivframe.results import ProbitFit, parts_of
+from ivframe.sources import Source
 
 
 @recorded
@@ -62,18 +63,20 @@ def probit(
     data, request = make_probit_request(source, model, het, common, chosen)
     if request.weight_type == "probability" and chosen.vcov in MODEL_BASED:
         journal.warn(f"vcov={chosen.vcov!r} is not valid under probability weights.")
-    with running(request, chosen, journal):
-        solved = with_system(
-            data, request, journal, lambda system: fit_probit(system.equations, settings, journal)
-        )
 
-    likelihood = solved.problem.likelihood
-    title = "Heteroskedastic probit" if likelihood.q else "Probit"
-    heading = Heading(
-        estimator=title + (" with endogenous regressors" if likelihood.p else ""),
-        dependent=solved.problem.outcome,
-        covariance=solved.vcov.description if solved.vcov else MODEL_BASED[str(chosen.vcov)],
-        weights=weights_in_words(request),
-        notes=journal.notes,
-    )
-    return ProbitFit(*parts_of(solved, heading, journal))
+    def one(rows: Source, journal: Journal) -> ProbitFit:
+        solved = with_system(
+            rows, request, journal, lambda system: fit_probit(system.equations, settings, journal)
+        )
+        likelihood = solved.problem.likelihood
+        title = "Heteroskedastic probit" if likelihood.q else "Probit"
+        heading = Heading(
+            estimator=title + (" with endogenous regressors" if likelihood.p else ""),
+            dependent=solved.problem.outcome,
+            covariance=solved.vcov.description if solved.vcov else MODEL_BASED[str(chosen.vcov)],
+            weights=weights_in_words(request),
+            notes=journal.notes,
+        )
+        return ProbitFit(*parts_of(solved, heading, journal))
+
+    return fitted(data, request, common, chosen, journal, one)

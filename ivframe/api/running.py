@@ -13,11 +13,10 @@ from ivframe.report.frames import history_frame
 
 @contextmanager
 def running(request: Request, chosen: Covariances, journal: Journal) -> Iterator[None]:
-    """Gives a failure to converge its public form, and raises the warnings at the end."""
+    """Gives a failure to converge its public form."""
     if request.weight_type == "probability" and chosen.vcov == "unadjusted":
         journal.note("Unadjusted standard errors are not valid under probability weights.")
     try:
         yield
     except NotConvergedError as failure:
         raise ConvergenceError(str(failure), failure.last, history_frame(failure.steps)) from None
-    journal.raise_warnings()

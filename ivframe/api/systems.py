@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Literal, Unpack
 
 from ivframe import options as checks
+from ivframe.api.grouping import fitted
 from ivframe.api.loading import recorded
-from ivframe.api.running import running
 from ivframe.binding import make_system_request
 from ivframe.engine import with_system
 from ivframe.errors import OptionError, require_choice
@@ -15,6 +15,7 @@ from ivframe.journal import Journal
 from ivframe.options import CommonOptions
 from ivframe.report.summary import Heading, weights_in_words
 from ivframe.results import SystemFit, parts_of
+from ivframe.sources import Source
 
 System = str | Sequence[str] | Mapping[str, str]
 Constraints = str | Sequence[str] | None
@@ -149,19 +150,22 @@ def _fit(
     )
     request = replace(request, own_samples=own_samples)
     small = estimator.is_diagonal if options.get("small") is None else bool(options["small"])
-    with running(request, chosen, journal):
+
+    def one(rows: Source, journal: Journal) -> SystemFit:
         solved = with_system(
-            source,
+            rows,
             request,
             journal,
             lambda sample: fit_system(estimator, sample, chosen.vcov, small, journal),
         )
-    labels = [each.dependent.label for each in request.models]
-    heading = Heading(
-        estimator=estimator.title,
-        dependent=f"{labels[0]}, for each {request.panel}" if request.is_long else None,
-        covariance=solved.estimate.covariance + (", dfk" if estimator.dfk else ""),
-        weights=weights_in_words(request),
-        notes=journal.notes,
-    )
-    return SystemFit(*parts_of(solved, heading, journal))
+        labels = [each.dependent.label for each in request.models]
+        heading = Heading(
+            estimator=estimator.title,
+            dependent=f"{labels[0]}, for each {request.panel}" if request.is_long else None,
+            covariance=solved.estimate.covariance + (", dfk" if estimator.dfk else ""),
+            weights=weights_in_words(request),
+            notes=journal.notes,
+        )
+        return SystemFit(*parts_of(solved, heading, journal))
+
+    return fitted(source, request, options, chosen, journal, one)

@@ -73,6 +73,8 @@ def _run(source: object, options: dict[str, Any]) -> str:
     if with_diagnostics and output_format == "csv":
         raise OptionError("A CSV holds one table. With --diagnostics, use --format table or json.")
     path = options.pop("save", None)
+    if "by" in options and (with_diagnostics or path is not None):
+        raise OptionError("--diagnostics and --save take one fit. For one group, use --where.")
     fit = estimator(source, model, **options)
     if path is not None:
         fit.save(path)
@@ -81,7 +83,9 @@ def _run(source: object, options: dict[str, Any]) -> str:
         return as_csv(fit.tidy(level)).removesuffix("\n")
     if output_format == "json":
         tests = diagnostics.tidy() if diagnostics else None
-        return as_json(fit.tidy(level), fit.glance(), fit.omitted, tests)
+        return as_json(
+            fit.tidy(level), fit.glance(), None if "by" in options else fit.omitted, tests
+        )
     return fit.summary(level) + (f"\n\n{diagnostics}" if diagnostics else "")
 
 

@@ -137,6 +137,7 @@ def _add_common_options(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group("sample").add_argument
     add("--database", metavar="FILE", help="the DuckDB file that SOURCE is in, opened read-only")
     add("--where", metavar="CONDITION", help="the rows to use, such as 'age < 65'")
+    add("--by", metavar="COLUMN", help="one fit for each group", **_SEVERAL)
     add("--weights", metavar="COLUMN", help="a column of weights")
     add("--weight-type", choices=get_args(WeightType), help="default: analytic")
     add("--time", metavar="COLUMN", help="the column that lags and hac go by")

@@ -9,7 +9,7 @@ from ivframe.engine import Grouping, Product, Summable
 from ivframe.errors import DataError, OptionError
 from ivframe.journal import Journal
 
-_FEW_CLUSTERS = 10
+FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -59,8 +59,8 @@ def check_cluster_count(count: int, noun: str, column: str, journal: Journal) ->
             f"{column!r} has one {noun} in the estimation sample, which leaves no variation "
             "between them to measure. Use another column, or vcov='robust'."
         )
-    if count < _FEW_CLUSTERS:
+    if count < FEW_CLUSTERS:
         journal.warn(
             f"{column!r} has only {count} {noun}s. Standard errors from fewer than "
-            f"{_FEW_CLUSTERS} are unreliable."
+            f"{FEW_CLUSTERS} are unreliable."
         )

@@ -7,6 +7,7 @@ for the sums that cross between them.
 
 from ivframe.engine.design import after_break
 from ivframe.engine.drawing import with_regimes, with_sample, with_system
+from ivframe.engine.groups import GroupSums
 from ivframe.engine.layout import STRATA
 from ivframe.engine.request import Compute, Moment, Request, SurveyColumns, WeightType
 from ivframe.engine.running import Running, running_sums
@@ -23,6 +24,7 @@ __all__ = [
     "STRATA",
     "Compute",
     "ExponentialTail",
+    "GroupSums",
     "Grouping",
     "Held",
     "LagKernel",

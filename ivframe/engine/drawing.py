@@ -142,7 +142,7 @@ class _FirstScans:
         self._check(sums)
         strata = read_strata(self._scanner.rows, self._before.rows) if request.survey else None
         total = float(sums.outer[0, 0])
-        nobs = _observations(total, sums.rows, request)
+        nobs = observations(total, sums.rows, request)
         weight_scale = 1.0 if request.weights_count_rows else nobs / total
         template, gram, absorbed = self._without_effects(weight_scale)
         checksum = Checksum(gram, sums.outer, self._scales, sums.rows)
@@ -203,9 +203,9 @@ class _FirstScans:
             equation=equation.name,
             names=[column.name for column in design.columns],
             terms=[column.term or column.name for column in design.columns],
-            roles=_roles(design),
+            roles=roles_of(design),
             basis=replace(basis, combinations=self._among_all(number, basis.combinations)),
-            nobs=_observations(total, rows, request),
+            nobs=observations(total, rows, request),
             n_dropped=(equation.rows_read or self._before.census.rows_read) - rows,
             periods=self._scanner.extent.periods,
             total_weight=total,
@@ -295,7 +295,7 @@ def _working_columns(designs: list[Design], layout: Layout) -> list[DesignColumn
     return [*modelled, *([DesignColumn(TAG, TAG)] if layout.tagged else [])]
 
 
-def _roles(design: Design) -> Roles:
+def roles_of(design: Design) -> Roles:
     widths = map(len, (design.exogenous, design.instruments, design.endogenous))
     edges = list(accumulate(widths, initial=1))
     edges[0] = 0 if design.intercept else 1
@@ -303,7 +303,7 @@ def _roles(design: Design) -> Roles:
     return Roles(exogenous, instruments, endogenous, dependent=edges[-1])
 
 
-def _observations(total_weight: float, rows: int, request: Request) -> int:
+def observations(total_weight: float, rows: int, request: Request) -> int:
     if not request.weights_count_rows:
         return rows
     # Importance weights that sum to a whole number must not lose one to rounding.

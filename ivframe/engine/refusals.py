@@ -4,7 +4,7 @@ from ivframe.engine.layout import Equation, Layout
 from ivframe.engine.pilot import Pilot
 from ivframe.engine.request import Request
 from ivframe.engine.sums import Census
-from ivframe.errors import DataError, counted, listing
+from ivframe.errors import DataError, EmptyError, counted, listing
 from ivframe.journal import Journal
 
 
@@ -34,7 +34,7 @@ def check_weights(census: Census, request: Request) -> None:
 def no_rows(census: Census, layout: Layout, request: Request, pilot: Pilot) -> DataError:
     if not census.rows_read:
         reason = "the source is empty" if request.where is None else "where= keeps none"
-        return DataError(f"No rows are left: {reason}.")
+        return EmptyError(f"No rows are left: {reason}.")
     labels = (layout.finite | layout.optional | layout.present).values()
     labels_in_use = dict.fromkeys(filter(None, labels))
     zero = ", or a weight of zero" if layout.is_weighted else ""

@@ -1,6 +1,6 @@
 """Prepares the rows: the source's columns become the model's terms, weights and keys."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import polars as pl
@@ -32,7 +32,7 @@ _IN_ANY_EQUATION = "in_use"
 
 def prepare(source: Source, request: Request, workspace: Workspace) -> tuple[Table, Layout]:
     """The rows that `where=` keeps, usable or not, so that the kernels can count the drops."""
-    aliases = _aliases(source, request)
+    aliases = aliases_of(source, request)
     unshifted = {column.name: alias for column, alias in aliases.items() if not column.shift}
     table, types = source.select(unshifted, workspace)
     lowering = Lowering(aliases, types)
@@ -63,18 +63,19 @@ def finish(table: Table, layout: Layout, own_samples: bool) -> Table:
     return _tagged(table, layout.tagged) if layout.tagged else table
 
 
-def _aliases(source: Source, request: Request) -> dict[Column, str]:
-    known = set(source.columns)
+def aliases_of(source: Source, request: Request, by: Sequence[str] = ()) -> dict[Column, str]:
+    """The engine's name for each column in use. It raises if the source lacks one."""
+    known, named = set(source.columns), [*request.option_columns(), *(("by", name) for name in by)]
     for column in request.formula_columns():
         if column.name not in known:
             hint = suggestion(column.name, source.columns)
             raise column.place.error(f"The data has no column {column.name!r}.{hint}")
-    for option, name in request.option_columns():
+    for option, name in named:
         if name not in known:
             hint = suggestion(name, source.columns)
             raise DataError(f"{option}={name!r} is not a column of the data.{hint}")
     names = [column.name for column in request.formula_columns()]
-    names += [name for _, name in request.option_columns()]
+    names += [name for _, name in named]
     columns = dict.fromkeys([*map(Column, names), *request.lags()])
     return {column: f"c{position}" for position, column in enumerate(columns)}
 

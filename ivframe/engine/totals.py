@@ -62,7 +62,7 @@ def add_by_slot(table: Floats, slots: Integers, block: Floats) -> None:
     width, count = block.shape
     if len(table) <= 2 * count:
         places = (np.ones(count), slots, np.arange(count + 1))
-        table += sparse.csc_array(places, (len(table), count)) @ block.T
+        table += np.asarray(sparse.csc_array(places, (len(table), count)) @ block.T)
     else:  # a product would touch the whole table
         cells = (slots * width)[:, None] + np.arange(width)
         np.add.at(table.reshape(-1), cells.ravel(), block.T.ravel())
@@ -74,10 +74,10 @@ def totals_of_sorted(
     open_places, open_total = np.empty((0, 2), dtype=np.int64), None
     previous, series = None, 0
     for batch in batches:
-        starts = _changes(batch, previous, keys)
+        starts = changes(batch, previous, keys)
         places = np.zeros((batch.height, 2), dtype=np.int64)
         if keys[-1] == PERIOD:
-            places[:, 0] = series + np.cumsum(_changes(batch, previous, keys[:-1]))
+            places[:, 0] = series + np.cumsum(changes(batch, previous, keys[:-1]))
             places[:, 1] = batch[PERIOD].to_numpy()
         previous, series = batch.tail(1), places[-1, 0]
 
@@ -96,13 +96,13 @@ def totals_of_sorted(
         yield open_places, open_total
 
 
-def _changes(
+def changes(
     batch: pl.DataFrame, previous: pl.DataFrame | None, keys: Sequence[str]
 ) -> NDArray[np.bool_]:
     """Whether each row differs in some key from the row before it."""
-    changes = np.zeros(batch.height, dtype=bool)
+    differs = np.zeros(batch.height, dtype=bool)
     for key in keys:
         column = batch[key]
         before = column.clear(1) if previous is None else previous[key]
-        changes |= column.ne_missing(pl.concat([before, column[:-1]])).to_numpy()
-    return changes
+        differs |= column.ne_missing(pl.concat([before, column[:-1]])).to_numpy()
+    return differs

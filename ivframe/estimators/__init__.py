@@ -1,5 +1,6 @@
 """Sums in, estimates out."""
 
+from ivframe.estimators.batched import Batch, can_batch, fit_batch
 from ivframe.estimators.coefficients import Coefficients, TabulatedTest, Test
 from ivframe.estimators.cue import Cue
 from ivframe.estimators.estimate import Estimate, Statistics
@@ -13,6 +14,7 @@ from ivframe.estimators.systems import SolvedSystem, SystemEstimate, SystemEstim
 
 __all__ = [
     "OLS",
+    "Batch",
     "Coefficients",
     "Cue",
     "Estimate",
@@ -34,6 +36,8 @@ __all__ = [
     "SystemEstimator",
     "TabulatedTest",
     "Test",
+    "can_batch",
+    "fit_batch",
     "fit_first_stage",
     "fit_linear",
     "fit_probit",

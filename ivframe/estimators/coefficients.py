@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
@@ -66,6 +67,13 @@ class Coefficients:
     def errors(self) -> Floats:
         return np.sqrt(np.diag(self.covariance))
 
+    def agrees_with(self, values: Floats, errors: Floats) -> bool:
+        """Whether another fit has these estimates, and so is taken to be of the same data."""
+        if values.shape != self.values.shape:
+            return False
+        slack = 1e-6 * self.errors + 1e-9 * np.abs(self.values)
+        return bool((np.abs([values - self.values, errors - self.errors]) <= slack).all())
+
     def wald(self, gradients: Floats, values: Floats) -> Test | None:
         """That independent functions are zero, or None if their covariance is singular."""
         spread, count = gradients @ self.root, len(values)
@@ -96,8 +104,11 @@ def sandwich(bread: Floats, meat: Floats) -> Floats:
     return symmetric
 
 
-def small_sample_factor(nobs: int, n_params: int, clusters: int | None, absorbed: int = 0) -> float:
-    """What is left of it after the N / (N - A) that a covariance has for `absorbed` effects."""
+def small_sample_factor(nobs: Any, n_params: int, clusters: Any, absorbed: int = 0) -> Any:
+    """What is left of it after the N / (N - A) that a covariance has for `absorbed` effects.
+
+    The counts may be arrays over groups, and `clusters` is None without any.
+    """
     factor = (nobs - absorbed) / (nobs - absorbed - n_params)
     return factor if clusters is None else factor * clusters / (clusters - 1) * (nobs - 1) / nobs
 

@@ -14,12 +14,15 @@ def as_csv(frame: pl.DataFrame) -> str:
 def as_json(
     tidy: pl.DataFrame,
     glance: pl.DataFrame,
-    omitted: Sequence[str],
+    omitted: Sequence[str] | None,
     diagnostics: pl.DataFrame | None,
 ) -> str:
-    """A system's `glance` is a list, with an object for each equation."""
-    overall = glance.to_dicts() if "equation" in glance.columns else glance.row(0, named=True)
-    document = {"tidy": tidy.to_dicts(), "glance": overall, "omitted": omitted}
+    """A system's `glance` is a list, with an object for each equation, and so is that of groups."""
+    is_list = "equation" in glance.columns or "error" in glance.columns
+    overall = glance.to_dicts() if is_list else glance.row(0, named=True)
+    document: dict[str, object] = {"tidy": tidy.to_dicts(), "glance": overall}
+    if omitted is not None:
+        document["omitted"] = omitted
     if diagnostics is not None:
         document["diagnostics"] = diagnostics.to_dicts()
-    return json.dumps(document, indent=2)
+    return json.dumps(document, indent=2, default=str)

@@ -1,13 +1,13 @@
 """A fit's numbers as polars frames."""
 
 from collections.abc import Container, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 from scipy.special import chdtrc, chdtri, fdtrc, fdtri, ndtr, ndtri, stdtr, stdtrit
 
-from ivframe.arrays import Floats
+from ivframe.arrays import Floats, Integers
 from ivframe.engine.effects.estimated import EstimatedEffect
 from ivframe.errors import OptionError
 from ivframe.estimators import Statistics, Step, Test
@@ -18,6 +18,15 @@ def check_level(level: object) -> None:
         raise OptionError(f"level={level!r} is not between 0 and 1. For 95%, give 0.95.")
 
 
+_GLANCE: dict[str, Any] = {
+    **dict.fromkeys(["nobs", "n_dropped", "n_clusters", "n_params", "n_instruments"], pl.Int64),
+    "df_resid": pl.Int64,
+    **dict.fromkeys(["r2", "adj_r2", "rss", "rmse"], pl.Float64),
+    **{"wald": pl.Float64, "wald_df": pl.Int64, "wald_p_value": pl.Float64, "kappa": pl.Float64},
+    **{"j": pl.Float64, "j_df": pl.Int64, "j_p_value": pl.Float64},
+    **{"converged": pl.Boolean, "iterations": pl.Int64, "within_r2": pl.Float64},
+    **dict.fromkeys(["n_levels", "n_absorbed", "n_singletons"], pl.Int64),
+}
 ADJUSTMENTS = {"bonferroni": "Bonferroni", "sidak": "Sidak", "scheffe": "Scheffe"}
 
 
@@ -28,16 +37,10 @@ class Adjustment(NamedTuple):
     rank: int
 
 
-def coefficient_frame(
-    terms: Sequence[str], estimates: Floats, errors: Floats, df: int | None, level: float
-) -> pl.DataFrame:
-    return inference_frame(estimates, errors, df, level).insert_column(0, pl.Series("term", terms))
-
-
 def inference_frame(
     estimates: Floats,
     errors: Floats,
-    df: int | None,
+    df: int | Integers | None,
     level: float,
     adjustment: Adjustment | None = None,
 ) -> pl.DataFrame:
@@ -120,36 +123,19 @@ def history_frame(steps: Sequence[Step]) -> pl.DataFrame:
     return pl.DataFrame(rows, schema=schema, orient="row")
 
 
-def glance_frame(statistics: Statistics) -> pl.DataFrame:
-    def test(name: str, result: Test | None) -> list[pl.Series]:
-        return [
-            pl.Series(name, [result and result.statistic], pl.Float64),
-            pl.Series(f"{name}_df", [result and result.df], pl.Int64),
-            pl.Series(f"{name}_p_value", [result and result.p_value], pl.Float64),
-        ]
+def glance_frame(each: Sequence[Statistics]) -> pl.DataFrame:
+    def test(result: Test | None) -> tuple[Any, ...]:
+        return (result.statistic, result.df, result.p_value) if result else (None,) * 3
 
-    counts = {
-        "nobs": statistics.nobs,
-        "n_dropped": statistics.n_dropped,
-        "n_clusters": min(statistics.cluster_counts, default=None),
-        "n_params": statistics.n_params,
-        "n_instruments": statistics.n_instruments,
-        "df_resid": statistics.df_resid,
-    }
-    fit = {name: getattr(statistics, name) for name in ("r2", "adj_r2", "rss", "rmse")}
-    steps, absorbed = statistics.steps, statistics.absorption
-    return pl.DataFrame(
-        [
-            *(pl.Series(name, [count], pl.Int64) for name, count in counts.items()),
-            *(pl.Series(name, [value], pl.Float64) for name, value in fit.items()),
-            *test("wald", statistics.wald),
-            pl.Series("kappa", [statistics.kappa], pl.Float64),
-            *test("j", statistics.j),
-            pl.Series("converged", [None if steps is None else True], pl.Boolean),
-            pl.Series("iterations", [None if steps is None else len(steps)], pl.Int64),
-            pl.Series("within_r2", [absorbed and absorbed.within_r2], pl.Float64),
-            pl.Series("n_levels", [absorbed and sum(absorbed.levels.values())], pl.Int64),
-            pl.Series("n_absorbed", [absorbed and absorbed.rank], pl.Int64),
-            pl.Series("n_singletons", [absorbed and absorbed.n_singletons], pl.Int64),
-        ]
-    )
+    def row(s: Statistics) -> tuple[Any, ...]:
+        clusters, absorbed = min(s.cluster_counts, default=None), s.absorption
+        course = (None, None) if s.steps is None else (True, len(s.steps))
+        effects: tuple[Any, ...] = (None,) * 4
+        if absorbed:
+            levels = sum(absorbed.levels.values())
+            effects = absorbed.within_r2, levels, absorbed.rank, absorbed.n_singletons
+        counts = s.nobs, s.n_dropped, clusters, s.n_params, s.n_instruments, s.df_resid
+        fit = s.r2, s.adj_r2, s.rss, s.rmse
+        return (*counts, *fit, *test(s.wald), s.kappa, *test(s.j), *course, *effects)
+
+    return pl.DataFrame(list(map(row, each)), _GLANCE, orient="row")

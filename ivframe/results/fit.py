@@ -3,6 +3,7 @@
 import os
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from ivframe.report.layout import Report
 from ivframe.results.live import Live
 from ivframe.results.tables import Combinations, Printed, TestResult
 from ivframe.results.tests import Diagnostics
-from ivframe.saving import Record, write_record
+from ivframe.saving import Call, Record, write_record
 
 
 class Fit(Printed):
@@ -62,13 +63,10 @@ class Fit(Printed):
         """One row for each term, with its test and its confidence interval at `level`."""
         coefficients = self._coefficients
         names = coefficients.names.all
-        frame = frames.coefficient_frame(
-            [name.term for name in names],
-            coefficients.values,
-            coefficients.errors,
-            coefficients.df,
-            level,
+        frame = frames.inference_frame(
+            coefficients.values, coefficients.errors, coefficients.df, level
         )
+        frame.insert_column(0, pl.Series("term", [name.term for name in names]))
         if names[0].equation is None:
             return frame
         return frame.insert_column(0, pl.Series("equation", [name.equation for name in names]))
@@ -161,6 +159,9 @@ class Fit(Printed):
         if "equation" not in tidy.columns:
             return [(None, tidy, rows[0])]
         return [(name := row.pop("equation"), tidy.filter(equation=name), row) for row in rows]
+
+    def _remember(self, call: Call) -> None:
+        self._record = replace(self._record, call=call)
 
     def _error_covariance(self) -> Floats:
         system = self._record.system

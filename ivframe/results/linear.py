@@ -49,7 +49,7 @@ class LinearFit(Averaging):
 
     def glance(self) -> pl.DataFrame:
         """One row of statistics about the whole fit. Those that do not apply are null."""
-        return frames.glance_frame(self._estimate.statistics)
+        return frames.glance_frame([self._estimate.statistics])
 
     def moment_cov(self) -> pl.DataFrame:
         """S, the covariance of instrument times residual. After GMM, the S that weighted it."""

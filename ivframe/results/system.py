@@ -39,7 +39,7 @@ class SystemFit(Averaging):
     def glance(self) -> pl.DataFrame:
         """One row of statistics for each `equation`. Those that do not apply are null."""
         equations = self._estimate.equations
-        rows = pl.concat(map(frames.glance_frame, equations.values()))
+        rows = frames.glance_frame(list(equations.values()))
         return rows.insert_column(0, pl.Series("equation", list(equations)))
 
     def sigma(self, correlation: bool = False) -> pl.DataFrame:

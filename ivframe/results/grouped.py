@@ -1,0 +1,175 @@
+"""The object that an estimator returns under `by=`."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import polars as pl
+
+from ivframe.engine.sums import source_changed
+from ivframe.errors import IvframeError, NotApplicableError, counted
+from ivframe.estimators import Batch
+from ivframe.journal import Journal
+from ivframe.report import cells, frames, plots
+from ivframe.report.explain import explanation
+from ivframe.report.layout import Block, Grid, Page, Report, report
+from ivframe.results.fit import Fit
+from ivframe.results.tables import Printed
+from ivframe.saving import Call
+
+_Fit = TypeVar("_Fit", bound=Fit, covariant=True)
+_NUMBER = "\0group"
+_GROUPS_PRINTED = 10
+# Up to this many batched fits are made whole one at a time, and then all are in one scan.
+_FETCHED_SINGLY = 5
+
+
+@dataclass
+class Groups:
+    """`keys` has a row for each group, and the rest go by those rows' numbers.
+
+    The groups in `batched` have their tables in `batch`, and a fit only once it is asked for.
+    """
+
+    keys: pl.DataFrame
+    fits: dict[int, Any] = field(default_factory=dict)
+    errors: dict[int, IvframeError] = field(default_factory=dict)
+    batch: Batch | None = None
+    batched: Sequence[int] = ()
+
+
+class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
+    """One fit for each group, by its key: a value, or under several columns a tuple.
+
+    A group that could not be fitted has its reason in `glance()`, and is no key.
+    """
+
+    def __init__(
+        self,
+        groups: Groups,
+        shown_keys: pl.DataFrame,
+        order: Sequence[int],
+        refit: Callable[[Sequence[int]], dict[int, Any]],
+        journal: Journal,
+    ) -> None:
+        self._groups, self._keys, self._refit, self._journal = groups, shown_keys, refit, journal
+        self._order, self._fetched = list(order), 0
+        self._rows = {number: row for row, number in enumerate(groups.batched)}
+        keys = shown_keys.rows() if shown_keys.width > 1 else shown_keys.to_series().to_list()
+        self._numbers = {keys[number]: number for number in order}
+        self._call: Call | None = None
+
+    def __getitem__(self, key: Any) -> _Fit:
+        is_wrapped = self._keys.width == 1 and isinstance(key, tuple) and len(key) == 1
+        number, groups = self._numbers[key[0] if is_wrapped else key], self._groups
+        if number in groups.errors:
+            raise _FailedGroupError(
+                f"The group {key!r} could not be fitted. {groups.errors[number]}"
+            )
+        if number not in groups.fits:
+            self._fetched += 1
+            rest = [each for each in groups.batched if each not in groups.fits]
+            found = self._refit([number] if self._fetched <= _FETCHED_SINGLY else rest)
+            if number not in found or not all(self._agrees(*each) for each in found.items()):
+                raise source_changed()
+            groups.fits |= found
+        fit: _Fit = groups.fits[number]
+        if self._call:
+            fit._remember(self._call)
+        return fit
+
+    def __iter__(self) -> Iterator[Any]:
+        return (key for key, number in self._numbers.items() if number not in self._groups.errors)
+
+    def __len__(self) -> int:
+        return len(self._numbers) - len(self._groups.errors)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._numbers and self._numbers[key] not in self._groups.errors
+
+    __hash__, __eq__ = object.__hash__, object.__eq__
+
+    def tidy(self, level: float = 0.95) -> pl.DataFrame:
+        """The group columns, and then each fit's `tidy()`."""
+        parts = self._of_single_fits(lambda fit: fit.tidy(level))
+        if batch := self._groups.batch:
+            width, count = len(batch.terms), len(batch.statistics)
+            df = np.repeat([each.df_resid for each in batch.statistics], width)
+            numbers = frames.inference_frame(
+                batch.values.ravel(), batch.errors.ravel(), df if batch.small else None, level
+            )
+            numbers.insert_column(0, pl.Series("term", batch.terms * count, pl.String))
+            parts.append(_numbered(numbers, np.repeat(self._groups.batched, width)))
+        return self._keyed(parts)
+
+    def glance(self) -> pl.DataFrame:
+        """The group columns, each fit's `glance()`, and `error`: why there is none, or null."""
+        groups, parts = self._groups, self._of_single_fits(lambda fit: fit.glance())
+        if groups.batch:
+            parts.append(_numbered(frames.glance_frame(groups.batch.statistics), groups.batched))
+        reasons = pl.Series("error", list(map(str, groups.errors.values())), pl.String)
+        return self._keyed([*parts, _numbered(reasons.to_frame(), list(groups.errors))])
+
+    def summary(self, level: float = 0.95) -> Report:
+        """The first groups' coefficients."""
+        tidy, width = self.tidy(level), self._keys.width
+        shown = tidy.filter(pl.struct(pl.nth(range(width))).rle_id() < _GROUPS_PRINTED)
+        if "equation" in tidy.columns[width:]:
+            shown = shown.with_columns(term=pl.format("[{}]{}", "equation", "term"))
+        parts = shown.group_by(pl.nth(range(width)), maintain_order=True)
+        blocks = [Block(cells.coefficient_rows(rows), self._label(key)) for key, rows in parts]
+        groups, first = self._groups, next(iter(self._groups.fits.values()), None)
+        is_small = groups.batch.small if groups.batch else first and first._coefficients.df
+        notes = list(self._journal.notes)
+        if len(self) > _GROUPS_PRINTED:
+            notes.append(f"Only the first {_GROUPS_PRINTED} groups are shown. tidy() has them all.")
+        page = Page(
+            title=f"One fit for each {' and '.join(self._keys.columns)}",
+            facts=[("Fitted", f"{len(self):,} of {counted(len(self._numbers), 'group')}")],
+            grids=[Grid(cells.coefficient_header(1 if is_small else None, level), blocks)],
+            notes=notes,
+        )
+        return report(page, tidy)
+
+    def plot(self, level: float = 0.95) -> plots.Chart:
+        """Each group's slopes with their confidence intervals."""
+        tidy, width = self.tidy(level), self._keys.width
+        labels = pl.Series("model", map(self._label, tidy[:, :width].iter_rows()))
+        return plots.coefficients(tidy[:, width:].with_columns(labels), level)
+
+    def explain(self) -> Report:
+        """Each scan of the source. A group's own fit explains what was done with its rows."""
+        return explanation(self._journal.scans, is_kept=False)
+
+    def _remember(self, call: Call) -> None:
+        self._call = call
+
+    def _label(self, key: Sequence[object]) -> str:
+        return ", ".join(f"{name} = {x}" for name, x in zip(self._keys.columns, key, strict=True))
+
+    def _agrees(self, number: int, fit: Fit) -> bool:
+        batch, row, found = self._groups.batch, self._rows[number], fit._coefficients
+        assert batch
+        return found.agrees_with(batch.values[row], batch.errors[row])
+
+    def _of_single_fits(self, table: Callable[[Fit], pl.DataFrame]) -> list[pl.DataFrame]:
+        tables = {n: table(fit) for n, fit in self._groups.fits.items() if n not in self._rows}
+        numbers = np.repeat(list(tables), [each.height for each in tables.values()])
+        return [_numbered(pl.concat(tables.values()), numbers)] if tables else []
+
+    def _keyed(self, parts: list[pl.DataFrame]) -> pl.DataFrame:
+        every = pl.concat(parts, how="diagonal")
+        numbers = every.drop_in_place(_NUMBER).to_numpy()
+        ranks = np.zeros(self._keys.height, np.int64)
+        ranks[self._order] = np.arange(len(self._order))
+        keys = self._keys.rename(lambda name: frames.free_name(name, every.columns))
+        return keys[numbers].hstack(every)[np.argsort(ranks[numbers], kind="stable")]
+
+
+class _FailedGroupError(NotApplicableError, KeyError):
+    __str__ = NotApplicableError.__str__
+
+
+def _numbered(frame: pl.DataFrame, numbers: Any) -> pl.DataFrame:
+    return frame.hstack([pl.Series(_NUMBER, numbers, pl.Int64)])

@@ -1,0 +1,228 @@
+"""`by=`: each group's result is the fit on that group alone."""
+
+import json
+import warnings
+from datetime import date
+
+import duckdb
+import numpy as np
+import polars as pl
+import pytest
+from helpers import IN_TIME, MODEL, assert_close, assert_same_fit, panel_data
+from polars.testing import assert_frame_equal
+
+import ivframe as iv
+from ivframe.cli import main
+from ivframe.engine.groups import parts, sums
+
+REGION = pl.col("region")
+DATA = panel_data(units=20).with_columns(
+    x1=pl.when(pl.col("g") > 1).then(pl.col("x1") + 1e5 * REGION), w=pl.col("w") * REGION
+)
+
+
+@pytest.fixture
+def in_pieces(monkeypatch, streamed):
+    monkeypatch.setattr(sums, "_CELLS_GATHERED", 900)
+    monkeypatch.setattr(sums, "_CELLS_IN_CACHE", 30)
+    monkeypatch.setattr(parts, "_CELLS_HELD", 500)
+
+
+def assert_each_alone(estimator, data, model, by="region", source=None, **options):
+    grouped = estimator(data if source is None else source, model, by=by, **options)
+    alone = {
+        k: estimator(rows, model, **options)
+        for (k,), rows in data.sort(by).group_by(by, maintain_order=True)
+    }
+    assert list(grouped) == list(alone)
+    for name in ("tidy", "glance"):
+        tables = [
+            getattr(fit, name)().select(pl.lit(key, data[by].dtype).alias(by), pl.all())
+            for key, fit in alone.items()
+        ]
+        found = getattr(grouped, name)().drop("error", "iterations", strict=False)
+        assert_frame_equal(
+            found, pl.concat(tables).drop("iterations", strict=False), rel_tol=1e-7, abs_tol=1e-12
+        )
+    return grouped, alone
+
+
+def purposes(grouped):
+    return grouped.explain().tidy()["purpose"].to_list()
+
+
+@pytest.mark.parametrize(
+    "weights", [{}, {"weights": "w"}, {"weights": "count", "weight_type": "frequency"}], ids=str
+)
+@pytest.mark.parametrize(
+    "options",
+    [{"vcov": "unadjusted"}, {"vcov": "robust", "small": True}, {"cluster": "h", "small": True}],
+    ids=str,
+)
+@pytest.mark.parametrize(
+    ("estimator", "model", "own"),
+    [
+        (iv.ols, "y ~ x1 + log(x2 + 5):d", {}),
+        (iv.ols, "y ~ 1", {}),
+        (iv.tsls, MODEL, {"where": "z4 < 1"}),
+        (iv.tsls, "y ~ 0 + x2 + [d ~ z1]", {}),
+        (iv.liml, "y ~ x1 + [d + d2 ~ z1 + z2 + z3 + z4]", {"fuller": 1}),
+        (iv.gmm, MODEL, {}),
+    ],
+)
+def test_batched_groups(estimator, model, own, options, weights):
+    grouped, _ = assert_each_alone(estimator, DATA, model, **own, **options, **weights)
+    assert len(purposes(grouped)) == 1 + (options != {"vcov": "unadjusted"})
+    assert "rows by group" not in purposes(grouped)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "model", "options"),
+    [
+        (iv.cue, MODEL, {}),
+        (iv.gmm, MODEL, {"iterate": True, "cluster": ["g", "h"]}),
+        (iv.tsls, MODEL, {"compute": "sql"}),
+        (iv.tsls, f"{MODEL} | unit", {"vcov": "robust"}),
+        (iv.ols, "y ~ x1 + lag(x2)", {"vcov": iv.HAC(2), **IN_TIME}),
+        (iv.ols, "y ~ x1 + kind", {"vcov": iv.Survey("g")}),
+        (iv.sureg, ["y ~ x1", "d ~ z1"], {}),
+        (iv.suregub, ["y ~ x1", "d ~ z1"], {"method": "gls"}),
+        (iv.reg3, ["y ~ d + x1", "d ~ z1 + z2"], {}),
+        (iv.probit, "I(y > 0) ~ x2 + [d ~ z1 + z2]", {}),
+    ],
+)
+def test_every_estimator_in_one_scan_of_the_source(estimator, model, options):
+    # The base level differs between the groups.
+    data = DATA.filter((REGION != 2) | (pl.col("kind") != "a"))
+    grouped, _ = assert_each_alone(estimator, data, model, **options)
+    assert purposes(grouped) == ["rows by group"]
+    assert "region = 4" in str(grouped)
+
+
+@pytest.mark.parametrize("model", [MODEL, "y ~ kind + [d ~ z1 + z2]"])
+def test_large_sources_and_each_groups_own_fit(model, in_pieces, tmp_path):
+    DATA.write_parquet(path := tmp_path / "rows.parquet")
+    for source in (path, duckdb.from_arrow(DATA.to_arrow())):
+        grouped, alone = assert_each_alone(iv.tsls, DATA, model, source=source, cluster="g")
+        fit, expected = grouped[3], alone[3]
+        assert fit is grouped[(3,)]
+        assert_same_fit(fit, expected, 1e-8)
+        assert_close(*(f.diagnostics().tidy()["statistic"] for f in (fit, expected)), 1e-7)
+        assert_close(fit.predict().fill_null(1), expected.predict().fill_null(1), 1e-6)
+    fit.save(tmp_path / "fit.json")
+    assert_same_fit(iv.load(tmp_path / "fit.json", DATA.filter(region=3)), expected, 1e-8)
+
+
+def test_all_the_batched_fits_can_be_had():
+    grouped, alone = assert_each_alone(iv.ols, DATA, "y ~ x2", by="unit")
+    assert len(grouped) == 20
+    for key, fit in grouped.items():
+        assert_same_fit(fit, alone[key])
+    assert "Only the first 10" in str(grouped)
+    assert "unit = 19" in iv.compare({"unit = 19": grouped[19]}).to_markdown()
+    assert "unit = 19" in grouped.plot().to_json()
+
+
+@pytest.mark.parametrize("model", ["y ~ x2", "y ~ x2 + kind"])
+@pytest.mark.parametrize(
+    "key",
+    [
+        REGION > 2,
+        REGION / 3 - 1,
+        pl.lit(date(2020, 1, 1)) + pl.duration(days=REGION),
+        REGION.cast(pl.String).cast(pl.Enum(["3", "1", "4", "2"])),
+        pl.format("it's {}", REGION),
+    ],
+    ids=["boolean", "float", "date", "enum", "text"],
+)
+def test_keys_of_any_type(key, model):
+    grouped, alone = assert_each_alone(iv.ols, DATA.with_columns(region=key), model)
+    first = next(iter(alone))
+    assert_close(grouped[first].predict(), alone[first].predict())
+
+
+def test_several_columns_and_one_with_a_tables_name():
+    grouped = DATA.rename({"kind": "term"}).iv.ols("y ~ x2", by=["term", "region"])
+    assert grouped.tidy().columns[:3] == ["`term`", "region", "term"]
+    assert_same_fit(grouped["b", 2], iv.ols(DATA.filter(kind="b", region=2), "y ~ x2"))
+
+
+@pytest.mark.parametrize("estimator", [iv.tsls, iv.cue])
+def test_bad_groups_stop_no_other_and_warn_once(estimator):
+    position = pl.int_range(pl.len())
+    data = DATA.with_columns(
+        region=pl.when(position < 3)
+        .then(7)
+        .when(position < 9)
+        .then(8)
+        .when(position > 14)
+        .then(REGION)
+    ).with_columns(
+        x2=pl.when(REGION < 3).then(1.0).otherwise("x2"), y=pl.when(REGION != 8).then("y")
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        grouped = estimator(data, MODEL, by="region", vcov="robust")
+    (message,) = (str(each.message) for each in caught)
+    assert caught[0].filename == __file__
+    assert "Dropped 6 rows with no value in by=" in message
+    assert "2 of 6 groups" in message.partition("could not be fitted")[0]
+    assert message.count("Omitted because of collinearity: 'x2'") == 1
+    errors = dict(grouped.glance().select("region", "error").rows())
+    assert list(grouped) == [key for key, error in errors.items() if error is None] == [1, 2, 3, 4]
+    assert "too few rows" in errors[7]
+    assert "No rows are left" in errors[8]
+    assert grouped.tidy().filter(term="x2")["region"].to_list() == [3, 4]
+    assert (grouped.get(7), 7 in grouped) == (None, False)
+    with pytest.raises(iv.IvframeError, match="too few rows"):
+        grouped[7]
+
+
+@pytest.mark.parametrize("estimator", [iv.tsls, iv.cue])
+def test_a_group_that_where_leaves_out_is_no_group(estimator):
+    assert estimator(DATA, MODEL, by="region", where=REGION > 2).glance()["region"].to_list() == [
+        3,
+        4,
+    ]
+
+
+def test_a_negative_weight_fails_only_its_group():
+    data = DATA.with_columns(w=pl.when(REGION == 2).then(-1).otherwise("w"))
+    with pytest.warns(iv.IvframeWarning, match="1 of 4"):
+        assert "negative" in iv.ols(data, "y ~ x2", weights="w", by="region").glance()["error"][1]
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"by": "regoin"}, iv.DataError, "by='regoin'.*Did you mean 'region'"),
+        ({"by": REGION}, TypeError, "names of columns"),
+        ({"by": []}, ValueError, "one or more"),
+        ({"by": "x2"}, iv.IdentificationError, "No group can be fitted.*too few rows"),
+        ({"by": "region", "where": "g < 0"}, iv.DataError, "No rows are left"),
+        ({"by": "region", "cluster": "nope"}, iv.DataError, "nope"),
+    ],
+)
+def test_refusals(options, error, message):
+    with pytest.raises(error, match=message):
+        iv.tsls(DATA.head(40), MODEL, **options)
+
+
+def test_a_source_that_changes(tmp_path):
+    DATA.write_parquet(path := tmp_path / "rows.parquet")
+    grouped = iv.ols(path, "y ~ x2", by="region")
+    DATA.with_columns(pl.col("y").reverse()).write_parquet(path)
+    with pytest.raises(iv.DataError, match="different rows"):
+        grouped[1]
+    rng = np.random.default_rng(0)
+    noise = pl.col("y").map_batches(lambda y: y + rng.normal(size=len(y)), pl.Float64)
+    with pytest.raises(iv.DataError, match="different rows"):
+        iv.ols(DATA.lazy().with_columns(noise), "y ~ x2", by="region", vcov="robust")
+
+
+def test_the_command_line(tmp_path, capsys):
+    DATA.write_parquet(path := tmp_path / "rows.parquet")
+    command = ["tsls", str(path), MODEL, "--by", "kind"]
+    assert main([*command, "--format", "json"]) == 0
+    assert [row["kind"] for row in json.loads(capsys.readouterr().out)["glance"]] == ["a", "b", "c"]
+    assert main([*command, "--diagnostics"]) == 2
