@@ -54,7 +54,9 @@ def with_group_sums(
 
     def work() -> _Result | None:
         aliases_of(source, request, by)  # for its errors
-        table, layout = prepare(source, replace(request, labels=tuple(by)), workspace)
+        # As the groups fitted one at a time are read, so that their keys are of the same types.
+        labelled = replace(request, labels=tuple(by))
+        table, layout = prepare(source.as_polars(), labelled, workspace)
         if layout.factors or layout.width > _MOST_COLUMNS:
             return None
         try:
