@@ -259,6 +259,18 @@ def test_frequency_weights_are_repeated_rows():
     assert fit.glance()["n_singletons"].item() > 0
 
 
+def test_the_size_of_tests_in_a_panel_of_two_periods():
+    """Without S's factor, each would reject about 17% of the time."""
+    rng, rejections = np.random.default_rng(0), []
+    for _ in range(300):
+        z1, z2, u, v = rng.normal(size=(4, 600))
+        d, unit = z1 + z2 + v, np.arange(600) // 2
+        data = pl.DataFrame({"y": u + v + unit, "d": d, "z1": z1, "z2": z2, "unit": unit})
+        fit = iv.gmm(data, "y ~ [d ~ z1 + z2] | unit")
+        rejections.append(np.less(fit.glance().select("wald_p_value", "j_p_value").row(0), 0.05))
+    np.testing.assert_allclose(np.mean(rejections, axis=0), 0.05, atol=0.035)
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_against_pyfixest():
     import pyfixest
@@ -286,3 +298,10 @@ def test_against_pyfixest():
         )
         assert fit.glance()["nobs"].item() == peer._N
         assert_close([fit.coef["x"], fit.se["x"]], [peer.coef()["x"], peer.se()["x"]], 1e-7)
+
+    fit = iv.ols(data, "y ~ x | worker", cluster="worker")
+    peer, n = (
+        pyfixest.feols("y ~ x | worker", data.to_pandas(), {"CRV1": "worker"}),
+        fit.glance()["nobs"][0],
+    )
+    assert_close(fit.se["x"] ** 2 * (n - 1) / (n - 2), peer.se()["x"] ** 2, 1e-7)

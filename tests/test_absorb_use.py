@@ -27,6 +27,7 @@ KEYS = {
     "zoned": (pl.lit(datetime(2020, 10, 24, 12)) + pl.duration(hours=A))
     .dt.replace_time_zone("UTC")
     .dt.convert_time_zone("Europe/Rome"),
+    "nanoseconds": A.cast(pl.Datetime("ns")),
     "binary": A.cast(pl.String).cast(pl.Binary),
 }
 

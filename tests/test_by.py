@@ -1,6 +1,8 @@
 """`by=`: each group's result is the fit on that group alone."""
 
 import json
+import pickle
+import re
 import warnings
 from datetime import date
 
@@ -96,7 +98,7 @@ def test_every_estimator_in_one_scan_of_the_source(estimator, model, options):
     data = DATA.filter((REGION != 2) | (pl.col("kind") != "a"))
     grouped, _ = assert_each_alone(estimator, data, model, **options)
     assert purposes(grouped) == ["rows by group"]
-    assert "region = 4" in str(grouped)
+    assert re.findall(r"^region = (.*)", str(grouped), re.MULTILINE) == ["1", "2", "3", "4"]
 
 
 @pytest.mark.parametrize("model", [MODEL, "y ~ kind + [d ~ z1 + z2]"])
@@ -116,6 +118,10 @@ def test_large_sources_and_each_groups_own_fit(model, in_pieces, tmp_path):
 def test_all_the_batched_fits_can_be_had():
     grouped, alone = assert_each_alone(iv.ols, DATA, "y ~ x2", by="unit")
     assert len(grouped) == 20
+    copy = pickle.loads(pickle.dumps(grouped))
+    assert copy.tidy().equals(grouped.tidy())
+    with pytest.raises(iv.DataError, match="no source"):
+        copy[0]
     for key, fit in grouped.items():
         assert_same_fit(fit, alone[key])
     assert "Only the first 10" in str(grouped)
@@ -139,6 +145,19 @@ def test_keys_of_any_type(key, model):
     grouped, alone = assert_each_alone(iv.ols, DATA.with_columns(region=key), model)
     first = next(iter(alone))
     assert_close(grouped[first].predict(), alone[first].predict())
+
+
+@pytest.mark.parametrize(
+    "key", ["md5(kind)::UUID", "INTERVAL (ascii(kind)) DAY", "kind::ENUM('c', 'b', 'a')"]
+)
+def test_keys_of_duckdbs_own_types(key):
+    rows = duckdb.from_arrow(DATA.to_arrow()).project(f"*, {key} AS key")
+    for model in ("y ~ x2", "y ~ x2 + C(region)"):
+        found, expected = (
+            [fit.coef["x2"] for fit in iv.ols(rows, model, by=by).values()]
+            for by in ("key", "kind")
+        )
+        assert_close(sorted(found), sorted(expected))
 
 
 def test_several_columns_and_one_with_a_tables_name():
@@ -200,12 +219,15 @@ def test_a_negative_weight_fails_only_its_group():
         ({"by": []}, ValueError, "one or more"),
         ({"by": "x2"}, iv.IdentificationError, "No group can be fitted.*too few rows"),
         ({"by": "region", "where": "g < 0"}, iv.DataError, "No rows are left"),
+        ({"by": "instant"}, iv.DataError, "nanoseconds"),
         ({"by": "region", "cluster": "nope"}, iv.DataError, "nope"),
     ],
 )
 def test_refusals(options, error, message):
     with pytest.raises(error, match=message):
-        iv.tsls(DATA.head(40), MODEL, **options)
+        iv.tsls(
+            DATA.head(40).with_columns(instant=REGION.cast(pl.Datetime("ns"))), MODEL, **options
+        )
 
 
 def test_a_source_that_changes(tmp_path):

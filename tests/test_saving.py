@@ -107,7 +107,7 @@ def test_a_polars_expression_becomes_a_column_of_its_name(tmp_path):
 @pytest.mark.filterwarnings("ignore:Omitted because of collinearity")
 @pytest.mark.parametrize("path", sorted(FORMAT_1.glob("*.json")), ids=lambda path: path.name)
 def test_files_of_format_1_open_whole(path):
-    data = iv.datasets.load({"system": "grunfeld", "probit": "mroz"}.get(path.stem, "housing"))
+    data = iv.datasets.load({"linear": "housing", "probit": "mroz"}.get(path.stem, "grunfeld"))
     loaded, joined = iv.load(path), iv.load(path, data)
     expected = json.loads(path.with_suffix(".expected").read_text())
     assert_close(list(loaded.coef.values()), expected["coef"])
@@ -118,7 +118,12 @@ def test_files_of_format_1_open_whole(path):
 
 
 def test_every_kind_of_file_is_kept():
-    assert sorted(path.stem for path in FORMAT_1.glob("*.json")) == ["linear", "probit", "system"]
+    assert sorted(path.stem for path in FORMAT_1.glob("*.json")) == [
+        "absorbed",
+        "linear",
+        "probit",
+        "system",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -184,3 +189,10 @@ def test_saving_loses_nothing(tmp_path, monkeypatch):
         iv.ols(DATA, "y ~ x2").save(path)
     assert (iv.load(path).coef, data.read_text()) == (fit.coef, "y,x\n")
     assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize("options", [{"wmatrix": "unadjusted"}, {"center": True, "sandwich": True}])
+def test_a_loaded_j_has_the_same_remarks(options, tmp_path):
+    fit = iv.gmm(DATA, MODEL, vcov="robust", **options)
+    fit.save(tmp_path / "fit.json")
+    assert str(iv.load(tmp_path / "fit.json").overid()) == str(fit.overid())

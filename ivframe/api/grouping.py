@@ -48,7 +48,9 @@ def fitted(
     if len(set(by)) < len(by) or (options.get("by") is not None and not by):
         raise OptionError("by= takes one or more columns, each once.")
     result = (
-        _Grouping(source, request, by, one).fit(journal, batcher) if by else one(source, journal)
+        _Grouping(source, request, by, one).fit(journal, batcher, str(chosen.vcov))
+        if by
+        else one(source, journal)
     )
     journal.raise_warnings()
     return cast(_Fit, result)
@@ -64,7 +66,7 @@ class _Grouping:
         self._types: Mapping[str, ColumnType] = {}
         self._keyless = 0
 
-    def fit(self, journal: Journal, batcher: _Batcher | None) -> GroupedFit[Fit]:
+    def fit(self, journal: Journal, batcher: _Batcher | None, vcov: str) -> GroupedFit[Fit]:
         """What cannot be batched is fitted one group at a time."""
         groups = batcher and with_group_sums(
             self._source,
@@ -80,6 +82,10 @@ class _Grouping:
         elif rest := sorted(set(range(groups.keys.height)) - set(groups.batched)):
             _, results = self._singly(self._source.reopened(), groups.keys[rest], journal)
 
+        if len(set(groups.keys.iter_rows())) < groups.keys.height:
+            raise DataError(
+                "Some times in by= differ only in their nanoseconds. Make them integers."
+            )
         remarks, unbatched = (
             dict[int, Journal](),
             set(range(groups.keys.height)) - set(groups.batched),
@@ -113,7 +119,9 @@ class _Grouping:
             )
             return {number: fit for number, fit in pairs if isinstance(fit, Fit)}
 
-        return GroupedFit(groups, shown, order.to_series().to_list(), refit, journal)
+        outcomes = dict.fromkeys(model.dependent.label for model in self._request.models)
+        facts = [("Dependent variable", ", ".join(outcomes)), ("Standard errors", vcov)]
+        return GroupedFit(groups, shown, order.to_series().to_list(), refit, journal, facts)
 
     def _batched(self, sums: GroupSums, batcher: _Batcher) -> Groups:
         batch = batcher(sums)

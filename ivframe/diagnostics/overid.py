@@ -25,6 +25,7 @@ from ivframe.estimators.weighting import obstacle_to_weighting
 
 _TITLE = "Tests of overidentifying restrictions"
 _NULL = "the instruments are uncorrelated with the error and rightly excluded"
+_IF_WEIGHTED_RIGHT = "J is chi-squared only if a {} weight matrix is right."
 _EXACTLY_IDENTIFIED = (
     "overid() needs more instruments than endogenous regressors, and this model is exactly "
     "identified. Add an instrument; first_stage() tests their strength."
@@ -58,16 +59,17 @@ def overid(
         obstacle = obstacle_to_weighting(problem, solved.solution.moments)
         raise SingularError(f"Hansen's J cannot be computed: {obstacle}.")
     if solved.vcov is not solved.wmatrix:
-        notes.append(
-            f"J is chi-squared only if a {solved.wmatrix.description} weight matrix is right."
-        )
+        notes.append(_IF_WEIGHTED_RIGHT.format(solved.wmatrix.description))
     score = _score(solved, j, order) if solved.kind == "tsls" else None
     return Findings(_TITLE, _NULL, {**({"score": score} if score else {}), "hansen_j": j}, notes)
 
 
-def saved_j(j: Test, weight_type: str | None, force_weights: bool) -> Findings:
-    """All that a GMM fit needs of its source is in its own statistic."""
+def saved_j(
+    j: Test, weight_type: str | None, force_weights: bool, vcov: str, wmatrix: str
+) -> Findings:
+    """All that a GMM fit needs of its source is in its own statistic. The last two are in words."""
     notes = applicability.require_plain_weights(weight_type, force_weights, "overid()")
+    notes += [_IF_WEIGHTED_RIGHT.format(wmatrix)] if vcov != wmatrix else []
     return Findings(_TITLE, _NULL, {"hansen_j": j}, notes)
 
 

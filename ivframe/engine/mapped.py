@@ -44,7 +44,10 @@ class Mapped(Table):
         if self._sql is None:
             # The inner table may be streaming out of the workspace's own database.
             database = self._workspace.another_database()
-            self._sql = SqlTable(
-                database, f"SELECT * FROM {database.register(self.head(0), self.batches)}"
-            )
+            name = database.register(self.head(0), self._closed_at_the_end)
+            self._sql = SqlTable(database, f"SELECT * FROM {name}")
         return self._sql
+
+    def _closed_at_the_end(self) -> Batches:
+        """A failed query leaves its stream open, which may hold the user's connection."""
+        return self._workspace.cleanup.enter_context(closing(self.batches()))

@@ -1,5 +1,6 @@
 """Everything that decides which rows and columns are in a sample."""
 
+import math
 from dataclasses import dataclass
 from datetime import date
 from typing import Literal
@@ -75,6 +76,13 @@ class Request:
     def weights_count_rows(self) -> bool:
         """Whether a weight of 2 means two observations."""
         return self.weights is not None and self.weight_type in ("frequency", "importance")
+
+    def observations(self, total_weight: float, rows: int) -> int:
+        if not self.weights_count_rows:
+            return rows
+        # Importance weights that sum to a whole number must not lose one to rounding.
+        slack = 1e-11 * total_weight if self.weight_type == "importance" else 0.0
+        return math.floor(total_weight + min(slack, 0.5))
 
     def formula_columns(self) -> list[Column]:
         expressions = [v.expression for model in self.models for v in model.variables()]

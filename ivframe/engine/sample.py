@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.linalg import block_diag
 
 from ivframe.arrays import Floats
 from ivframe.engine.basis import Basis
+from ivframe.engine.design import Design
 from ivframe.engine.effects.absorbed import Absorbed
 from ivframe.engine.plan import Plan
 from ivframe.engine.request import Request
@@ -66,6 +68,14 @@ class Roles:
     instruments: range
     endogenous: range
     dependent: int
+
+    @classmethod
+    def of(cls, design: Design) -> "Roles":
+        widths = map(len, (design.exogenous, design.instruments, design.endogenous))
+        edges = list(accumulate(widths, initial=1))
+        edges[0] = 0 if design.intercept else 1
+        exogenous, instruments, endogenous = (range(*ends) for ends in pairwise(edges))
+        return cls(exogenous, instruments, endogenous, dependent=edges[-1])
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from itertools import groupby, islice
+from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
 import polars as pl
 
 from ivframe.engine.sums import source_changed
-from ivframe.errors import IvframeError, NotApplicableError, counted
+from ivframe.errors import DataError, IvframeError, NotApplicableError, counted
 from ivframe.estimators import Batch
 from ivframe.journal import Journal
 from ivframe.report import cells, frames, plots
@@ -52,7 +53,9 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
         order: Sequence[int],
         refit: Callable[[Sequence[int]], dict[int, Any]],
         journal: Journal,
+        facts: Sequence[tuple[str, str]],
     ) -> None:
+        self._facts = facts
         self._groups, self._keys, self._refit, self._journal = groups, shown_keys, refit, journal
         self._order, self._fetched = list(order), 0
         self._rows = {number: row for row, number in enumerate(groups.batched)}
@@ -90,6 +93,10 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
 
     __hash__, __eq__ = object.__hash__, object.__eq__
 
+    def __getstate__(self) -> dict[str, Any]:
+        """As with one fit, the source is left behind."""
+        return {**vars(self), "_refit": _without_source}
+
     def tidy(self, level: float = 0.95) -> pl.DataFrame:
         """The group columns, and then each fit's `tidy()`."""
         parts = self._of_single_fits(lambda fit: fit.tidy(level))
@@ -113,12 +120,14 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
 
     def summary(self, level: float = 0.95) -> Report:
         """The first groups' coefficients."""
-        tidy, width = self.tidy(level), self._keys.width
-        shown = tidy.filter(pl.struct(pl.nth(range(width))).rle_id() < _GROUPS_PRINTED)
-        if "equation" in tidy.columns[width:]:
-            shown = shown.with_columns(term=pl.format("[{}]{}", "equation", "term"))
-        parts = shown.group_by(pl.nth(range(width)), maintain_order=True)
-        blocks = [Block(cells.coefficient_rows(rows), self._label(key)) for key, rows in parts]
+        tidy, width, blocks = self.tidy(level), self._keys.width, []
+        for key, rows in islice(
+            groupby(tidy.iter_rows(), lambda row: row[:width]), _GROUPS_PRINTED
+        ):
+            own = pl.DataFrame(list(rows), tidy.schema, orient="row")[:, width:]
+            if "equation" in own.columns:
+                own = own.with_columns(term=pl.format("[{}]{}", "equation", "term"))
+            blocks.append(Block(cells.coefficient_rows(own), self._label(key)))
         groups, first = self._groups, next(iter(self._groups.fits.values()), None)
         is_small = groups.batch.small if groups.batch else first and first._coefficients.df
         notes = list(self._journal.notes)
@@ -126,7 +135,10 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
             notes.append(f"Only the first {_GROUPS_PRINTED} groups are shown. tidy() has them all.")
         page = Page(
             title=f"One fit for each {' and '.join(self._keys.columns)}",
-            facts=[("Fitted", f"{len(self):,} of {counted(len(self._numbers), 'group')}")],
+            facts=[
+                *self._facts,
+                ("Fitted", f"{len(self):,} of {counted(len(self._numbers), 'group')}"),
+            ],
             grids=[Grid(cells.coefficient_header(1 if is_small else None, level), blocks)],
             notes=notes,
         )
@@ -169,6 +181,13 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
 
 class _FailedGroupError(NotApplicableError, KeyError):
     __str__ = NotApplicableError.__str__
+
+
+def _without_source(numbers: Sequence[int]) -> NoReturn:
+    raise DataError(
+        "This group's own fit needs a scan of the data, and a pickled or copied result has no "
+        "source. Use tidy() and glance(), or pickle dict(result)."
+    )
 
 
 def _numbered(frame: pl.DataFrame, numbers: Any) -> pl.DataFrame:

@@ -112,7 +112,10 @@ class LinearFit(Averaging):
         self._require_no_survey("overid()")
         j, is_gmm = self._estimate.statistics.j, self._record.kind in ("gmm", "cue")
         if self._live is None and is_gmm and j and prewhiten is None and not force_nonrobust:
-            return TestResult(saved_j(j, self._record.setting.weight_type, force_weights))
+            heading, weight_type = self._record.heading, self._record.setting.weight_type
+            vcov = heading.covariance.removesuffix(", sandwich")
+            wmatrix = str(heading.weight_matrix).removesuffix(", centred")
+            return TestResult(saved_j(j, weight_type, force_weights, vcov, wmatrix))
         solved = self._solved("overid()")
         return TestResult(self._again(lambda: overid(solved, *options)))
 

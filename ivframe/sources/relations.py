@@ -46,16 +46,24 @@ class RelationSource(Source):
         return SqlTable(database, f"SELECT * FROM {database.view}"), types
 
     def as_polars(self) -> PolarsSource:
+        def readable(position: int) -> str:
+            """polars has no type for an INTERVAL."""
+            is_interval = types[position].id != "enum" and "INTERVAL" in str(types[position])
+            column = f"CAST(#{position + 1} AS VARCHAR)" if is_interval else f"#{position + 1}"
+            return f"{column} AS c{position}"
+
         with reading(), one_thread_at_a_time:
-            empty = pl.DataFrame(self._relation.limit(0).to_arrow_table())
-            orders = [_column_type(dtype).order for dtype in self._relation.types]
+            types = self._relation.types
+            every = ", ".join(map(readable, range(len(types))))
+            empty = pl.DataFrame(self._relation.project(every).limit(0).to_arrow_table())
+            orders = [_column_type(dtype).order for dtype in types]
         schema = {
             name: pl.Enum(order) if order else dtype
             for name, dtype, order in zip(self.columns, empty.dtypes, orders, strict=True)
         }
 
         def batches(names: list[str], workspace: Workspace) -> Batches:
-            columns = ", ".join(f"#{self.position(n) + 1} AS c{i}" for i, n in enumerate(names))
+            columns = ", ".join(readable(self.position(name)) for name in names)
             database = workspace.borrow(self._relation)
             with closing(database.stream(f"SELECT {columns} FROM {database.view}")) as stream:
                 for batch in stream:

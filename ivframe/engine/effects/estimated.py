@@ -98,7 +98,9 @@ def total_in_sql(effects: Sequence[EstimatedEffect], column: Callable[[str], str
 
     def looked_up(effect: EstimatedEffect, values: Floats) -> str:
         keys, cases = list(map(column, effect.levels.columns)), []
-        for level, value in zip(effect.levels.iter_rows(), values.tolist(), strict=True):
+        exact = pl.selectors.datetime("ns").dt.to_string()  # which Python's times cannot hold
+        levels = effect.levels.with_columns(exact).iter_rows()
+        for level, value in zip(levels, values.tolist(), strict=True):
             tests = (f"{key} = {_in_sql(x)}" for key, x in zip(keys, level, strict=True))
             cases.append(f"WHEN {' AND '.join(tests)} THEN {literal(value)}")
         return f"CASE {' '.join(cases)} END"
@@ -125,7 +127,7 @@ def _comparable(column: pl.Expr, fitted: pl.DataType) -> pl.Expr:
     if fitted.is_float():
         return column.cast(pl.Float64).replace(-0.0, 0.0)
     if fitted in (pl.Date, pl.Datetime):
-        return column.dt.epoch("us")
+        return column.dt.epoch("ns" if getattr(fitted, "time_unit", None) == "ns" else "us")
     return column.bin.encode("hex") if fitted == pl.Binary else column.cast(pl.String)
 
 

@@ -16,12 +16,12 @@ from ivframe.arrays import Booleans, Floats, Integers
 from ivframe.engine import refusals
 from ivframe.engine.batches import usable_rows
 from ivframe.engine.design import expand
-from ivframe.engine.drawing import observations, roles_of
 from ivframe.engine.effects.numbering import Numbering, grown
 from ivframe.engine.groups.parts import has_key
 from ivframe.engine.layout import WEIGHT, Layout
 from ivframe.engine.request import Request
 from ivframe.engine.rows import aliases_of, finish, prepare
+from ivframe.engine.sample import Roles
 from ivframe.engine.sums import Census, source_changed
 from ivframe.engine.totals import add_by_slot
 from ivframe.journal import Journal
@@ -77,7 +77,7 @@ class GroupSums:
         self._table, self._layout, self._journal = table, layout, journal
         self.request, self.types = request, layout.types
         design = expand(layout.equations[0], {})
-        self.names, self.roles = [column.name for column in design.columns], roles_of(design)
+        self.names, self.roles = [column.name for column in design.columns], Roles.of(design)
         self._values = [str(column.value) for column in design.columns[1:]]
         self._is_centred, width = design.intercept, len(self.names)
         self._keys = layout.equations[0].extras
@@ -103,7 +103,7 @@ class GroupSums:
         self._rows = self._rows[:count]
         self.n_dropped = self._read[:count] - self._rows
         totals = zip(np.nan_to_num(self.grams[:, 0, 0]).tolist(), self._rows.tolist(), strict=True)
-        self.nobs = np.array([observations(*pair, request) for pair in totals])
+        self.nobs = np.array([request.observations(*pair) for pair in totals])
 
     def moment_covariances(self, residuals: Floats, count: int) -> tuple[Floats, Integers | None]:
         """Of the first `count` columns times each group's combination, and its clusters if any."""
