@@ -169,7 +169,10 @@ def test_tests_effects_tables_and_the_command_line(tmp_path, capsys):
             lambda: iv.ols(DATA.head(4).with_columns(a=pl.Series([0, 0, 1, 1])), "y ~ x1 + x2 | a"),
             "2 absorbed",
         ),
-        (lambda: iv.ols(iv.moments(DATA, ["y", "x1", "a"]), "y ~ x1 | a"), "rows"),
+        (
+            lambda: iv.ols(iv.moments(DATA, ["y", "x1", "a"]), "y ~ x1 | a"),
+            "absorbed effect needs the rows",
+        ),
         (lambda: iv.ols(DATA, "y ~ x1").fixed_effects(), "absorbs no effects"),
         (lambda: iv.ols(DATA, "y ~ x1 | a", **IN_TIME).structural_break(), "at="),
         (lambda: FIT.predict(statistic="stdp"), "sampling errors"),

@@ -6,6 +6,7 @@ import shlex
 import subprocess
 import sys
 
+import duckdb
 import polars as pl
 import pytest
 from helpers import IN_TIME, MODEL
@@ -107,3 +108,13 @@ def test_griliches_from_parquet_in_a_process_of_its_own(tmp_path):
     assert "-0.07707" in finished.stdout
     assert "26.421" in finished.stdout
     assert not finished.stderr
+
+
+def test_the_macros_are_printed_ready_to_run(capsys):
+    assert main(["sql"]) == 0
+    with duckdb.connect() as connection:
+        connection.execute(capsys.readouterr().out)
+        connection.register("homes", iv.datasets.load("housing"))
+        found = connection.sql("FROM iv_ols('homes', 'rent', exog := ['pcturban'])").pl()
+    expected = iv.ols(iv.datasets.load("housing"), "rent ~ pcturban").coef
+    assert found["estimate"].to_list() == pytest.approx(list(expected.values()))

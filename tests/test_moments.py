@@ -289,3 +289,10 @@ def test_too_many_clusters_to_hold(data, monkeypatch):
     monkeypatch.setattr(summing, "_MOST_CLUSTER_CELLS", 1_000)
     with pytest.raises(iv.DataError, match="36 sums for each of 60 or more clusters"):
         iv.moments(data, COLUMNS, cluster="g")
+
+
+@pytest.mark.parametrize("cluster", ["g", "h"])
+def test_the_sample_of_a_clustered_table_can_be_marked_in_its_rows(data, cluster):
+    fit = iv.ols(iv.moments(data, ["y", "x1"], cluster=cluster), "y ~ x1", cluster=cluster)
+    assert data.select(fit.expr("sample")).to_series().all()
+    assert fit.predict(data, "sample").all()

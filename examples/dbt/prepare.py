@@ -1,9 +1,10 @@
 """Writes the example's data, and ivframe's SQL as two dbt macros. Run it again after an upgrade."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import ivframe as iv
-from ivframe.sources.macros import macros_text
 
 HERE = Path(__file__).parent
 COLUMNS = ["lw", "s", "expr", "iq", "med", "kww"]
@@ -17,4 +18,5 @@ def write_macro(name, sql):
 
 iv.datasets.load("griliches").write_parquet(HERE / "wages.parquet")
 write_macro("moments_of_new_rows", iv.moments_sql("new_rows", COLUMNS, robust=True))
-write_macro("define_iv_macros", macros_text())
+macros = subprocess.check_output([sys.executable, "-m", "ivframe", "sql"], text=True)
+write_macro("define_iv_macros", macros)

@@ -38,7 +38,10 @@ def open_stored(
 
     # One row of means is laid out as the rows would be, and gives the pilot its centres.
     centres = means(parts)
-    row = {name: 1.0 for _, name in request.option_columns()}
+    row: dict[str, object] = {name: 1.0 for _, name in request.option_columns()}
+    for name in request.clusters:
+        labels = parts[0].keys[:, contents.clusters.index(name)]
+        row[name] = "" if labels.cast(pl.Float64, strict=False).has_nulls() else 1.0
     row |= {name: centres[number] for name, number in numbers.items()}
     table, layout = prepare(PolarsSource(pl.LazyFrame([row])), request, workspace)
     pilot = Pilot(finish(table, layout, own_samples=False).head(1), layout)
@@ -91,6 +94,8 @@ def _check_options(request: Request, contents: Contents) -> None:
 
 
 def _check_terms(model: Model, contents: Contents) -> None:
+    if model.absorbed:
+        raise needs_rows("An absorbed effect")
     as_column = "Compute it as a column before the table is made."
     for term in (*model.exogenous, *model.endogenous, *model.instruments):
         if len(term.variables) > 1:
