@@ -14,7 +14,8 @@ import ivframe as iv
 
 GLANCE = (
     "nobs n_dropped n_clusters n_params n_instruments df_resid r2 adj_r2 rss rmse wald wald_df "
-    "wald_p_value kappa j j_df j_p_value converged iterations"
+    "wald_p_value kappa j j_df j_p_value converged iterations "
+    "within_r2 n_levels n_absorbed n_singletons"
 )
 
 

@@ -15,9 +15,11 @@ from ivframe.estimators.probit.likelihood import Evaluation, Likelihood, Paramet
 _FLAT = 1e-14
 # And one below which a variance equation is on a ridge or an asymptote.
 _UNIDENTIFIED = 1e-10
-# Steps as a share of the parameters: one that is not heading for an asymptote, and one so small
-# that the likelihood and the Hessian after it need no scan.
-_SETTLED, _NEGLIGIBLE = 1e-6, 1e-9
+# Steps as a share of the parameters: one that is not heading for an asymptote, and one lost in
+# their rounding.
+_SETTLED, _UNRESOLVED = 1e-6, 1e-13
+# And one after which the likelihood and the Hessian are not worth a scan of the source.
+_NOT_WORTH_A_SCAN = 1e-8
 # The least mean information at which a loose tolerance cannot be hiding separation.
 _WELL_DETERMINED = 1e-2
 _ROUNDING_OF_LOGLIK = 1e-12
@@ -50,7 +52,8 @@ class Ascent:
     def is_over(self) -> bool:
         return self.is_converged or self.is_stuck or len(self.steps) >= self._limits.max_iter
 
-    def take(self, found: Evaluation) -> None:
+    def take(self, found: Evaluation, negligible: float) -> None:
+        """A step that is a `negligible` share of the parameters is the last."""
         if self._prior:
             found = found._replace(
                 marginal=found.marginal - self._prior * float(self.trial @ self.trial) / 2,
@@ -61,17 +64,17 @@ class Ascent:
         floor = best.loglik - _ROUNDING_OF_LOGLIK * (1 + abs(best.loglik)) if best else -np.inf
         if found.loglik > floor and np.isfinite(found.information).all():
             self.theta, self._best, self._shortenings = self.trial, found, 0
-            self._aim(found)
+            self._aim(found, negligible)
         else:
             self._shortenings += 1
             self.is_stuck = best is None or self._shortenings > _MOST_SHORTENINGS
         if not self.is_stuck:
             moved = self.theta + self._step / 3**self._shortenings
             self.trial = self.likelihood.profiled(moved[: self.likelihood.n_conditional])
-        if self.is_converged and _share(self._step, self.theta) <= _NEGLIGIBLE:
+        if self.is_converged and _share(self._step, self.theta) <= negligible:
             self.theta = self.trial
 
-    def _aim(self, found: Evaluation) -> None:
+    def _aim(self, found: Evaluation, negligible: float) -> None:
         """Where the likelihood is not concave, the step still goes uphill."""
         units = np.sqrt(np.maximum(np.abs(np.diag(found.information)), 1e-200))
         values, vectors = np.linalg.eigh(found.information / np.outer(units, units))
@@ -82,7 +85,7 @@ class Ascent:
 
         # Toward an asymptote the steps shrink in standard errors too, but only slowly.
         is_quick = bool(self.steps) and self._is_quadratic(change, found)
-        is_small = change <= self._limits.tol or share <= _NEGLIGIBLE
+        is_small = change <= self._limits.tol or share <= negligible
         self.is_converged = is_small and values[0] > _FLAT and (share <= _SETTLED or is_quick)
         if self.is_converged and self.likelihood.q:
             scaled = found.first_order / np.outer(units, units)
@@ -107,15 +110,15 @@ def ascend(
     rows: Stream | Held, ascents: Sequence[Ascent], watch: Callable[[], None] = lambda: None
 ) -> None:
     """One scan takes a step of each ascent that is not over. `watch` is called after each."""
+    negligible = _UNRESOLVED if isinstance(rows, Held) else _NOT_WORTH_A_SCAN
     while active := [ascent for ascent in ascents if not ascent.is_over]:
         points = [(each.likelihood, each.likelihood.split(each.trial)) for each in active]
         totals = rows.total(partial(_sums, points), "Newton step")
         parts = iter(totals)
         with np.errstate(all="ignore"):
             for ascent, (likelihood, at) in zip(active, points, strict=True):
-                ascent.take(
-                    likelihood.evaluation(at, list(islice(parts, len(totals) // len(active))))
-                )
+                sums = list(islice(parts, len(totals) // len(active)))
+                ascent.take(likelihood.evaluation(at, sums), negligible)
         watch()
 
 
