@@ -3,27 +3,11 @@
 Importing it also gives polars frames an `.iv` namespace. Only the names in `__all__` are public.
 """
 
+import importlib as _importlib
+import typing as _typing
+
 from ivframe import datasets
 from ivframe import namespace as _namespace
-from ivframe.api import (
-    compare,
-    cue,
-    first_stage,
-    forecast,
-    gmm,
-    hausman,
-    liml,
-    load,
-    moments,
-    moments_sql,
-    ols,
-    probit,
-    reg3,
-    sureg,
-    suregub,
-    tsls,
-)
-from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
 from ivframe.errors import (
     ConvergenceError,
     DataError,
@@ -32,9 +16,29 @@ from ivframe.errors import (
     IvframeError,
     IvframeWarning,
 )
-from ivframe.results import GroupedFit, LinearFit, ProbitFit, SystemFit
-from ivframe.results.moments import Moments
-from ivframe.sources.macros import register_macros
+
+if _typing.TYPE_CHECKING:
+    from ivframe.api import (
+        compare,
+        cue,
+        first_stage,
+        forecast,
+        gmm,
+        hausman,
+        liml,
+        load,
+        ols,
+        reg3,
+        sureg,
+        suregub,
+        tsls,
+    )
+    from ivframe.api.moments import moments, moments_sql
+    from ivframe.api.probit import probit
+    from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
+    from ivframe.results import GroupedFit, LinearFit, ProbitFit, SystemFit
+    from ivframe.results.moments import Moments
+    from ivframe.sources.macros import register_macros
 
 __version__ = "0.1.0"
 
@@ -73,5 +77,24 @@ __all__ = [
     "suregub",
     "tsls",
 ]
+
+# These take scipy and DuckDB with them, so they wait until a name is used. `api` imports the
+# others, and comes first so that threads which start at once cannot import in opposite orders.
+_LAZY_MODULES = ("api", "covariance", "results", "results.moments", "sources.macros")
+
+if not _typing.TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name in __all__:
+            for path in _LAZY_MODULES:
+                module = _importlib.import_module(f"{__name__}.{path}")
+                if hasattr(module, name):
+                    return globals().setdefault(name, getattr(module, name))
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *(name for name in globals() if name.startswith("__"))]
+
 
 _namespace.register()

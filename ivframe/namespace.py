@@ -1,25 +1,23 @@
 """`frame.iv`, on polars DataFrames and LazyFrames."""
 
 from collections.abc import Callable
-from functools import wraps
-from typing import Concatenate, ParamSpec, TypeVar
+from types import MethodType
+from typing import Any
 
 import polars as pl
 
-from ivframe import api
 
-_Options = ParamSpec("_Options")
-_Result = TypeVar("_Result")
+class _Estimator:
+    """The function of the same name in `api`, which is imported only once it is asked for."""
 
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
 
-def _method(
-    function: Callable[Concatenate[object, _Options], _Result],
-) -> Callable[Concatenate["Namespace", _Options], _Result]:
-    @wraps(function)
-    def method(self: "Namespace", /, *args: _Options.args, **options: _Options.kwargs) -> _Result:
-        return function(self._frame, *args, **options)
+    def __get__(self, namespace: "Namespace | None", owner: type) -> Callable[..., Any]:
+        from ivframe import api
 
-    return method
+        function: Callable[..., Any] = getattr(api, self._name)
+        return function if namespace is None else MethodType(function, namespace._frame)
 
 
 class Namespace:
@@ -28,17 +26,17 @@ class Namespace:
     def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
         self._frame = frame
 
-    ols = _method(api.ols)
-    tsls = _method(api.tsls)
-    liml = _method(api.liml)
-    gmm = _method(api.gmm)
-    cue = _method(api.cue)
-    first_stage = _method(api.first_stage)
-    sureg = _method(api.sureg)
-    suregub = _method(api.suregub)
-    reg3 = _method(api.reg3)
-    probit = _method(api.probit)
-    moments = _method(api.moments)
+    ols = _Estimator()
+    tsls = _Estimator()
+    liml = _Estimator()
+    gmm = _Estimator()
+    cue = _Estimator()
+    first_stage = _Estimator()
+    sureg = _Estimator()
+    suregub = _Estimator()
+    reg3 = _Estimator()
+    probit = _Estimator()
+    moments = _Estimator()
 
 
 def register() -> None:

@@ -1,28 +1,25 @@
-"""The commands and their flags."""
+"""The commands and their flags.
+
+So that help comes at once, this imports nothing of the library, and repeats its choices and
+defaults. A test holds the two together.
+"""
 
 import argparse
 import sys
-from collections.abc import Callable
-from typing import Any, NoReturn, get_args
+from typing import Any, NoReturn
 
-from ivframe import api
-from ivframe.covariance import HAC, DriscollKraay
-from ivframe.covariance.lag_kernels import KERNELS
-from ivframe.engine import Compute, WeightType
 from ivframe.errors import OptionError
-from ivframe.estimators import Limits
-from ivframe.results import LinearFit, ProbitFit, SystemFit
 
-ESTIMATORS: dict[str, tuple[Callable[..., LinearFit | SystemFit | ProbitFit], str]] = {
-    "ols": (api.ols, "least squares"),
-    "tsls": (api.tsls, "two-stage least squares"),
-    "liml": (api.liml, "LIML, Fuller or k-class"),
-    "gmm": (api.gmm, "two-step or iterated GMM"),
-    "cue": (api.cue, "continuously updated GMM"),
-    "sureg": (api.sureg, "seemingly unrelated regression on complete rows"),
-    "suregub": (api.suregub, "seemingly unrelated regression on unbalanced data"),
-    "reg3": (api.reg3, "three-stage least squares"),
-    "probit": (api.probit, "probit: plain, with endogenous regressors, heteroskedastic, or both"),
+_ESTIMATORS = {
+    "ols": "least squares",
+    "tsls": "two-stage least squares",
+    "liml": "LIML, Fuller or k-class",
+    "gmm": "two-step or iterated GMM",
+    "cue": "continuously updated GMM",
+    "sureg": "seemingly unrelated regression on complete rows",
+    "suregub": "seemingly unrelated regression on unbalanced data",
+    "reg3": "three-stage least squares",
+    "probit": "probit: plain, with endogenous regressors, heteroskedastic, or both",
 }
 _SYSTEMS = ("sureg", "suregub", "reg3")
 _ONE_EXAMPLE = "such as 'y ~ x + [d ~ z1 + z2]'"
@@ -30,8 +27,11 @@ _SYSTEM_EXAMPLE = (
     "such as '(y1 ~ x1) (y2 ~ x2)' or '(demand: q p income) (supply: q p cost)', or one formula "
     "with --panel and --time"
 )
-SERIAL = {"hac": HAC, "driscoll-kraay": DriscollKraay}
-_COVARIANCES = ("unadjusted", "robust", "cluster", *SERIAL, "survey")
+_COVARIANCES = ("unadjusted", "robust", "cluster", "hac", "driscoll-kraay", "survey")
+_KERNELS = ("bartlett", "parzen", "qs")
+_WEIGHT_TYPES = ("analytic", "frequency", "probability", "importance")
+_COMPUTE = ("auto", "sql", "arrow")
+_ITERATIONS, _SYSTEM_ITERATIONS = 200, 1_000
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
 
@@ -49,7 +49,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=sys.modules["ivframe"].__version__)
     commands = parser.add_subparsers(dest="estimator", metavar="ESTIMATOR", required=True)
-    for name, (_, summary) in ESTIMATORS.items():
+    for name, summary in _ESTIMATORS.items():
         # Options left out are not passed on, so the library's defaults are the only ones.
         command = commands.add_parser(
             name,
@@ -100,7 +100,7 @@ def _add_own_options(command: argparse.ArgumentParser, name: str) -> None:
         add("--iterate", action="store_true", help="update Sigma to convergence")
         add("--constraints", metavar="TEXT", help="such as '[y1]x = [y2]x'", **_SEVERAL)
     if name in ("gmm", "cue", "probit", *_SYSTEMS):
-        most = api.SYSTEM_ITERATIONS if name in _SYSTEMS else Limits.max_iter
+        most = _SYSTEM_ITERATIONS if name in _SYSTEMS else _ITERATIONS
         add("--max-iter", type=int, metavar="N", help=f"the most iterations (default: {most})")
         add("--tol", type=float, help="the last step, in standard errors (default: 1e-8)")
 
@@ -125,7 +125,7 @@ def _add_common_options(command: argparse.ArgumentParser, name: str) -> None:
     else:
         add("--vcov", choices=_COVARIANCES, help="default: robust for gmm and cue, else unadjusted")
         add("--lags", type=_integer_or_word, help="for hac and driscoll-kraay: a number or auto")
-        add("--kernel", choices=KERNELS, help="for hac and driscoll-kraay (default: bartlett)")
+        add("--kernel", choices=_KERNELS, help="for hac and driscoll-kraay (default: bartlett)")
     add("--cluster", metavar="COLUMN", help="cluster by one column or two", **_SEVERAL)
     add("--psu", metavar="COLUMN", help="for survey: the primary sampling units")
     add("--strata", metavar="COLUMN", help="for survey: the strata")
@@ -139,13 +139,13 @@ def _add_common_options(command: argparse.ArgumentParser, name: str) -> None:
     add("--where", metavar="CONDITION", help="the rows to use, such as 'age < 65'")
     add("--by", metavar="COLUMN", help="one fit for each group", **_SEVERAL)
     add("--weights", metavar="COLUMN", help="a column of weights")
-    add("--weight-type", choices=get_args(WeightType), help="default: analytic")
+    add("--weight-type", choices=_WEIGHT_TYPES, help="default: analytic")
     add("--time", metavar="COLUMN", help="the column that lags and hac go by")
     add("--panel", metavar="COLUMN", help="the unit that lags and hac stay within")
     add("--time-step", type=_integer_or_word, metavar="STEP", help="such as 5, 1mo or observed")
 
     add = command.add_argument_group("running and output").add_argument
-    add("--compute", choices=get_args(Compute), help="the kernel for the sums (default: auto)")
+    add("--compute", choices=_COMPUTE, help="the kernel for the sums (default: auto)")
     add("--progress", action=switch, help="a progress bar (default: on long work in a terminal)")
     add("--diagnostics", action="store_true", help="also every test that applies to the fit")
     add("--save", metavar="FILE", help="also write the fit as JSON, for ivframe.load")

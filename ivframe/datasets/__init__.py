@@ -1,6 +1,5 @@
 """Small public data sets for examples. `CREDITS.md` in this folder gives their sources."""
 
-from importlib import resources
 from typing import Literal, get_args
 
 import polars as pl
@@ -25,5 +24,7 @@ def load(name: _Name) -> pl.DataFrame:
         raise DataError(
             f"There is no data set {name!r}, only {listing(names)}.{suggestion(name, names)}"
         )
+    from importlib import resources  # slow to import, and this module is loaded at start-up
+
     content = (resources.files(__name__) / f"{name}.csv").read_bytes()
     return pl.read_csv(content, infer_schema_length=None)

@@ -1,0 +1,90 @@
+"""Carries out a command line that has been parsed."""
+
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from ivframe import api
+from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
+from ivframe.errors import OptionError
+from ivframe.report.export import as_csv, as_json
+from ivframe.report.frames import check_level
+from ivframe.results import LinearFit, ProbitFit, SystemFit
+from ivframe.sources import relation_in
+from ivframe.sources.macros import macros_text
+
+_SERIAL = {"hac": HAC, "driscoll-kraay": DriscollKraay}
+
+
+def output_of(options: dict[str, Any]) -> str:
+    if options["estimator"] == "sql":
+        return macros_text().removesuffix("\n")
+    with _opened_source(options) as source:
+        return _run(source, options)
+
+
+def _opened_source(options: dict[str, Any]) -> AbstractContextManager[object]:
+    source, database = options.pop("source"), options.pop("database", None)
+    if database is None:
+        return nullcontext(source)
+    if len(source) > 1:
+        raise OptionError("With --database, SOURCE is one table or one SELECT. Put it in quotes.")
+    if "save" in options and _is_same_file(options["save"], database):
+        raise OptionError("--save names the database, and would overwrite it. Give another file.")
+    return relation_in(database, source[0])
+
+
+def _is_same_file(first: str, second: str) -> bool:
+    try:
+        return Path(first).expanduser().samefile(Path(second).expanduser())
+    except OSError:
+        return False
+
+
+def _run(source: object, options: dict[str, Any]) -> str:
+    estimator = getattr(api, options.pop("estimator"))
+    model = options.pop("model")
+    output_format, level = options.pop("format", "table"), options.pop("level", 0.95)
+    check_level(level)
+    _gather_covariances(options)
+    with_diagnostics = options.pop("diagnostics", False)
+    if with_diagnostics and output_format == "csv":
+        raise OptionError("A CSV holds one table. With --diagnostics, use --format table or json.")
+    path = options.pop("save", None)
+    if "by" in options and (with_diagnostics or path is not None):
+        raise OptionError("--diagnostics and --save take one fit. For one group, use --where.")
+    fit: LinearFit | SystemFit | ProbitFit = estimator(source, model, **options)
+    if path is not None:
+        fit.save(path)
+    diagnostics = fit.diagnostics() if with_diagnostics else None
+    if output_format == "csv":
+        return as_csv(fit.tidy(level)).removesuffix("\n")
+    if output_format == "json":
+        tests = diagnostics.tidy() if diagnostics else None
+        return as_json(
+            fit.tidy(level), fit.glance(), None if "by" in options else fit.omitted, tests
+        )
+    return fit.summary(level) + (f"\n\n{diagnostics}" if diagnostics else "")
+
+
+def _gather_covariances(options: dict[str, Any]) -> None:
+    """Fold the flags that describe a covariance into the values of --vcov and --wmatrix."""
+    kinds = {name: options[name] for name in ("vcov", "wmatrix") if name in options}
+    serial = {name: options.pop(name) for name in ("lags", "kernel") if name in options}
+    if serial and not set(kinds.values()) & set(_SERIAL):
+        raise OptionError("--lags and --kernel go with --vcov hac or --vcov driscoll-kraay.")
+    design = {name: options.pop(name) for name in ("psu", "strata", "fpc") if name in options}
+    if design and "survey" not in kinds.values():
+        raise OptionError("--psu, --strata and --fpc go with --vcov survey.")
+    columns = options.pop("cluster", None) if "cluster" in kinds.values() else None
+    for name, kind in kinds.items():
+        if kind == "cluster":
+            if columns is None:
+                raise OptionError(f"--{name} cluster needs --cluster COLUMN.")
+            options[name] = Cluster(*columns)
+        elif kind == "survey":
+            options[name] = Survey(**design)
+        elif kind in _SERIAL:
+            if "lags" not in serial:
+                raise OptionError(f"--{name} {kind} needs --lags, a number or auto.")
+            options[name] = _SERIAL[kind](**serial)
