@@ -133,4 +133,4 @@ def _sized_up(
     head = table.head(most_kept)
     is_left_in_database = isinstance(table, SqlTable) and request.compute == "sql"
     is_kept = workspace.journal.source_is_kept = head.height < most_kept and not is_left_in_database
-    return PolarsTable(head, workspace) if is_kept else table, Pilot(head, layout)
+    return PolarsTable(head, workspace) if is_kept else table, Pilot.of(head, layout)

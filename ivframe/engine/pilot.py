@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -16,23 +17,41 @@ _PILOT_ROWS = 1_000
 _ORDINARY_MAGNITUDE = 1e30
 
 
+@dataclass(frozen=True)
 class Pilot:
-    """It copies the little that it keeps, so that the batches behind `head` can be freed."""
+    """`distinct` counts each key's values, and `patterns` those of the observed equations.
 
-    def __init__(self, head: pl.DataFrame, layout: Layout) -> None:
-        self.census = Census()
+    `spreads` has the least, the median and the greatest of each value that is ever finite.
+    """
+
+    census: Census
+    has_rows: bool
+    always_missing: list[str]
+    distinct: dict[str, int]
+    patterns: int
+    spreads: dict[str, tuple[float, float, float]]
+
+    @classmethod
+    def of(cls, head: pl.DataFrame, layout: Layout) -> "Pilot":
+        census = Census()
         with np.errstate(all="ignore"):
-            usable = usable_rows(head, layout, self.census)
-        self.has_rows = not usable.is_empty()
-        self.always_missing = [] if self.has_rows else _always_missing(head, layout)
-        self.distinct = {key: usable[key].n_unique() for key in layout.tagged}
+            usable = usable_rows(head, layout, census)
+        distinct = {key: usable[key].n_unique() for key in layout.tagged}
         for factor in layout.factors:
-            check_level_count(factor, self.distinct[factor.column])
-        self.patterns = usable.select(layout.masks).n_unique() if layout.masks else 1
-        spread = usable.gather_every(1 + usable.height // _PILOT_ROWS)
-        names = {name for equation in layout.equations for name in equation.values.values()}
-        values = {name: spread[name].to_numpy() for name in names}
-        self._sorted = {name: np.sort(v[np.isfinite(v)]) for name, v in values.items()}
+            check_level_count(factor, distinct[factor.column])
+        spread, spreads = usable.gather_every(1 + usable.height // _PILOT_ROWS), {}
+        for name in {name for equation in layout.equations for name in equation.values.values()}:
+            values = spread[name].to_numpy()
+            if len(values := np.sort(values[np.isfinite(values)])):
+                spreads[name] = (values[0], values[len(values) // 2], values[-1])
+        return cls(
+            census,
+            has_rows=not usable.is_empty(),
+            always_missing=_always_missing(head, layout) if usable.is_empty() else [],
+            distinct=distinct,
+            patterns=usable.select(layout.masks).n_unique() if layout.masks else 1,
+            spreads=spreads,
+        )
 
     def centres_and_scales(self, columns: Sequence[DesignColumn]) -> tuple[Floats, Floats]:
         """What to subtract from each column, and a power of two where squares could overflow.
@@ -42,12 +61,10 @@ class Pilot:
         """
         shifts, scales = np.zeros(len(columns)), np.ones(len(columns))
         for i, column in enumerate(columns):
-            values = self._sorted.get(column.value or "")
-            if values is None or not len(values):
-                continue
+            least, median, most = self.spreads.get(column.value or "", (0.0, 0.0, 0.0))
             if column.is_centred:
-                shifts[i] = values[len(values) // 2]
-            size = max(-values[0], values[-1])
+                shifts[i] = median
+            size = max(-least, most)
             if size > 1e-300 and not 1 / _ORDINARY_MAGNITUDE < size < _ORDINARY_MAGNITUDE:
                 scales[i] = 2.0 ** -math.frexp(size)[1]
         return shifts, scales

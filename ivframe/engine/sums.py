@@ -1,8 +1,9 @@
 """The interface between a sample and its two kernels."""
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,9 @@ from ivframe.engine.design import DesignColumn
 from ivframe.engine.layout import PERIOD
 from ivframe.engine.to_sql import Level
 from ivframe.errors import DataError
+
+_Key = TypeVar("_Key")
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,15 @@ Term = Callable[[Floats, Floats], Sequence[Floats]]
 
 
 def added(totals: list[Floats], parts: Sequence[Floats]) -> list[Floats]:
-    return list(map(np.add, totals, parts) if totals else parts)
+    return list(map(np.add, totals, parts) if totals and parts else totals or parts)
+
+
+def added_by_key(
+    ours: Mapping[_Key, _Value],
+    theirs: Mapping[_Key, _Value],
+    add: Callable[[_Value, _Value], _Value] = operator.add,
+) -> dict[_Key, _Value]:
+    return {**ours, **{key: add(ours[key], x) if key in ours else x for key, x in theirs.items()}}
 
 
 @dataclass(frozen=True)
@@ -126,6 +138,20 @@ class Census:
     observed: dict[str, int] = field(default_factory=dict)
     ranges: dict[str, range] = field(default_factory=dict)
 
+    def __add__(self, other: "Census") -> "Census":
+        def spanning(one: range, another: range) -> range:
+            return range(min(one.start, another.start), max(one.stop, another.stop))
+
+        return Census(
+            self.rows_read + other.rows_read,
+            self.negative_weights + other.negative_weights,
+            self.fractional_weights + other.fractional_weights,
+            self.tags + other.tags,
+            added_by_key(self.infinite, other.infinite),
+            added_by_key(self.observed, other.observed),
+            added_by_key(self.ranges, other.ranges, spanning),
+        )
+
 
 @dataclass(frozen=True)
 class Extent:
@@ -148,6 +174,10 @@ class Sums:
     rows: int = 0
     checksum: float = 0.0
     census: Census = field(default_factory=Census)
+
+    def __add__(self, other: "Sums") -> "Sums":
+        """Of two sets of rows that share no group."""
+        return Sums(*map(operator.add, vars(self).values(), vars(other).values()))
 
 
 @dataclass

@@ -2,16 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import chain
+from typing import Self, TypeVar
 
 import polars as pl
 
 from ivframe.sources.databases import Batches, Database
 from ivframe.sources.reading import reading
 from ivframe.sources.workspace import Workspace
+
+_Part = TypeVar("_Part")
 
 _MOST_BATCH_ROWS = 131_072
 
@@ -53,11 +56,23 @@ class Table(ABC):
         """The same rows, in the order that the source has them."""
         return self
 
+    def fold(self, work: Callable[["Table"], _Part], add: Callable[[_Part, _Part], _Part]) -> _Part:
+        """What `work` makes of the rows, where they are.
+
+        If they lie on several machines, both functions are pickled and sent there. `work` may
+        then read its part only once, and `add` joins the results in any order.
+        """
+        return work(self)
+
 
 class SqlTable(Table):
     def __init__(self, database: Database, query: str) -> None:
         self.database = database
         self.query = query
+
+    def querying(self, query: str) -> Self:
+        """Other rows of the same database."""
+        return type(self)(self.database, query)
 
     def head(self, rows: int) -> pl.DataFrame:
         with self.database.journal.scan("first rows", "sql") as scan:

@@ -16,6 +16,7 @@ from ivframe.sources.databases import BorrowedDatabase, Database, PrivateDatabas
 from ivframe.sources.reading import reading
 
 _Result = TypeVar("_Result")
+_Database = TypeVar("_Database", bound=Database)
 
 _SECONDS_TO_STOP = 2.0
 _SECONDS_BETWEEN_LOOKS = 0.05
@@ -43,12 +44,13 @@ class Workspace:
 
     def another_database(self) -> PrivateDatabase:
         with reading():
-            database = PrivateDatabase(self.journal, self.cleanup)
-        self._databases.append(database)
-        return database
+            return self.watching(PrivateDatabase(self.journal, self.cleanup))
 
     def borrow(self, relation: Any) -> BorrowedDatabase:
-        database = BorrowedDatabase(relation, self.journal)
+        return self.watching(BorrowedDatabase(relation, self.journal))
+
+    def watching(self, database: _Database) -> _Database:
+        """Its statements are interrupted if the work is."""
         self._databases.append(database)
         return database
 

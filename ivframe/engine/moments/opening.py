@@ -44,7 +44,7 @@ def open_stored(
         row[name] = "" if labels.cast(pl.Float64, strict=False).has_nulls() else 1.0
     row |= {name: centres[number] for name, number in numbers.items()}
     table, layout = prepare(PolarsSource(pl.LazyFrame([row])), request, workspace)
-    pilot = Pilot(finish(table, layout, own_samples=False).head(1), layout)
+    pilot = Pilot.of(finish(table, layout, own_samples=False).head(1), layout)
     values = {
         value: numbers[variable.expression.name]
         for equation in layout.equations
