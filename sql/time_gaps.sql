@@ -1,22 +1,19 @@
--- The distances between successive times, and an example of each thing that can be wrong.
+-- The distances between successive times, and whether anything is wrong with them.
 WITH moments AS (
-    SELECT $panel AS panel, tick, min($time) AS moment,
-        count(*) FILTER (WHERE $counted) > 1 AS repeated,
-        bool_or($fractional) AS fractional
+    SELECT $distinct $panel AS panel, tick, $time AS moment
     FROM ($ticked)
     WHERE tick IS NOT NULL
-    GROUP BY 1, 2
 ),
 gaps AS (
-    SELECT nullif(tick - lag(tick) OVER ($partition ORDER BY tick ASC), 0) AS gap, *
+    SELECT tick - lag(tick) OVER ($partition ORDER BY tick ASC) AS gap, tick, moment
     FROM moments
 ),
 by_gap AS (
-    SELECT gap, count(*) AS n_gaps, min(tick) AS first_tick, min(moment) AS moment,
-        min(moment) FILTER (WHERE fractional) AS fractional_moment,
-        min({'panel': panel, 'moment': moment}) FILTER (WHERE repeated) AS repeated
+    SELECT nullif(gap, 0) AS gap, max(CASE WHEN gap = 0 THEN 1 ELSE 0 END) AS tied,
+        count(*) AS n_gaps, min(tick) AS first_tick, min(moment) AS moment,
+        min(moment) FILTER (WHERE $fractional) AS fractional_moment
     FROM gaps
-    GROUP BY gap
+    GROUP BY gaps.gap
 ),
 stepped AS (
     SELECT *, coalesce($step, min(gap) OVER ()) AS step FROM by_gap
@@ -28,6 +25,5 @@ SELECT
     sum(n_gaps) FILTER (WHERE gap > step) AS n_gaps,
     CAST(min(fractional_moment) AS VARCHAR) AS fractional,
     CAST(min(moment) FILTER (WHERE gap % step <> 0) AS VARCHAR) AS off_step,
-    CAST(min(repeated).moment AS VARCHAR) AS repeated_time,
-    CAST(min(repeated).panel AS VARCHAR) AS repeated_panel
+    max(tied) AS tied
 FROM stepped

@@ -9,6 +9,8 @@ import pytest
 from helpers import IN_TIME, MODEL, assert_same_fit
 
 import ivframe as iv
+from ivframe.covariance.lag_kernels import KERNELS
+from ivframe.engine.smoothing import Smoother
 
 period = pl.col("t") - 1970
 
@@ -135,3 +137,18 @@ def test_all_lags_of_a_long_series_are_streamed_even_under_sql():
     variance = (e @ e + 2 * products @ (3 * (np.sin(t) / t - np.cos(t)) / t**2)) / n**2
     assert fit.se["Intercept"] == pytest.approx(np.sqrt(variance), rel=1e-12)
     assert fit.explain().tidy()["kernel"][-1] == "arrow"
+
+
+@pytest.mark.parametrize("lags", [0, 1, 4, 20, 200])
+@pytest.mark.parametrize("longest_gap", [1, 3, 300])
+def test_totals_are_smoothed_alike_in_pieces_of_any_size(lags, longest_gap):
+    rng, n = np.random.default_rng(lags), 600
+    series = np.sort(rng.integers(4, size=n))
+    periods = np.cumsum(rng.integers(1, longest_gap + 1, size=n)) - 70 * series
+    totals, distances = rng.normal(size=(n, 3)), periods[:, None] - periods
+    weights = np.maximum(1 - distances / (lags + 1), 0) * (distances >= 0) - np.eye(n) / 2
+    smoother = Smoother(KERNELS["bartlett"].at_bandwidth(lags + 1), 3)
+    pieces = np.split(np.arange(n), [0, 1, 3, 250, 252, 260, 500])
+    found = [smoother.smooth(np.c_[series, periods][rows], totals[rows]) for rows in pieces]
+    expected = (weights * (series[:, None] == series)) @ totals
+    np.testing.assert_allclose(np.vstack(found), expected, rtol=0, atol=1e-12)

@@ -10,6 +10,8 @@ from ivframe.engine.sums import ExponentialTail, LagKernel
 
 _BLOCK_ROWS = 128
 _MOST_WEIGHTS = 2_000_000
+# Up to this many, a convolution beats the product with a block of weights.
+_PRODUCTS_PER_TOTAL = 32
 
 
 class Smoother:
@@ -24,12 +26,32 @@ class Smoother:
 
     def smooth(self, places: Integers, totals: Floats) -> Floats:
         """`places` has a row of (series, period) for each total, and goes on from the last call."""
+        if self._distant is None and len(totals) > self._kernel.reach:
+            slots = self._slots(np.concatenate([self._places, places]))
+            if int(slots[-1]) * (self._kernel.reach + 1) <= _PRODUCTS_PER_TOTAL * len(totals):
+                return self._convolved(slots, places, totals)
         smoothed, start = np.empty(totals.shape), 0
         while start < len(totals):
             count = min(_BLOCK_ROWS, 1 + _MOST_WEIGHTS // (1 + len(self._totals)))
             rows = slice(start, start + count)
             smoothed[rows] = self._block(places[rows], totals[rows])
             start += count
+        return smoothed
+
+    def _slots(self, places: Integers) -> Integers:
+        """Positions on one line, where a new series or a long gap is just beyond the reach."""
+        beyond = self._kernel.reach + 1
+        new_series, gaps = np.diff(places, axis=0, prepend=places[:1]).T
+        return np.cumsum(np.where(new_series != 0, beyond, np.minimum(gaps, beyond)))
+
+    def _convolved(self, slots: Integers, new_places: Integers, new_totals: Floats) -> Floats:
+        weights = self._kernel.one_sided(np.arange(self._kernel.reach + 1))
+        totals = np.concatenate([self._totals, new_totals])
+        line, smoothed = np.zeros(slots[-1] + 1), np.empty(new_totals.shape, order="F")
+        for column, out in zip(totals.T, smoothed.T, strict=True):
+            line[slots] = column
+            out[:] = np.convolve(line, weights)[slots[len(self._totals) :]]
+        self._places, self._totals = new_places[-len(weights) :], totals[-len(weights) :]
         return smoothed
 
     def _block(self, new_places: Integers, new_totals: Floats) -> Floats:

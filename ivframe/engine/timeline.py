@@ -18,6 +18,7 @@ TICKS = {
     "day": "CAST({clock} AS DATE) - DATE '1970-01-01'",
     "microsecond": "epoch_us({time})",
 }
+_NO_PANEL = "CAST(NULL AS INTEGER)"
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,7 @@ class _Gaps:
     n_gaps: int | None
     fractional: str | None
     off_step: str | None
-    repeated_time: str | None
-    repeated_panel: str | None
+    tied: int | None
 
 
 class Timeline:
@@ -45,6 +45,8 @@ class Timeline:
         self._kind = lowering.types[time].kind
         self._time = to_sql(lowering.key(Column(time))[0])
         self._clock = to_sql(lowering.wall_clock(Column(time)))
+        self._moment = self._clock if self._kind is Kind.DATETIME else self._time
+        self._follows_units = bool(request.lags()) or request.within_panel
         self._panel = request.panel and to_sql(lowering.key(Column(request.panel))[0])
         self._rows = self._database.keep(table.query, "columns in use, to go by time")
 
@@ -57,7 +59,7 @@ class Timeline:
             tick=TICKS[step.unit].format(time=self._time, clock=self._clock),
         )
         gaps = self._gaps(ticked, step)
-        self._check(gaps, replace(step, count=gaps.step), inferred=step.count is None)
+        self._check(ticked, gaps, replace(step, count=gaps.step), inferred=step.count is None)
         lags = self._request.lags()
         shifts = dict.fromkeys(column.shift for column in lags)
         query = render(
@@ -103,8 +105,9 @@ class Timeline:
     def _dated(self) -> str:
         def known(name: str, key: str) -> str:
             kind = self._lowering.types[name].kind
-            can_be_infinite = kind is Kind.FLOAT or kind.is_temporal
-            return f"isfinite({key})" if can_be_infinite else f"{key} IS NOT NULL"
+            if kind.is_temporal:  # cast, so that a translation of the SQL can tell it from a double
+                return f"isfinite({to_sql(self._lowering.wall_clock(Column(name)))})"
+            return f"isfinite({key})" if kind is Kind.FLOAT else f"{key} IS NOT NULL"
 
         conditions = [known(self._name, self._time)]
         if self._request.panel and self._panel:
@@ -112,27 +115,45 @@ class Timeline:
         return " AND ".join(conditions)
 
     def _gaps(self, ticked: str, step: Step) -> _Gaps:
-        request = self._request
-        follows_units = bool(request.lags()) or request.within_panel
-        # Lags read every row. Otherwise only the rows that `where=` keeps must not repeat.
-        counted_rows = "true" if follows_units or request.panel else "false"
-        if counted_rows == "true" and request.where is not None and not request.lags():
-            counted_rows = to_sql(self._lowering.condition(request.where))
         is_rounded = self._kind is Kind.FLOAT and step.unit == "number"
+        by_panel = self._follows_units and self._panel
         sql = render(
             "time_gaps",
             ticked=nested(ticked),
-            panel=self._panel or "CAST(NULL AS INTEGER)",
-            time=self._clock if self._kind is Kind.DATETIME else self._time,
-            counted=counted_rows,
-            fractional=f"tick <> {self._time}" if is_rounded else "false",
-            partition="PARTITION BY panel" if follows_units else "",
+            distinct="" if self._follows_units else "DISTINCT",
+            panel=by_panel or _NO_PANEL,
+            time=self._moment,
+            fractional="tick <> moment" if is_rounded else "false",
+            partition="PARTITION BY panel" if by_panel else "",
             step=step.count or "NULL",
         )
         with self._database.journal.scan("steps of time", "sql"):
             return _Gaps(*self._database.fetch(sql)[0])
 
-    def _check(self, gaps: _Gaps, step: Step, inferred: bool) -> None:
+    def _check_repeats(self, ticked: str) -> None:
+        request, counted_rows = self._request, "true"
+        # Lags read every row. Otherwise only the rows that `where=` keeps must not repeat.
+        if request.where is not None and not request.lags():
+            counted_rows = f"({to_sql(self._lowering.condition(request.where))})"
+        sql = render(
+            "time_repeats",
+            ticked=nested(ticked),
+            panel=self._panel or _NO_PANEL,
+            time=self._moment,
+            counted=counted_rows,
+        )
+        with self._database.journal.scan("repeated times", "sql"):
+            repeats = self._database.fetch(sql)
+        for time, unit in repeats:
+            where = f" where {request.panel!r} is {unit}" if request.panel else ""
+            way_out = "Remove the duplicates" if request.panel else "For panel data, give panel="
+            finer = ", or give a finer time_step=" if self._kind.is_temporal else ""
+            raise DataError(
+                f"The time column {self._name!r} repeats the period {time}{where}. "
+                f"{way_out}{finer}."
+            )
+
+    def _check(self, ticked: str, gaps: _Gaps, step: Step, inferred: bool) -> None:
         name, panel = self._name, self._request.panel
         if gaps.first_tick is None:
             raise DataError(f"No rows are left: none has a time in {name!r}.")
@@ -141,14 +162,8 @@ class Timeline:
                 f"The time column {name!r} has fractions, such as {gaps.fractional}. Convert it "
                 "to whole numbers, or give time_step='observed'."
             )
-        if gaps.repeated_time is not None:
-            where = f" where {panel!r} is {gaps.repeated_panel}" if panel else ""
-            way_out = "Remove the duplicates" if panel else "For panel data, give panel="
-            finer = ", or give a finer time_step=" if self._kind.is_temporal else ""
-            raise DataError(
-                f"The time column {name!r} repeats the period {gaps.repeated_time}{where}. "
-                f"{way_out}{finer}."
-            )
+        if gaps.tied if self._follows_units else panel:
+            self._check_repeats(ticked)
         ways_out = "Give the distance between periods as time_step=, or time_step='observed'."
         if gaps.off_step is not None:
             raise DataError(
