@@ -1,7 +1,7 @@
 """Binds a model and its options to a source, as a request to the engine."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import polars as pl
@@ -20,6 +20,7 @@ from ivframe.formula import (
     absorbing,
     columns_in,
     is_one_term,
+    limits,
     model_from_lists,
     model_from_text,
     parse_condition,
@@ -29,7 +30,7 @@ from ivframe.formula import (
     variance_model,
 )
 from ivframe.journal import Journal
-from ivframe.options import CommonOptions, Covariances, names_in
+from ivframe.options import CommonOptions, Covariances, listed, names_in
 from ivframe.sources import Source
 
 _LISTS = ("exog", "endog", "instruments")
@@ -82,7 +83,11 @@ def make_system_request(
 ) -> tuple[Source, Request]:
     written = _written_equations(system)
     binder = _Binder(source_of(data))
-    models = [binder.equation(each, options) for each in written]
+    models, terms = list[Model](), 0
+    for each in written:
+        models.append(model := binder.equation(each, options))
+        terms += model.intercept + len(model.exogenous) + len(model.endogenous)
+        limits.check_coefficient_count(terms)
     _refuse_effects(models, options, "A system")
     names = [
         each.name or model.dependent.label for each, model in zip(written, models, strict=True)
@@ -118,14 +123,15 @@ def _written_equations(system: object) -> list[Written]:
         entries = list(system.items())
     elif isinstance(system, list | tuple):
         entries = [(None, text) for text in system]
-    equations = []
+    equations, budget = [], limits.Budget()
     for name, text in entries:
         if not isinstance(text, str) or not isinstance(name, str | None) or name == "":
             raise ArgumentError(
                 "The system comes after the source. It is a list of formulas, a dict of name to "
                 "formula, or Stata's '(y1 x1) (y2 x2)'."
             )
-        equations += [replace(each, name=name or each.name) for each in split_system(text)]
+        equations += [replace(each, name=name or each.name) for each in split_system(text, budget)]
+        limits.check_equation_count(len(equations))
     if not equations:
         raise FormulaError("The system has no equation.")
     return equations
@@ -174,6 +180,11 @@ def _request(
         compute=options.get("compute", "auto"),
         survey=chosen.vcov if isinstance(chosen.vcov, Survey) else None,
     )
+    if len(request.formula_columns()) > limits.MAX_INPUTS:
+        raise FormulaError(
+            f"The model reads more than {limits.MAX_INPUTS:,} columns and lags of them, the limit. "
+            "Compute long expressions as columns first."
+        )
     if request.within_panel and request.weights_count_rows:
         raise DataError(
             f"HAC cannot take {request.weight_type} weights: a row that counts twice would repeat "
@@ -186,23 +197,29 @@ class _Binder:
     """Reads the model and the condition. Polars expressions in them become columns of `source`."""
 
     def __init__(self, source: Source) -> None:
-        self.source = source
+        self.source, self._budget = source, limits.Budget()
 
     def model(self, text: str, options: CommonOptions) -> Model:
         intercept = options.get("intercept")
         if all(options.get(name) is None for name in _LISTS):
-            return model_from_text(text, intercept=intercept)
+            return model_from_text(text, intercept=intercept, budget=self._budget)
         columns = set(self.source.columns)
         exog, endog, instruments = (self.entries(name, options.get(name)) for name in _LISTS)
         return model_from_lists(
-            text, exog, endog, instruments, intercept=intercept, columns=columns
+            text,
+            exog,
+            endog,
+            instruments,
+            intercept=intercept,
+            columns=columns,
+            budget=self._budget,
         )
 
     def equation(self, written: Written, options: CommonOptions) -> Model:
         """One of a system's. `exog=` gives its regressors when it is only a dependent variable."""
         intercept = options.get("intercept") if written.intercept is None else written.intercept
         if options.get("exog") is None:
-            return model_from_text(written.text, intercept=intercept)
+            return model_from_text(written.text, intercept=intercept, budget=self._budget)
         if written.text not in self.source.columns and not is_one_term(written.text):
             raise OptionError(
                 "exog= gives the regressors of equations that are only a dependent variable's "
@@ -212,7 +229,7 @@ class _Binder:
 
     def terms(self, option: str, given: object) -> list[Term]:
         entries = self.entries(option, given)
-        return terms_of(entries, set(self.source.columns))
+        return terms_of(entries, set(self.source.columns), self._budget)
 
     def condition(self, where: object) -> Expression | None:
         if where is None or isinstance(where, str):
@@ -225,9 +242,10 @@ class _Binder:
         return Column(added.popitem()[1])
 
     def entries(self, option: str, given: object) -> list[str | Variable]:
-        is_list = isinstance(given, Iterable) and not isinstance(given, str | pl.Series)
+        if given is None:
+            return []
         entries: list[str | Variable] = []
-        for entry in given if is_list else [] if given is None else [given]:  # type: ignore[attr-defined]
+        for entry in [given] if isinstance(given, pl.Series) else listed(f"{option}=", given):
             if isinstance(entry, str):
                 entries.append(entry)
             elif isinstance(entry, pl.Expr):

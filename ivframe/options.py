@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any, Literal, TypedDict, get_args
 
@@ -23,6 +24,7 @@ from ivframe.errors import (
 )
 from ivframe.estimators import Limits
 from ivframe.estimators.probit import MODEL_BASED
+from ivframe.formula.limits import MAX_ENTRIES
 
 Vcov = Literal["unadjusted", "robust"] | Cluster | HAC | DriscollKraay | Survey
 Terms = str | pl.Expr | Sequence[str | pl.Expr]
@@ -113,19 +115,19 @@ def starting_values(start: object) -> dict[str, float] | list[float] | None:
         return {name: check_number("start", value) for name, value in start.items()}
     if isinstance(start, str) or not isinstance(start, Iterable):
         raise ArgumentError("start= takes a dict of term to value, or one value for each term.")
-    return [check_number("start", value) for value in start]
+    return [check_number("start", value) for value in listed("start=", start)]
 
 
 def texts(taker: str, given: Iterable[object], *, optional: bool = False) -> list[str]:
     """Texts, each of which may have come alone or in a list."""
-    found = [text for each in given if each is not None for text in _as_list(each)]
+    found = listed(taker, (x for each in given if each is not None for x in listed(taker, each)))
     if not (found or optional) or not all(isinstance(text, str) for text in found):
         raise ArgumentError(f"{taker} takes one or more texts, such as 'a - b' or a term's name.")
     return list(map(str, found))
 
 
 def names_in(option: str, given: object) -> list[str]:
-    names = [] if given is None else _as_list(given)
+    names = [] if given is None else listed(f"{option}=", given)
     if not all(isinstance(name, str) for name in names):
         raise ArgumentError(f"{option}= takes the names of columns. Add the column to the data.")
     return list(map(str, names))
@@ -143,7 +145,9 @@ def times(at: object, option: str = "at") -> list[Moment]:
     """In order, without repeats."""
     if at is None:
         return []
-    given = [each.item() if isinstance(each, np.generic) else each for each in _as_list(at)]
+    given = [
+        each.item() if isinstance(each, np.generic) else each for each in listed(f"{option}=", at)
+    ]
     times: list[Any] = [t for t in given if isinstance(t, Moment) and not isinstance(t, bool)]
     with suppress(TypeError):  # times of different kinds have no order
         if (
@@ -175,8 +179,14 @@ def null_values(value: object, terms: Sequence[str]) -> Floats:
     return np.array([check_number("value", value[term]) for term in terms])
 
 
-def _as_list(given: object) -> list[object]:
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+def listed(taker: str, given: object) -> list[object]:
+    """One thing or several, as a list."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return [given]
+    found = list(islice(given, MAX_ENTRIES + 1))
+    if len(found) > MAX_ENTRIES:
+        raise OptionError(f"{taker} has more than {MAX_ENTRIES:,} entries, the limit.")
+    return found
 
 
 def covariances(options: CommonOptions, default: Choice, wmatrix: object = None) -> Covariances:

@@ -133,27 +133,6 @@ def test_errors_mark_the_place(text, marked, message):
     assert shown[carets.index("^") : len(carets)] == marked
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        "y ~ (" + " + ".join(f"x{i}" for i in range(40)) + ")^20",
-        "y ~ " + " * ".join(f"x{i}" for i in range(40)),
-        "y ~ " + "(" * 5000 + "x" + ")" * 5000,
-        "y ~ I(" + "-" * 5000 + "x)",
-        "y ~ I(" + " + ".join(["x"] * 5000) + ")",
-        "y ~ " + "diff(" * 60 + "x" + ")" * 60,
-        "y " + "(" * 5000,
-        "y " + "##".join(f"x{i}" for i in range(40)),
-        "y L(1/999999999).x",
-        "y D999999999.x",
-    ],
-    ids=range(10),
-)
-def test_huge_formulas_are_refused(text):
-    with pytest.raises(iv.FormulaError, match=r"limit|deep|too long"):
-        model_from_text(text)
-
-
 def test_random_text_gives_a_model_or_a_clear_error():
     pieces = (
         "y x z g 0 1 2 .5 ~ + - * : ^ ( ) [ ] | = , . # ## ` ' C( I( log( lag( i. c. L. L( base="

@@ -9,12 +9,12 @@ from decimal import Decimal
 from itertools import combinations, product
 
 from ivframe.engine.layout import Equation, Factor, regime
+from ivframe.engine.request import Request
 from ivframe.engine.to_sql import Level
 from ivframe.errors import DataError, FormulaError, listing
-from ivframe.formula import Coding, Expression, Regressor, Term, Variable
+from ivframe.formula import Coding, Expression, Regressor, Term, Variable, limits
 
-MAX_COLUMNS = 1_500
-_MOST_FACTORS_IN_A_TERM = 10
+MAX_COLUMNS = limits.MAX_COLUMNS
 
 _Effect = tuple[frozenset[Variable], frozenset[Expression]]
 
@@ -67,6 +67,24 @@ def check_level_count(factor: Factor, count: int) -> None:
             "model's columns. If it is a number stored as text, convert it. If it is a fixed "
             f"effect, absorb it: y ~ x | {factor.label}."
         )
+
+
+def designs_of(
+    equations: Sequence[Equation], levels: Mapping[str, Collection[Level]], request: Request
+) -> list[Design]:
+    """Equations may share their columns, so the limit on those does not bound the coefficients."""
+    designs, count = [], 0
+    for equation in equations:
+        design = expand(equation, levels)
+        count += design.intercept + len(design.exogenous) + len(design.endogenous)
+        limits.check_coefficient_count(count)
+        if len(request.breaks) * len(request.breaking) > MAX_COLUMNS:
+            raise DataError(
+                f"With {len(request.breaks):,} breaks the model has more than {MAX_COLUMNS:,} "
+                "columns, the limit. Use fewer terms or regimes."
+            )
+        designs.append(with_breaks(design, len(request.breaks), request.breaking))
+    return with_pooled_instruments(designs) if request.pools_instruments else designs
 
 
 def expand(equation: Equation, levels: Mapping[str, Collection[Level]]) -> Design:
@@ -180,8 +198,10 @@ class _Coder:
         """A factor loses its base level where the model has the same term without that factor."""
         numeric = self._equation.numeric_part(term)
         factors = [variable for variable in term.variables if variable not in numeric]
-        if len(factors) > _MOST_FACTORS_IN_A_TERM:
-            raise term.place.error(f"A term may cross at most {_MOST_FACTORS_IN_A_TERM} factors.")
+        if len(factors) > limits.MAX_CROSSED_FACTORS:
+            raise term.place.error(
+                f"A term may cross at most {limits.MAX_CROSSED_FACTORS} factors, the limit."
+            )
         effects = {(numeric, subset) for subset in _subsets({v.expression for v in factors})}
         new = effects - spanned
         is_reduced = [all(v.expression in subset for _, subset in new) for v in factors]

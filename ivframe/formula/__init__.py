@@ -2,6 +2,7 @@
 
 from ivframe.formula.calculus import derivative, evaluate, normal_density
 from ivframe.formula.coefficient_names import Name, Names
+from ivframe.formula.endogeneity import simultaneous
 from ivframe.formula.expression import (
     COMPARISONS,
     LOGICAL,
@@ -28,7 +29,7 @@ from ivframe.formula.parse import (
     variance_model,
 )
 from ivframe.formula.specification import EFFECTS, Coding, Level, Regressor, at_level
-from ivframe.formula.systems import Written, simultaneous, split_system
+from ivframe.formula.systems import Written, split_system
 
 __all__ = [
     "COMPARISONS",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from ivframe.formula.expression import Call, Column, Expression, Number, apply
+from ivframe.formula.expression import Call, Column, Expression, Number, apply, joined
 
 ARITHMETIC = frozenset(["+", "-", "*", "/", "^", "negative", "log", "exp", "sqrt", "abs"])
 _ONE, _TWO = Number(1.0), Number(2.0)
@@ -70,15 +70,26 @@ def derivative(expression: Expression, variable: Expression) -> Expression | Non
     total = None
     for partial, argument in zip(_partials(expression), expression.arguments, strict=True):
         if (inner := derivative(argument, variable)) is not None:
-            term = (
-                inner
-                if partial == _ONE
-                else partial
-                if inner == _ONE
-                else apply("*", partial, inner)
-            )
-            total = term if total is None else apply("+", total, term)
+            total = _chained(total, partial, inner)
     return total
+
+
+def gradient(expression: Expression) -> dict[Column, Expression]:
+    """The `derivative` with respect to each column that has one, in one pass over the tree."""
+    if isinstance(expression, Column):
+        return {expression: _ONE}
+    slopes: dict[Column, Expression] = {}
+    if isinstance(expression, Call) and expression.operator in _SMOOTH:
+        for partial, argument in zip(_partials(expression), expression.arguments, strict=True):
+            for column, inner in gradient(argument).items():
+                slopes[column] = _chained(slopes.get(column), partial, inner)
+    return slopes
+
+
+def _chained(total: Expression | None, partial: Expression, inner: Expression) -> Expression:
+    """`total` plus the product of the other two."""
+    term = joined("*", [factor for factor in (partial, inner) if factor != _ONE] or [_ONE])
+    return term if total is None else apply("+", total, term)
 
 
 def normal_density(z: Expression) -> Expression:

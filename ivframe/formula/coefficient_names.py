@@ -7,11 +7,12 @@ from functools import cached_property
 from ivframe.errors import FormulaError, listing, suggestion
 from ivframe.formula.expression import Column
 from ivframe.formula.expression_parser import TRANSFORMS
-from ivframe.formula.tokens import Place, Token, Tokens
+from ivframe.formula.places import Place
+from ivframe.formula.tokens import Tokens, name_in
 
 _INTERCEPT = "Intercept"
 _EQUATION_THEN_TERM = re.compile(r"(?:\[(?P<equation>.*?)\])?\s*(?P<term>.*)", re.DOTALL)
-_FACTOR = re.compile(r"C\((.*?)\)|\bi\.(\w+)")
+_FACTOR = re.compile(r"C\(([^)]{1,1000})\)|\bi\.(\w+)")
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,14 @@ class Names:
     def positions(self) -> dict[str, int]:
         return {str(name): position for position, name in enumerate(self.all)}
 
+    @cached_property
+    def _by_spelling(self) -> dict[str, list[Name]]:
+        found: dict[str, list[Name]] = {}
+        for name in self.all:
+            for spelling in {name.term, str(name)}:
+                found.setdefault(spelling, []).append(name)
+        return found
+
     def whole(self, text: str) -> list[str]:
         """The coefficients that all of `text` names: a term, a factor or an equation's slopes.
 
@@ -56,7 +65,7 @@ class Names:
     def read(self, tokens: Tokens) -> Column | None:
         """The coefficient at the cursor, or None at a number or a function."""
         first = tokens.peek()
-        equation = _written(tokens.take_enclosed()) if first.is_symbol("[") else None
+        equation = name_in(tokens.take_enclosed()) if first.is_symbol("[") else None
         token, following = tokens.peek(), tokens.peek(1)
         if token.kind not in ("name", "quoted"):
             if equation is None:
@@ -70,7 +79,7 @@ class Names:
             tokens.take_enclosed()
         elif following.is_symbol("["):
             tokens.take()
-            inside = _written(tokens.take_enclosed())
+            inside = name_in(tokens.take_enclosed())
             term = inside if token.value == "_b" else f"{token.value}[{inside}]"
             if token.value == "_b" and equation is None and not self._named(None, term):
                 equation, term = term.split(":", 1) if ":" in term else (None, term)
@@ -80,9 +89,8 @@ class Names:
         return Column(self._only(equation, term, place), place=place)
 
     def _named(self, equation: str | None, term: str) -> list[Name]:
-        names = [name for name in self.all if equation in (None, name.equation)]
-        found = [name for name in names if term in (name.term, str(name))]
-        return found or [name for name in names if (term, name.term) == ("_cons", _INTERCEPT)]
+        found = [n for n in self._by_spelling.get(term, []) if equation in (None, n.equation)]
+        return found or (self._named(equation, _INTERCEPT) if term == "_cons" else [])
 
     def _is_term_not_function(self, written: str, tokens: Tokens) -> bool:
         function, argument = written[:-1].split("(", 1)
@@ -121,12 +129,6 @@ class Names:
         hint = suggestion(term, [name.term for name in own])
         hint = hint or f" There are {listing(map(str, own), most=12)}."
         return place.error(f"There is no coefficient {asked!r}.{hint}")
-
-
-def _written(tokens: list[Token]) -> str:
-    if len(tokens) == 1:
-        return tokens[0].value
-    return tokens[0].place.to(tokens[-1].place).written if tokens else ""
 
 
 def _unquoted(text: str) -> str:

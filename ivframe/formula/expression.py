@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from ivframe.formula.tokens import MAX_NESTING, Place
-
-_MAX_NODES = 5_000
+from ivframe.formula.limits import MAX_NESTING, MAX_OPERATIONS
+from ivframe.formula.places import Place
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 LOGICAL = ("&", "|", "!")
+_CONDITIONS = (*COMPARISONS, *LOGICAL)
+# The engines write a number out this many times to tell NaN from it, so nesting multiplies.
+_COPIES_IN_A_CONDITION = 3
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,19 @@ def call(operator: str, *arguments: Expression, place: Place) -> Call:
     """A call, refused if the tree would grow too large for the engines to take."""
     calls = [argument for argument in arguments if isinstance(argument, Call)]
     depth = 1 + max((inner.depth for inner in calls), default=0)
-    size = 1 + sum(inner.size for inner in calls)
-    if depth > MAX_NESTING or size > _MAX_NODES:
-        raise place.error("This expression is too long. Compute it as a column first.")
+    copies = _COPIES_IN_A_CONDITION if operator in _CONDITIONS else 1
+    size = 1 + sum(c.size * (1 if c.operator in _CONDITIONS else copies) for c in calls)
+    if depth > MAX_NESTING or size > MAX_OPERATIONS:
+        raise place.error(
+            f"This expression passes the limit of {MAX_OPERATIONS:,} operations, nested "
+            f"{MAX_NESTING} deep. Compute a part of it as a column first."
+        )
     return Call(operator, arguments, place, depth, size)
+
+
+def size_of(expression: Expression) -> int:
+    """About how many nodes it has: its operations, and an operand for each."""
+    return 2 * expression.size if isinstance(expression, Call) else 1
 
 
 def apply(operator: str, *arguments: Expression) -> Call:
@@ -85,10 +96,10 @@ def substituted(
 def lagged(expression: Expression, periods: int) -> Expression:
     """The expression `periods` back. Only columns move, so nested lags need no extra pass."""
     if isinstance(expression, Column):
-        return replace(expression, shift=expression.shift + periods)
+        return Column(expression.name, expression.shift + periods, expression.place)
     if isinstance(expression, Call):
         moved = tuple(lagged(argument, periods) for argument in expression.arguments)
-        return replace(expression, arguments=moved)
+        return Call(expression.operator, moved, expression.place, expression.depth, expression.size)
     return expression
 
 
@@ -97,10 +108,12 @@ def differenced(expression: Expression, periods: int, place: Place) -> Call:
 
 
 def walk(expression: Expression) -> Iterator[Expression]:
-    yield expression
-    if isinstance(expression, Call):
-        for argument in expression.arguments:
-            yield from walk(argument)
+    """Each node before its arguments, from left to right."""
+    pending = [expression]
+    while pending:
+        yield (node := pending.pop())
+        if isinstance(node, Call):
+            pending += reversed(node.arguments)
 
 
 def columns_in(expression: Expression) -> list[Column]:

@@ -13,7 +13,9 @@ from ivframe.formula.expression import (
     call,
     differenced,
     lagged,
+    size_of,
 )
+from ivframe.formula.places import Place
 from ivframe.formula.tokens import Token, Tokens
 
 TRANSFORMS = ("log", "exp", "sqrt", "abs")
@@ -28,6 +30,9 @@ _BINDING_POWER = {
     **dict.fromkeys(("*", "/", "%"), 6),
     "^": 8,
 }
+# Operators whose operands may be regrouped, each with the one that then joins the groups.
+_JOINERS = {"+": "+", "-": "+", "&": "&", "|": "|"}
+_LONGEST_RUN = 16
 _SYNONYMS = {"**": "^", "and": "&", "or": "|", "not": "!"}
 ARITHMETIC_POWER = _BINDING_POWER["=="]
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
@@ -53,6 +58,9 @@ def parse_expression(
         first = tokens.peek()
         left = _operand(tokens, names)
         while (power := _BINDING_POWER.get(operator := _operator(tokens.peek()), 0)) > least_power:
+            if operator in _JOINERS:
+                left = _run(left, tokens, first, names)
+                continue
             tokens.take()
             right = parse_expression(tokens, power - (operator == "^"), names)
             left = call(operator, left, right, place=tokens.since(first))
@@ -73,6 +81,8 @@ def parse_function(tokens: Tokens, names: NameReader | None = None) -> Expressio
     periods = tokens.whole_number() if shifts and tokens.accept(",") else 1
     _refuse_single_equals(tokens)
     tokens.expect(")")
+    if shifts:
+        tokens.budget.spend(size_of(argument), name.place)
     match name.value:
         case "I":
             return argument
@@ -83,6 +93,30 @@ def parse_function(tokens: Tokens, names: NameReader | None = None) -> Expressio
         case "diff":
             return differenced(argument, periods, tokens.since(name))
     return call(name.value, argument, place=tokens.since(name))
+
+
+def _run(left: Expression, tokens: Tokens, first: Token, names: NameReader | None) -> Expression:
+    """`left` and all that is added to it, or joined to it by the same logical operator."""
+    joiner = _JOINERS[_operator(tokens.peek())]
+    links = [(joiner, left, tokens.since(first))]
+    while _JOINERS.get(operator := _operator(tokens.peek())) == joiner:
+        tokens.take()
+        operand = parse_expression(tokens, _BINDING_POWER[joiner], names)
+        links.append((operator, operand, tokens.since(first)))
+    return _grouped(links, joiner)
+
+
+def _grouped(links: list[tuple[str, Expression, Place]], joiner: str) -> Expression:
+    """From left to right. A long run is taken in halves, so that its length is not depth."""
+    if len(links) > _LONGEST_RUN:
+        halves = links[: len(links) // 2], links[len(links) // 2 :]
+        return call(joiner, *(_grouped(half, joiner) for half in halves), place=links[-1][2])
+    (operator, total, place), *rest = links
+    if operator == "-":
+        total = call("negative", total, place=place)
+    for operator, operand, place in rest:
+        total = call(operator, total, operand, place=place)
+    return total
 
 
 def _operator(token: Token) -> str:

@@ -1,13 +1,26 @@
 """Hypotheses, constraints and combinations: the grammar of `I()` over coefficients."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
-from ivframe.formula.calculus import ARITHMETIC, derivative
+from ivframe.formula.calculus import ARITHMETIC, gradient
 from ivframe.formula.coefficient_names import Names
-from ivframe.formula.expression import Call, Column, Expression, Text, call, columns_in, walk
+from ivframe.formula.expression import (
+    Call,
+    Column,
+    Expression,
+    Text,
+    call,
+    columns_in,
+    size_of,
+    walk,
+)
 from ivframe.formula.expression_parser import ARITHMETIC_POWER, TRANSFORMS, parse_expression
-from ivframe.formula.tokens import Place, Tokens
+from ivframe.formula.limits import MAX_ENTRIES, Budget, check_length
+from ivframe.formula.places import Place
+from ivframe.formula.tokens import Tokens
 
 _ALLOWED = "+, -, *, /, ^, log, exp, sqrt and abs"
 
@@ -20,28 +33,40 @@ class Hypothesis:
     text: str
     place: Place
 
-    @property
+    @cached_property
     def slopes(self) -> dict[str, Expression]:
         """The derivative with respect to each coefficient in it."""
-        names = (column.name for column in columns_in(self.expression))
-        return {
-            n: slope for n in names if (slope := derivative(self.expression, Column(n))) is not None
-        }
+        return {column.name: slope for column, slope in gradient(self.expression).items()}
 
     @property
     def is_linear(self) -> bool:
         return not any(map(columns_in, self.slopes.values()))
 
 
-def parse_hypotheses(text: str, names: Names) -> list[Hypothesis]:
-    """One for each = in `text`, or for each coefficient if it is only a name."""
+def parse_hypotheses(texts: str | Sequence[str], names: Names) -> list[Hypothesis]:
+    """One for each = in a text, or for each coefficient if the text is only a name."""
+    budget, found = Budget(), list[Hypothesis]()
+    for text in [texts] if isinstance(texts, str) else texts:
+        found += _hypotheses(text, names, budget)
+        _check_count(len(found), found[-1].place)
+    return found
+
+
+def _check_count(count: int, place: Place) -> None:
+    if count > MAX_ENTRIES:
+        raise place.error(f"These are more than {MAX_ENTRIES:,} equalities, the limit.")
+
+
+def _hypotheses(text: str, names: Names, budget: Budget) -> list[Hypothesis]:
+    check_length(text)
     everything = Place(text, 0, len(text))
     if found := names.whole(text):
         return [Hypothesis(Column(name), f"{name} = 0", everything) for name in found]
-    tokens = Tokens(text)
+    tokens = Tokens(text, budget)
     sides = [_side(tokens, names)]
     while tokens.accept("=", "=="):
         sides.append(_side(tokens, names))
+        _check_count(len(sides) - 1, sides[-1][1])
     _expect_end(tokens, "an operator or =")
     if len(sides) == 1:
         return [_about_coefficients(sides[0][0], f"{text.strip()} = 0", everything)]
@@ -52,6 +77,7 @@ def parse_hypotheses(text: str, names: Names) -> list[Hypothesis]:
 
 
 def parse_combination(text: str, names: Names, *, linear: bool) -> Hypothesis:
+    check_length(text)
     everything = Place(text, 0, len(text))
     may_be_function = not linear and text.strip().partition("(")[0] in TRANSFORMS
     if len(found := names.whole(text)) == 1 and not may_be_function:
@@ -71,6 +97,7 @@ def _side(tokens: Tokens, names: Names) -> tuple[Expression, Place]:
     first = tokens.peek()
     expression = parse_expression(tokens, ARITHMETIC_POWER, names.read)
     place = tokens.since(first)
+    tokens.budget.spend(size_of(expression), place)
     for node in walk(expression):
         is_foreign = isinstance(node, Call) and node.operator not in ARITHMETIC
         if is_foreign or isinstance(node, Text) or (isinstance(node, Column) and node.shift):

@@ -1,12 +1,10 @@
 """The frozen specification of a model, whichever way it was spelled."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ivframe.formula.expression import Column, Expression
-from ivframe.formula.tokens import Place
-
-MAX_TERMS = 1_500
+from ivframe.formula.places import Place
 
 # The columns whose combinations are the levels of one absorbed effect.
 Effect = tuple[Column, ...]
@@ -61,7 +59,7 @@ class Model:
 
 @dataclass
 class Draft:
-    """A model as a parser reads it, before it is checked."""
+    """A model as a parser reads it, before it is checked. No list repeats a term."""
 
     dependent: list[Term] = field(default_factory=list)
     exogenous: list[Term] = field(default_factory=list)
@@ -69,19 +67,3 @@ class Draft:
     instruments: list[Term] = field(default_factory=list)
     intercept: bool | None = None
     absorbed: list[Effect] = field(default_factory=list)
-
-
-def distinct(terms: Iterable[Term], place: Place) -> list[Term]:
-    """`terms` without repeats. It stops at the limit, so a huge expansion is never made."""
-    found: dict[Term, None] = {}
-    for term in terms:
-        found[term] = None
-        if len(found) > MAX_TERMS:
-            raise place.error(f"This expands to more than {MAX_TERMS:,} terms, the limit.")
-    return list(found)
-
-
-def interactions(left: Sequence[Term], right: Sequence[Term], place: Place) -> list[Term]:
-    """Every term of `left` times every term of `right`."""
-    products = (a.variables + b.variables for a in left for b in right)
-    return distinct((Term(tuple(dict.fromkeys(product))) for product in products), place)

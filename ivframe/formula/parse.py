@@ -4,20 +4,24 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 from ivframe.errors import DataError, FormulaError, IdentificationError, OptionError, listing
+from ivframe.formula.expansion import distinct
 from ivframe.formula.expression import Column, columns_in
-from ivframe.formula.model import Draft, Effect, Model, Term, Variable, distinct
+from ivframe.formula.limits import MAX_EFFECTS, Budget, check_term_count
+from ivframe.formula.model import Draft, Effect, Model, Term, Variable
+from ivframe.formula.places import Place
 from ivframe.formula.r_style import parse_effects, parse_formula, parse_terms
 from ivframe.formula.stata_style import parse_varlist
-from ivframe.formula.tokens import Place, Tokens
+from ivframe.formula.tokens import Tokens
 
 Entry = str | Variable
 
-_MOST_EFFECTS = 10
 
-
-def model_from_text(text: str, *, intercept: bool | None = None) -> Model:
+def model_from_text(
+    text: str, *, intercept: bool | None = None, budget: Budget | None = None
+) -> Model:
     """Text with `~` is R's style, text without it Stata's."""
-    draft = parse_formula(text) if _has_tilde(text) else parse_varlist(text)
+    budget = budget or Budget()
+    draft = parse_formula(text, budget) if _has_tilde(text) else parse_varlist(text, budget)
     return _checked(draft, intercept)
 
 
@@ -29,6 +33,7 @@ def model_from_lists(
     *,
     intercept: bool | None = None,
     columns: Collection[str] = (),
+    budget: Budget | None = None,
 ) -> Model:
     """The keyword spelling. An entry that is one of `columns` needs no backticks."""
     if dependent not in columns and _has_tilde(dependent):
@@ -37,19 +42,25 @@ def model_from_lists(
             "name. Give either a formula or the lists."
         )
 
-    y, x, d, z = (terms_of(each, columns) for each in ([dependent], exog, endog, instruments))
+    y, x, d, z = (
+        terms_of(each, columns, budget) for each in ([dependent], exog, endog, instruments)
+    )
     return _checked(Draft(y, x, d, z), intercept)
 
 
-def terms_of(entries: Sequence[Entry], columns: Collection[str]) -> list[Term]:
+def terms_of(
+    entries: Sequence[Entry], columns: Collection[str], budget: Budget | None = None
+) -> list[Term]:
+    shared = budget or Budget()
+
     def terms(entry: Entry) -> list[Term]:
         if isinstance(entry, Variable):
             return [Term((entry,))]
         if entry in columns:
             return [Term((Variable(Column(entry), entry),))]
-        return parse_terms(entry)
+        return parse_terms(entry, shared)
 
-    return [term for entry in entries for term in terms(entry)]
+    return distinct((term for entry in entries for term in terms(entry)), shared)
 
 
 def variance_model(mean: Model, entries: Sequence[Entry], columns: Collection[str]) -> Model:
@@ -78,13 +89,13 @@ def variance_model(mean: Model, entries: Sequence[Entry], columns: Collection[st
 
 def is_one_term(text: str) -> bool:
     try:
-        return len(parse_terms(text)) == 1
+        return len(parse_terms(text, Budget())) == 1
     except FormulaError:
         return False
 
 
 def _has_tilde(text: str) -> bool:
-    return any(token.is_symbol("~") for token in Tokens(text).all)
+    return "~" in text and any(token.is_symbol("~") for token in Tokens(text).all)
 
 
 def _checked(draft: Draft, intercept: bool | None) -> Model:
@@ -92,11 +103,11 @@ def _checked(draft: Draft, intercept: bool | None) -> Model:
         raise OptionError(f"intercept={intercept} contradicts the formula.")
     has_intercept = False not in (intercept, draft.intercept)
     dependent = _only_dependent(draft.dependent)
-    exogenous = distinct(draft.exogenous, Place())
-    endogenous = distinct(draft.endogenous, Place())
+    exogenous, endogenous = draft.exogenous, draft.endogenous
     # An exogenous regressor instruments itself, so listing it again adds nothing.
     known = set(exogenous)
-    instruments = [term for term in distinct(draft.instruments, Place()) if term not in known]
+    instruments = [term for term in draft.instruments if term not in known]
+    check_term_count(len(exogenous) + len(endogenous) + len(instruments), Place())
 
     for term in (*exogenous, *endogenous, *instruments):
         if term == draft.dependent[0]:
@@ -104,10 +115,11 @@ def _checked(draft: Draft, intercept: bool | None) -> Model:
         for variable in term.variables:
             if not columns_in(variable.expression):
                 raise variable.place.error(f"{variable.label!r} uses no column.")
+    excluded = set(instruments)
     for term in endogenous:
         if term in known:
             raise term.place.error(f"{term.label!r} is listed as both exogenous and endogenous.")
-        if term in instruments:
+        if term in excluded:
             raise term.place.error(f"{term.label!r} is endogenous and cannot instrument itself.")
     if draft.instruments and not endogenous:
         raise FormulaError("There are instruments but no endogenous regressor. Name it in endog=.")
@@ -126,7 +138,8 @@ def absorbing(model: Model, entries: Sequence[str], columns: Collection[str]) ->
     """With the effects in `absorb=`. An entry that is one of `columns` needs no backticks."""
     if entries and model.absorbed:
         raise OptionError("The formula has absorbed effects after '|'. Leave out absorb=.")
-    each = ([(Column(entry),)] if entry in columns else parse_effects(entry) for entry in entries)
+    budget = Budget()
+    each = ([(Column(e),)] if e in columns else parse_effects(e, budget) for e in entries)
     return _with_effects(model, [effect for effects in each for effect in effects])
 
 
@@ -137,8 +150,10 @@ def _with_effects(model: Model, effects: Sequence[Effect]) -> Model:
     if not (model.exogenous or model.endogenous):
         raise FormulaError("Beside its absorbed effects the model needs a regressor.")
     unique = {frozenset(effect): tuple(dict.fromkeys(effect)) for effect in effects}
-    if len(unique) > _MOST_EFFECTS:
-        raise FormulaError(f"At most {_MOST_EFFECTS} effects can be absorbed.")
+    if len(unique) > MAX_EFFECTS:
+        raise FormulaError(
+            f"At most {MAX_EFFECTS} effects can be absorbed, the limit. Enter others as factors."
+        )
     return replace(model, absorbed=tuple(unique.values()), intercept=True)
 
 

@@ -1,13 +1,19 @@
 """Formulas with `~`: the bracket form and the fixest form."""
 
+from collections.abc import Iterable
+from itertools import chain
+
+from ivframe.formula.expansion import TermSet, distinct, products, to_order
 from ivframe.formula.expression import Column
-from ivframe.formula.model import Draft, Effect, Term, distinct, interactions
-from ivframe.formula.tokens import Place, Token, Tokens
+from ivframe.formula.limits import Budget
+from ivframe.formula.model import Draft, Effect, Term
+from ivframe.formula.places import Place
+from ivframe.formula.tokens import Token, Tokens
 from ivframe.formula.variables import parse_call, parse_column, starts_call
 
 
-def parse_formula(text: str) -> Draft:
-    tokens = Tokens(text)
+def parse_formula(text: str, budget: Budget) -> Draft:
+    tokens = Tokens(text, budget)
     draft = Draft(dependent=_sum(tokens))
     tokens.expect("~")
     draft.exogenous = _sum(tokens, draft)
@@ -17,17 +23,17 @@ def parse_formula(text: str) -> Draft:
     return draft
 
 
-def parse_terms(text: str) -> list[Term]:
+def parse_terms(text: str, budget: Budget) -> list[Term]:
     """One entry of `exog=`, `endog=` or `instruments=`."""
-    tokens = Tokens(text)
+    tokens = Tokens(text, budget)
     terms = _sum(tokens)
     tokens.expect_end("'+' or the end of the term")
     return terms
 
 
-def parse_effects(text: str) -> list[Effect]:
+def parse_effects(text: str, budget: Budget) -> list[Effect]:
     """One entry of `absorb=`."""
-    tokens = Tokens(text)
+    tokens = Tokens(text, budget)
     effects = _effects(tokens)
     tokens.expect_end("'+', '^' or the end of the effects")
     return effects
@@ -50,10 +56,12 @@ def _part_after_bar(tokens: Tokens, draft: Draft, bar: Token) -> None:
 
 
 def _effects(tokens: Tokens) -> list[Effect]:
-    effects: list[Effect] = [(_key(tokens),)]
+    effects = [[_key(tokens)]]
     while joint := tokens.accept("+", "^", ":"):
-        effects += [(_key(tokens),) if joint.value == "+" else (*effects.pop(), _key(tokens))]
-    return effects
+        if joint.value == "+":
+            effects.append([])
+        effects[-1].append(_key(tokens))
+    return list(map(tuple, effects))
 
 
 def _key(tokens: Tokens) -> Column:
@@ -83,7 +91,7 @@ def _first_stage(tokens: Tokens, draft: Draft, opening: Token) -> None:
 
 def _sum(tokens: Tokens, draft: Draft | None = None) -> list[Term]:
     """Terms joined by + and -. The main right-hand side has a `draft` to put the rest in."""
-    terms: list[Term] = []
+    terms = TermSet(tokens.budget)
     sign = tokens.accept("+", "-")
     while True:
         first = tokens.peek()
@@ -93,16 +101,18 @@ def _sum(tokens: Tokens, draft: Draft | None = None) -> list[Term]:
         elif draft is not None and not removes and tokens.accept("["):
             _first_stage(tokens, draft, first)
             tokens.expect("]")
-        elif removes:
-            terms = _without(terms, _product(tokens), tokens.since(first))
-        else:
-            terms += _product(tokens)
+        elif not removes:
+            terms.add(_product(tokens), tokens.since(first))
+        elif not terms.remove(_product(tokens)):
+            raise tokens.since(first).error(
+                "'-' removes a term, and this one is not in the model. To subtract, write I(a - b)."
+            )
         if tokens.peek().is_symbol("/", "%", "<", ">", "<=", ">=", "==", "!=", "&"):
             raise tokens.peek().place.error(
                 "Put arithmetic and comparisons inside I(), as in I(a / b)."
             )
         if not (sign := tokens.accept("+", "-")):
-            return distinct(terms, first.place)
+            return terms.as_list()
 
 
 def _set_intercept(draft: Draft, wanted: bool, place: Place) -> None:
@@ -111,36 +121,30 @@ def _set_intercept(draft: Draft, wanted: bool, place: Place) -> None:
     draft.intercept = wanted
 
 
-def _without(terms: list[Term], removed: list[Term], place: Place) -> list[Term]:
-    if not set(removed) & set(terms):
-        raise place.error(
-            "'-' removes a term, and this one is not in the model. To subtract, write I(a - b)."
-        )
-    return [term for term in terms if term not in removed]
-
-
 def _product(tokens: Tokens) -> list[Term]:
     terms = _interaction(tokens)
     while star := tokens.accept("*"):
         right = _interaction(tokens)
-        terms = distinct([*terms, *right, *_crossed(terms, right, star)], star.place)
+        terms = distinct(
+            chain(terms, right, _crossed(terms, right, star)), tokens.budget, star.place
+        )
     return terms
 
 
 def _interaction(tokens: Tokens) -> list[Term]:
     terms = _power(tokens)
     while colon := tokens.accept(":"):
-        terms = _crossed(terms, _power(tokens), colon)
+        terms = distinct(_crossed(terms, _power(tokens), colon), tokens.budget, colon.place)
     return terms
 
 
-def _crossed(left: list[Term], right: list[Term], operator: Token) -> list[Term]:
+def _crossed(left: list[Term], right: list[Term], operator: Token) -> Iterable[Term]:
     if len(left) == 1 and left == right:
         label = left[0].label
         raise operator.place.error(
             f"A term interacted with itself is not its square. Write I({label}^2)."
         )
-    return interactions(left, right, operator.place)
+    return products(left, right)
 
 
 def _power(tokens: Tokens) -> list[Term]:
@@ -155,10 +159,7 @@ def _power(tokens: Tokens) -> list[Term]:
     order = tokens.whole_number()
     if order < 1:
         raise caret.place.error("Terms can be crossed only to a positive order.")
-    crossed = terms
-    for _ in range(min(order, len(terms)) - 1):
-        crossed = distinct([*crossed, *interactions(crossed, terms, caret.place)], caret.place)
-    return crossed
+    return to_order(terms, order, tokens.budget, caret.place)
 
 
 def _atom(tokens: Tokens) -> list[Term]:

@@ -3,7 +3,7 @@
 from ivframe.formula.coefficient_names import Names
 from ivframe.formula.expression import Column, Expression, apply, columns_in
 from ivframe.formula.expression_parser import ARITHMETIC_POWER, parse_expression
-from ivframe.formula.tokens import Tokens
+from ivframe.formula.tokens import Tokens, name_in
 
 # What the names of coefficients and of linear indices start with. No column's name can.
 COEFFICIENT, INDEX = "\0b ", "\0xb "
@@ -18,10 +18,7 @@ def parse_row_expression(text: str, names: Names) -> Expression:
         if word == "xb":
             tokens.take()
             inside = tokens.take_enclosed() if tokens.peek().is_symbol("(") else []
-            written = inside[0].place.to(inside[-1].place).written if inside else ""
-            return Column(
-                INDEX + (inside[0].value if len(inside) == 1 else written), place=token.place
-            )
+            return Column(INDEX + name_in(inside), place=token.place)
         if token.is_symbol("[") or (word == "_b" and tokens.peek(1).is_symbol("[")):
             found = names.read(tokens)
             return found and Column(COEFFICIENT + found.name, place=found.place)

@@ -4,9 +4,12 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
-from ivframe.formula.expression import Number, call, differenced, lagged
-from ivframe.formula.model import MAX_TERMS, Draft, Term, Variable, distinct
-from ivframe.formula.tokens import MAX_NESTING, Place, Token, Tokens
+from ivframe.formula.expansion import TermSet
+from ivframe.formula.expression import Number, call, differenced, lagged, size_of
+from ivframe.formula.limits import MAX_NESTING, Budget, check_term_count
+from ivframe.formula.model import Draft, Term, Variable
+from ivframe.formula.places import Place
+from ivframe.formula.tokens import Token, Tokens
 from ivframe.formula.variables import is_function, parse_call, parse_column, starts_call
 
 _OPERATOR = re.compile(
@@ -33,21 +36,21 @@ class _Operand:
 _Product = tuple[_Operand, ...]
 
 
-def parse_varlist(text: str) -> Draft:
-    tokens = Tokens(text, dotted_names=False)
-    draft = Draft(dependent=_terms(_crossing(tokens)))
+def parse_varlist(text: str, budget: Budget) -> Draft:
+    tokens, exogenous = Tokens(text, budget, dotted_names=False), TermSet(budget)
+    draft = Draft(dependent=_terms(_crossing(tokens), budget))
     while tokens.peek().kind != "end":
         if not _opens_first_stage(tokens):
-            draft.exogenous += _terms(_crossing(tokens))
+            exogenous.add(_terms(_crossing(tokens), budget))
             continue
         opening = tokens.take()
         if draft.endogenous:
             raise opening.place.error("List all endogenous regressors together: (d1 d2 = z1 z2).")
-        draft.endogenous = _terms(_list(tokens))
+        draft.endogenous = _terms(_list(tokens), budget)
         tokens.expect("=")
-        draft.instruments = _terms(_list(tokens))
+        draft.instruments = _terms(_list(tokens), budget)
         tokens.expect(")")
-    return draft
+    return replace(draft, exogenous=exogenous.as_list())
 
 
 def _opens_first_stage(tokens: Tokens) -> bool:
@@ -64,7 +67,9 @@ def _opens_first_stage(tokens: Tokens) -> bool:
 def _list(tokens: Tokens) -> list[_Product]:
     products = _crossing(tokens)
     while not (tokens.peek().is_symbol(")", "=") or tokens.peek().kind == "end"):
+        first = tokens.peek()
         products += _crossing(tokens)
+        check_term_count(len(products), tokens.since(first))
     return products
 
 
@@ -73,30 +78,30 @@ def _crossing(tokens: Tokens) -> list[_Product]:
     products = _interaction(tokens)
     while hashes := tokens.accept("##"):
         left, right = _as_crossed(products), _as_crossed(_interaction(tokens))
-        products = left + right + _times(left, right, hashes.place)
+        products = left + right + _times(left, right, tokens.budget, hashes.place)
     return products
 
 
 def _interaction(tokens: Tokens) -> list[_Product]:
     products = _operand(tokens)
     while sign := tokens.accept("#"):
-        products = _times(_as_crossed(products), _as_crossed(_operand(tokens)), sign.place)
+        products = _times(
+            _as_crossed(products), _as_crossed(_operand(tokens)), tokens.budget, sign.place
+        )
     return products
 
 
-def _times(left: list[_Product], right: list[_Product], place: Place) -> list[_Product]:
-    _check_size(len(left) * len(right), place)
+def _times(
+    left: list[_Product], right: list[_Product], budget: Budget, place: Place
+) -> list[_Product]:
+    check_term_count(len(left) * len(right), place)
+    budget.spend(len(right) * sum(map(len, left)) + len(left) * sum(map(len, right)), place)
     return [a + b for a in left for b in right]
-
-
-def _check_size(terms: int, place: Place) -> None:
-    if terms > MAX_TERMS:
-        raise place.error(f"This expands to more than {MAX_TERMS:,} terms, the limit.")
 
 
 def _as_crossed(products: list[_Product]) -> list[_Product]:
     def crossed(operand: _Operand) -> _Operand:
-        if operand.continuous:
+        if operand.continuous or operand.variable.categorical:
             return operand
         return _Operand(replace(operand.variable, categorical=True))
 
@@ -126,14 +131,16 @@ def _operand(tokens: Tokens) -> list[_Product]:
 def _prefixed(tokens: Tokens) -> list[_Product]:
     """An operand under operators such as `i.`, `L2D.` or `L(1/3).`."""
     prefix = tokens.take()
+    if len(prefix.value) > MAX_NESTING:
+        raise prefix.place.error(f"These operators pass the limit of {MAX_NESTING} characters.")
     spellings = [prefix.value.lower()]
     if tokens.accept("("):
         spellings = [f"{spellings[0]}{periods}" for periods in _number_list(tokens)]
     tokens.expect(".")
     products = _operand(tokens)
-    _check_size(len(products) * len(spellings), prefix.place)
+    check_term_count(len(products) * len(spellings), prefix.place)
     return [
-        tuple(_apply(spelling, operand, prefix) for operand in product)
+        tuple(_apply(spelling, operand, prefix, tokens.budget) for operand in product)
         for product in products
         for spelling in spellings
     ]
@@ -146,14 +153,14 @@ def _number_list(tokens: Tokens) -> list[int]:
         first = last = tokens.whole_number()
         if tokens.accept("/"):
             last = tokens.whole_number()
-        _check_size(len(numbers) + abs(last - first), start.place)
+        check_term_count(len(numbers) + abs(last - first) + 1, tokens.since(start))
         step = 1 if last >= first else -1
         numbers += range(first, last + step, step)
         tokens.accept(",")
     return numbers
 
 
-def _apply(spelling: str, operand: _Operand, prefix: Token) -> _Operand:
+def _apply(spelling: str, operand: _Operand, prefix: Token, budget: Budget) -> _Operand:
     operators = list(_OPERATOR.finditer(spelling))
     if "".join(operator.group() for operator in operators) != spelling:
         raise prefix.place.error(
@@ -169,6 +176,8 @@ def _apply(spelling: str, operand: _Operand, prefix: Token) -> _Operand:
         else:
             base = int(operator["base"]) if operator["base"] else variable.base
             variable = replace(variable, categorical=True, base=base)
+        # The label is copied too, and may be longer than the expression.
+        budget.spend(max(size_of(variable.expression), len(variable.label)), prefix.place)
     return _Operand(variable, continuous)
 
 
@@ -190,10 +199,13 @@ def _in_time(variable: Variable, operator: str, periods: int, place: Place) -> V
     return replace(moved, label=f"{function}({variable.label}{distance})")
 
 
-def _terms(products: list[_Product]) -> list[Term]:
-    counts = [Counter(operand.variable for operand in product) for product in products]
-    terms = [Term(tuple(_raised(*pair) for pair in count.items())) for count in counts]
-    return distinct(terms, terms[0].place)
+def _terms(products: list[_Product], budget: Budget) -> list[Term]:
+    def term(product: _Product) -> Term:
+        variables = [operand.variable for operand in product]
+        budget.spend(sum(size_of(each.expression) for each in variables), variables[0].place)
+        return Term(tuple(_raised(*pair) for pair in Counter(variables).items()))
+
+    return list(dict.fromkeys(map(term, products)))
 
 
 def _raised(variable: Variable, power: int) -> Variable:

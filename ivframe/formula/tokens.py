@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from typing import Literal, cast
 
 from ivframe.errors import FormulaError
-
-MAX_NESTING = 100
-_CONTEXT = 50
+from ivframe.formula.limits import MAX_NESTING, Budget, check_length
+from ivframe.formula.places import Place
 
 TokenKind = Literal["name", "quoted", "number", "text", "symbol", "end"]
 
@@ -25,36 +24,6 @@ _WITH_PLAIN_NAMES = re.compile(_PATTERN.format(rest=r"\w"), re.VERBOSE)
 
 
 @dataclass(frozen=True)
-class Place:
-    """A stretch of the user's text."""
-
-    source: str = ""
-    start: int = 0
-    end: int = 0
-
-    @property
-    def written(self) -> str:
-        return self.source[self.start : self.end]
-
-    def to(self, last: "Place") -> "Place":
-        return Place(self.source, self.start, last.end)
-
-    def mark(self, message: str) -> str:
-        """`message`, then the text with this stretch underlined."""
-        if not self.source:
-            return message
-        first, last = max(0, self.start - _CONTEXT), min(self.end, self.start + _CONTEXT)
-        lead = "..." if first else ""
-        tail = "..." if last + _CONTEXT < len(self.source) else ""
-        shown = re.sub(r"\s", " ", self.source[first : last + _CONTEXT])
-        carets = " " * (len(lead) + self.start - first) + "^" * max(1, last - self.start)
-        return f"{message}\n    {lead}{shown}{tail}\n    {carets}"
-
-    def error(self, message: str) -> FormulaError:
-        return FormulaError(self.mark(message))
-
-
-@dataclass(frozen=True)
 class Token:
     kind: TokenKind
     value: str
@@ -67,7 +36,12 @@ class Token:
 class Tokens:
     """A cursor over the tokens of one text."""
 
-    def __init__(self, source: str, *, dotted_names: bool = True) -> None:
+    def __init__(
+        self, source: str, budget: Budget | None = None, *, dotted_names: bool = True
+    ) -> None:
+        check_length(source)
+        self.budget = budget or Budget()
+        self.budget.spend(len(source), Place(source, 0, len(source)))
         self.all = list(_split(source, _WITH_DOTTED_NAMES if dotted_names else _WITH_PLAIN_NAMES))
         self._position = 0
         self._nesting = 0
@@ -129,9 +103,21 @@ class Tokens:
         """Count one level of recursion, so that deep nesting is refused and cannot crash."""
         self._nesting += 1
         if self._nesting > MAX_NESTING:
-            raise self.peek().place.error(f"This nests more than {MAX_NESTING} levels deep.")
+            raise self.peek().place.error(
+                f"This nests more than {MAX_NESTING} levels deep, the limit."
+            )
         yield
         self._nesting -= 1
+
+
+def written(tokens: list[Token]) -> str:
+    """The text from the first of `tokens` to the last."""
+    return tokens[0].place.to(tokens[-1].place).written if tokens else ""
+
+
+def name_in(tokens: list[Token]) -> str:
+    """As `written`, but a name that stands alone loses its backticks."""
+    return tokens[0].value if len(tokens) == 1 else written(tokens)
 
 
 def _split(source: str, pattern: re.Pattern[str]) -> Iterator[Token]:

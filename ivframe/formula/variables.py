@@ -1,11 +1,10 @@
 """Reads one variable: a column, a function of columns, or `C(...)`."""
 
-import re
-
 from ivframe.formula.expression import Column
 from ivframe.formula.expression_parser import FUNCTIONS, parse_expression, parse_function
 from ivframe.formula.model import Variable
-from ivframe.formula.tokens import Place, Tokens
+from ivframe.formula.places import Place
+from ivframe.formula.tokens import Tokens
 
 
 def parse_column(tokens: Tokens) -> Variable:
@@ -64,4 +63,4 @@ def _base(tokens: Tokens) -> str | float:
 
 
 def _label(place: Place) -> str:
-    return re.sub(r"\s*\n\s*", " ", place.written)
+    return " ".join(filter(None, (line.strip() for line in place.written.split("\n"))))

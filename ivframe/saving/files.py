@@ -13,7 +13,7 @@ from ivframe.saving.codec import decoded, encoded
 from ivframe.saving.record import Record
 
 FORMAT, VERSION = "ivframe fit", 1
-_MOST_BYTES = 1_000_000_000
+MAX_BYTES = 1_000_000_000
 
 
 def write_record(record: Record, path: object) -> None:
@@ -33,6 +33,7 @@ def write_record(record: Record, path: object) -> None:
                 json.dump(document, file, separators=(",", ":"))
                 file.flush()
                 os.fsync(file.fileno())
+            _check_size(partial, "This fit's file would be")
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
@@ -45,8 +46,9 @@ def write_record(record: Record, path: object) -> None:
 def read_record(path: object) -> Record:
     file = _path(path)
     try:
-        if not _looks_like_a_fit(file) or file.stat().st_size > _MOST_BYTES:
+        if not _looks_like_a_fit(file):
             raise DataError(f"{str(path)!r} is not a fit that fit.save wrote.")
+        _check_size(file, f"{str(path)!r} is")
         document = json.loads(file.read_bytes())
         if document["version"] > VERSION:
             raise DataError(
@@ -97,6 +99,14 @@ def _check(record: Record) -> None:
         sizes.append((probit.psi @ probit.psi < 1 and (np.diag(probit.root) > 0).all(), True))
     if not count or any(found != expected for found, expected in sizes):
         raise ValueError("sizes disagree")
+
+
+def _check_size(file: Path, subject: str) -> None:
+    if (size := file.stat().st_size) > MAX_BYTES:
+        raise DataError(
+            f"{subject} {size:,} bytes long, and the limit on a saved fit is {MAX_BYTES:,}. Keep "
+            "the tables of so large a fit, such as tidy() and fixed_effects(), as Parquet."
+        )
 
 
 def _looks_like_a_fit(file: Path) -> bool:
