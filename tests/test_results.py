@@ -105,6 +105,26 @@ def test_a_bad_level(data, level):
         iv.tsls(data, MODEL).tidy(level)
 
 
+def test_a_call_of_another_kind_of_fit_names_the_way_out(data):
+    cases = [
+        (iv.tsls(data, MODEL), "independence", "only sureg"),
+        (iv.sureg(data, ["y x1", "d z1"]), "first_stage", "only tsls"),
+        (iv.probit(data, "I(y > 0) ~ x1"), "structural_break", "only ols and tsls"),
+        (iv.ols(data, "y ~ x1", by="kind"), "coef", r"fits\[key\].coef"),
+    ]
+    for fit, name, message in cases:
+        with pytest.raises(iv.IvframeError, match=message):
+            getattr(fit, name)
+        assert not hasattr(fit, name)
+        with pytest.raises(AttributeError, match="no attribute 'misspelt'"):
+            fit.misspelt()
+
+
+def test_a_switch_takes_no_other_value(data):
+    with pytest.raises(iv.IvframeError, match="True or False"):
+        iv.tsls(data, MODEL).vcov("robust")
+
+
 def test_a_fit_holds_no_rows_and_cannot_be_changed(data):
     fit = iv.tsls(pl.concat([data] * 100), MODEL, vcov="robust")
     shown = str(fit)

@@ -111,6 +111,8 @@ OLS, TSLS = FITS.values()
 PLOTS = {
     "one fit": (OLS, "kind[c]"),
     "a system": (iv.sureg(system_data(), SYSTEM), "y3"),
+    "groups": (iv.tsls(DATA, MODEL, by="kind"), "kind = c"),
+    "groups of systems": (iv.sureg(DATA, ["y x1", "d z1"], by="kind"), "[d]z1"),
     "several fits": (iv.compare(FITS), "2SLS"),
     "effects": (OLS.margins(dydx="*"), "Effect on the linear prediction"),
     "a factor's margins": (OLS.margins("kind", over="region"), "region = 4"),
@@ -130,6 +132,16 @@ def test_each_plot_renders_with_its_marks(result, label):
     assert re.search(r'class="mark-(symbol|line) role-mark[^>]*><path', picture)
     assert "NaN" not in picture
     assert "<table" in result._repr_html_()
+
+
+def test_a_plot_of_grouped_probits_leaves_out_the_first_stages():
+    women = iv.datasets.load("mroz")
+    fits = iv.probit(women, "inlf ~ age + [educ ~ motheduc]", by="city")
+    assert fits.plot().data.select("group", "term", "estimate").rows() == [
+        (f"city = {city}", term, fit.coef[term])
+        for city, fit in fits.items()
+        for term in ("[inlf]age", "[inlf]educ")
+    ]
 
 
 def test_the_curve_is_the_tests_p_value():

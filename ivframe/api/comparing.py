@@ -3,16 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from ivframe import options as checks
-from ivframe.errors import (
-    ArgumentError,
-    NotApplicableError,
-)
+from ivframe.errors import ArgumentError, NotApplicableError
 from ivframe.estimators.probit import MODEL_BASED
 from ivframe.journal import Journal
 from ivframe.postestimation.hausman import hausman as hausman_test
+from ivframe.report.comparison import Style
 from ivframe.results import Fit
 from ivframe.results.comparison import Comparison
-from ivframe.results.tables import TestResult
+from ivframe.results.tests import TestResult
 
 
 def hausman(consistent: Fit, efficient: Fit) -> TestResult:
@@ -54,26 +52,18 @@ def compare(
         digits: decimals, with more wherever a standard error needs them.
     """
     listed = fits_in("compare", fits.values() if isinstance(fits, Mapping) else fits)
-    titles = (
-        list(map(str, fits))
-        if isinstance(fits, Mapping)
-        else [f"({i + 1})" for i in range(len(listed))]
-    )
-    checks.check_switch("stars", stars)
+    numbers = [f"({number + 1})" for number in range(len(listed))]
+    titles = list(map(str, fits)) if isinstance(fits, Mapping) else numbers
     labels = {name: name for name in checks.texts("terms=", [terms], optional=True)}
-    labels |= (
-        {name: str(label) for name, label in terms.items()} if isinstance(terms, Mapping) else {}
-    )
-    return Comparison(
-        dict(zip(titles, listed, strict=True)),
-        labels,
-        None if statistics is None else checks.texts("statistics=", [statistics], optional=True),
-        diagnostics
-        if isinstance(diagnostics, bool)
-        else checks.texts("diagnostics=", [diagnostics]),
-        stars,
-        checks.check_count("digits", digits, most=15),
-    )
+    if isinstance(terms, Mapping):
+        labels = {name: str(label) for name, label in terms.items()}
+    if statistics is not None:
+        statistics = checks.texts("statistics=", [statistics], optional=True)
+    if not isinstance(diagnostics, bool):
+        diagnostics = checks.texts("diagnostics=", [diagnostics])
+    checks.check_switch("stars", stars)
+    style = Style(statistics, diagnostics, stars, checks.check_count("digits", digits, most=15))
+    return Comparison(dict(zip(titles, listed, strict=True)), labels, style)
 
 
 def fits_in(taker: str, given: object) -> list[Fit]:

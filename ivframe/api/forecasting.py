@@ -5,24 +5,19 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+import polars as pl
 
 from ivframe import options as checks
 from ivframe.api.comparing import fits_in
 from ivframe.engine import Moment
 from ivframe.engine.scoring import Scoring
-from ivframe.errors import (
-    DataError,
-    NotApplicableError,
-    OptionError,
-    counted,
-    require_choice,
-)
+from ivframe.errors import DataError, NotApplicableError, OptionError, counted, require_choice
 from ivframe.journal import Journal
 from ivframe.postestimation import forecasting
 from ivframe.report.frames import check_level
 from ivframe.results import Fit
 from ivframe.results.forecast import Forecast, forecast_frame
-from ivframe.sources import open_source
+from ivframe.sources import Source, open_source
 
 _MOST_SIMULATED_VALUES = 100_000_000
 
@@ -52,14 +47,7 @@ def forecast(
         uncertainty: which of the normal errors and the coefficients are drawn.
         seed: makes the draws repeatable.
     """
-    given = (
-        fits.values() if isinstance(fits, Mapping) else [fits] if isinstance(fits, Fit) else fits
-    )
-    listed, journal = fits_in("forecast", given), Journal()
-    if any(fit._record.probit for fit in listed):
-        raise NotApplicableError("forecast solves linear equations. After a probit, use predict().")
-    for fit in listed:
-        fit._record.equations[0].require_no_effects("forecast")
+    listed, journal = _linear_fits(fits), Journal()
     checks.check_switch("dynamic", dynamic)
     require_choice("uncertainty", uncertainty, ("both", "residuals", "coefficients"))
     check_level(level)
@@ -73,20 +61,7 @@ def forecast(
     model = forecasting.Model(sources, exact, source.columns)
 
     scoring = _joint_scoring(listed)
-    (first,), last = (
-        checks.times([start], "start"),
-        checks.times(None if end is None else [end], "end"),
-    )
-    rows = scoring.read(source, model.inputs, journal, with_places=True)
-    rows = rows.drop_nulls(["tick", "panel"]).sort("panel", "tick")
-    time = str(scoring.setting.time)
-    if rows.select("panel", "tick").is_duplicated().any():
-        raise DataError(f"The time column {time!r} repeats a period. Remove the duplicates.")
-    is_wanted = scoring.between(rows["time"], first, *last)
-    if not is_wanted.any():
-        raise DataError(
-            f"The data has no row with {time!r} from {start} on. Add a row for each period."
-        )
+    rows, is_wanted = _rows(scoring, source, model, start, end, journal)
     if is_wanted.sum() * draws.paths * len(model.unknowns) > _MOST_SIMULATED_VALUES:
         raise OptionError("These paths would not fit in memory. Give fewer simulations= or rows.")
     places = forecasting.Places(
@@ -107,12 +82,44 @@ def forecast(
             raise DataError(f"No forecast can be made {problem}.")
         journal.warn(f"The forecast is null {problem}.")
     journal.raise_warnings()
-    keys = {"panel": scoring.setting.panel, "time": time}
-    places_frame = rows.filter(is_wanted).select(key for key, name in keys.items() if name)
-    frame = forecast_frame(places_frame, model.unknowns, actual, paths, level)
-    return Forecast(
-        frame, {key: name for key, name in keys.items() if name}, dynamic, simulations, level
+    named = {"panel": scoring.setting.panel, "time": scoring.setting.time}
+    keys = {key: name for key, name in named.items() if name}
+    frame = forecast_frame(
+        rows.filter(is_wanted).select(*keys), model.unknowns, actual, paths, level
     )
+    return Forecast(frame, keys, dynamic, simulations, level)
+
+
+def _linear_fits(fits: object) -> list[Fit]:
+    given = fits.values() if isinstance(fits, Mapping) else fits
+    listed = fits_in("forecast", [given] if isinstance(given, Fit) else given)
+    if any(fit._record.probit for fit in listed):
+        raise NotApplicableError("forecast solves linear equations. After a probit, use predict().")
+    for fit in listed:
+        fit._record.equations[0].require_no_effects("forecast")
+    return listed
+
+
+def _rows(
+    scoring: Scoring,
+    source: Source,
+    model: forecasting.Model,
+    start: Moment,
+    end: Moment | None,
+    journal: Journal,
+) -> tuple[pl.DataFrame, pl.Series]:
+    """The model's inputs in order of panel and time, and which of the rows to forecast."""
+    span = checks.times([start], "start") + checks.times(None if end is None else [end], "end")
+    rows = scoring.read(source, model.inputs, journal, with_places=True)
+    rows, time = rows.drop_nulls(["tick", "panel"]).sort("panel", "tick"), scoring.setting.time
+    if rows.select("panel", "tick").is_duplicated().any():
+        raise DataError(f"The time column {time!r} repeats a period. Remove the duplicates.")
+    is_wanted = scoring.between(rows["time"], *span)
+    if not is_wanted.any():
+        raise DataError(
+            f"The data has no row with {time!r} from {start} on. Add a row for each period."
+        )
+    return rows, is_wanted
 
 
 def _joint_scoring(fits: Sequence[Fit]) -> Scoring:

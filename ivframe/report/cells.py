@@ -10,13 +10,9 @@ _MOST_NAMES = 30
 
 
 def of_any_kind(value: str | float | None) -> str:
-    return (
-        value
-        if isinstance(value, str)
-        else f"{value:,}"
-        if isinstance(value, int)
-        else number(value)
-    )
+    if isinstance(value, str):
+        return value
+    return f"{value:,}" if isinstance(value, int) else number(value)
 
 
 def number(value: float | None) -> str:

@@ -6,7 +6,8 @@ import polars as pl
 
 from ivframe.errors import counted
 from ivframe.journal import Scan
-from ivframe.report.layout import Block, Grid, Page, Report, report
+from ivframe.report.page import Block, Grid, Page
+from ivframe.report.printout import Report, report
 
 _SCHEMA = {
     "scan": pl.Int64,

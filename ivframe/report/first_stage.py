@@ -4,7 +4,7 @@ import polars as pl
 
 from ivframe.diagnostics.first_stage import Stage, Strength
 from ivframe.report import cells
-from ivframe.report.layout import Block, Grid, Page
+from ivframe.report.page import Block, Grid, Page
 from ivframe.report.tests import findings_grid
 
 _STAGES = {

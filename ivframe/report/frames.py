@@ -9,7 +9,7 @@ from scipy.special import chdtrc, chdtri, fdtrc, fdtri, ndtr, ndtri, stdtr, stdt
 
 from ivframe.arrays import Floats, Integers
 from ivframe.engine.effects.estimated import EstimatedEffect
-from ivframe.errors import OptionError
+from ivframe.errors import ArgumentError, OptionError
 from ivframe.estimators import Statistics, Step, Test
 
 
@@ -27,6 +27,7 @@ _GLANCE: dict[str, Any] = {
     **{"converged": pl.Boolean, "iterations": pl.Int64, "within_r2": pl.Float64},
     **dict.fromkeys(["n_levels", "n_absorbed", "n_singletons"], pl.Int64),
 }
+FULL_NAME = pl.format("[{}]{}", "equation", "term")
 ADJUSTMENTS = {"bonferroni": "Bonferroni", "sidak": "Sidak", "scheffe": "Scheffe"}
 
 
@@ -81,6 +82,8 @@ def matrix_frame(
     names: Sequence[str], matrix: Floats, *, correlation: bool = False, first: str = "term"
 ) -> pl.DataFrame:
     """A column of the names, then one for each. A name that is `first` too gets its backticks."""
+    if not isinstance(correlation, bool | np.bool_):
+        raise ArgumentError(f"correlation= takes True or False, not {correlation!r}.")
     if correlation:
         deviations = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), np.nan))
         matrix = matrix / deviations / deviations[:, None]

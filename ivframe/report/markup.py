@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from ivframe.report.layout import Block, Grid, escaped, printable
+from ivframe.report.page import Block, Grid, escaped, printable
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},

@@ -13,16 +13,21 @@ if TYPE_CHECKING:
 Chart: TypeAlias = "altair.LayerChart | altair.FacetChart"
 
 _SIZE = {"width": 460, "height": 260}
+_MOST_HEIGHT = 600
 _MOST_ROWS = 5_000
+_DASHED = {"strokeDash": [4, 4], "color": "#888"}
+
+
+def slopes(tidy: pl.DataFrame) -> pl.DataFrame:
+    """The intercept is left out unless it is all there is, since its size hides the rest."""
+    rows = tidy.filter(pl.col("term") != "Intercept")
+    return tidy if rows.is_empty() else rows
 
 
 def coefficients(tidy: pl.DataFrame, level: float) -> Chart:
-    """The intercept is left out unless it is all there is, since its size hides the slopes."""
-    slopes = tidy.filter(pl.col("term") != "Intercept")
-    rows = tidy if slopes.is_empty() else slopes
-    keys = [name for name in ("model", "equation") if name in rows.columns]
+    keys = [name for name in ("model", "equation") if name in tidy.columns]
     series = pl.concat_str(keys, separator=": ", ignore_nulls=True) if keys else pl.lit("")
-    return intervals(rows.with_columns(series=series), f"Estimate and {100 * level:g}% interval")
+    return intervals(slopes(tidy).with_columns(series=series), _interval_title(level))
 
 
 def intervals(rows: pl.DataFrame, title: str) -> Chart:
@@ -30,16 +35,29 @@ def intervals(rows: pl.DataFrame, title: str) -> Chart:
     alt, count = _altair(), rows["series"].n_unique()
     base = _chart(rows).encode(y=alt.Y("term:N", sort=None, title=None))
     if count > 1:
-        base = base.encode(color=_colour(alt), yOffset=alt.YOffset("series:N", sort=None))
-    bars = base.mark_rule(strokeWidth=2, color="#4c78a8").encode(x="conf_low:Q", x2="conf_high:Q")
-    points = base.mark_point(filled=True, size=60, opacity=1).encode(
-        x=alt.X("estimate:Q", title=title), tooltip=["term", "estimate", "conf_low", "conf_high"]
+        base = base.encode(color=_colour(alt))
+    if is_shared := rows["term"].is_duplicated().any():
+        base = base.encode(yOffset=alt.YOffset("series:N", sort=None))
+    height = rows["term"].n_unique() * (18 + 10 * (count if is_shared else 1))
+    layers = alt.layer(_rule(alt, x=0), *_bars_and_points(alt, base, title, "term"))
+    return cast("Chart", layers.properties(width=_SIZE["width"], height=height))
+
+
+def by_group(rows: pl.DataFrame, level: float) -> Chart:
+    """A panel for each `term`, on a scale of its own, with a point and a bar for each `group`."""
+    alt, chart = _altair(), _chart(rows.with_row_index("place"))
+    height = 20 * rows["group"].n_unique()
+    is_crowded = height > _MOST_HEIGHT
+    axis = alt.Axis(labelOverlap=is_crowded, ticks=not is_crowded)
+    base = chart.encode(y=alt.Y("group:N", sort=None, title=None, axis=axis))
+    zero = chart.transform_sample(1).mark_rule(**_DASHED).encode(x=alt.datum(0))
+    panels = alt.layer(zero, *_bars_and_points(alt, base, None, "group", is_crowded))
+    faceted = panels.properties(width=200, height=min(height, _MOST_HEIGHT)).facet(
+        alt.Facet("term:N", sort=alt.EncodingSortField("place", op="min"), title=None),
+        columns=3,
     )
-    height = rows["term"].n_unique() * (18 + 10 * count)
-    return cast(
-        "Chart",
-        alt.layer(_rule(alt, x=0), bars, points).properties(width=_SIZE["width"], height=height),
-    )
+    titled = faceted.resolve_scale(x="independent").properties(title=_interval_title(level))
+    return cast("Chart", titled)
 
 
 def profile(rows: pl.DataFrame, x_title: str, y_title: str) -> Chart:
@@ -126,17 +144,29 @@ def _chart(rows: pl.DataFrame) -> Any:
     return _altair().Chart(rows)
 
 
+def _bars_and_points(
+    alt: Any, base: Any, title: str | None, label: str, is_fine: bool = False
+) -> tuple[Any, Any]:
+    bars = base.mark_rule(strokeWidth=0.5 if is_fine else 2, color="#4c78a8")
+    points = base.mark_point(filled=True, size=10 if is_fine else 60, opacity=1)
+    x = alt.X("estimate:Q", title=title, axis=alt.Axis(tickCount=6))
+    return (
+        bars.encode(x="conf_low:Q", x2="conf_high:Q"),
+        points.encode(x=x, tooltip=[label, "estimate", "conf_low", "conf_high"]),
+    )
+
+
+def _interval_title(level: float) -> str:
+    return f"Estimate and {100 * level:g}% interval"
+
+
 def _colour(alt: Any) -> Any:
     return alt.Color("series:N", sort=None, title=None, legend=alt.Legend(symbolOpacity=1))
 
 
 def _rule(alt: Any, **at: float) -> Any:
     position = {axis: alt.datum(value) for axis, value in at.items()}
-    return (
-        alt.Chart(pl.DataFrame({"one": [1]}))
-        .mark_rule(strokeDash=[4, 4], color="#888")
-        .encode(**position)
-    )
+    return alt.Chart(pl.DataFrame({"one": [1]})).mark_rule(**_DASHED).encode(**position)
 
 
 def _time_axis(alt: Any, rows: pl.DataFrame, title: str) -> Any:

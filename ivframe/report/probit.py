@@ -5,7 +5,8 @@ import polars as pl
 from ivframe.estimators import ProbitEstimate
 from ivframe.estimators.probit import ANCILLARY, LNSIGMA
 from ivframe.report import cells
-from ivframe.report.layout import Block, Grid, Page, Report, report
+from ivframe.report.page import Block, Grid, Page
+from ivframe.report.printout import Report, report
 from ivframe.report.summary import Heading, facts_of
 
 _TESTS = {

@@ -9,7 +9,8 @@ from ivframe.engine import Request
 from ivframe.errors import counted
 from ivframe.estimators import Coefficients, Estimate, Statistics, SystemEstimate
 from ivframe.report import cells
-from ivframe.report.layout import Block, Grid, Page, Report, report
+from ivframe.report.page import Block, Grid, Page
+from ivframe.report.printout import Report, report
 
 
 @dataclass(frozen=True)

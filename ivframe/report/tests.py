@@ -6,7 +6,7 @@ import numpy as np
 
 from ivframe.estimators import Findings, TabulatedTest, Test
 from ivframe.report import cells
-from ivframe.report.layout import Block, Grid, Page
+from ivframe.report.page import Block, Grid, Page
 
 _TITLES = {
     "wald": "Wald",

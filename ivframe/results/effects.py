@@ -11,7 +11,8 @@ from ivframe.estimators import Findings, Test
 from ivframe.postestimation.hypotheses import Combined
 from ivframe.report import cells, plots
 from ivframe.report.frames import free_name
-from ivframe.results.tables import Combinations, TestResult
+from ivframe.results.tables import Combinations
+from ivframe.results.tests import TestResult
 
 _MEANINGS = {
     "xb": "linear prediction",

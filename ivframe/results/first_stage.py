@@ -8,8 +8,8 @@ import polars as pl
 
 from ivframe.diagnostics.first_stage import Strength
 from ivframe.report import first_stage as tables
-from ivframe.report.layout import Report, report
-from ivframe.results.tables import Printed
+from ivframe.report.printout import Report, report
+from ivframe.results.printed import Printed
 
 if TYPE_CHECKING:
     from ivframe.results.linear import LinearFit

@@ -2,9 +2,9 @@
 
 import os
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import polars as pl
@@ -14,27 +14,30 @@ from ivframe.arrays import Booleans, Floats
 from ivframe.engine.scoring import Scoring
 from ivframe.errors import DataError, NotApplicableError, require_choice
 from ivframe.estimators import Findings, Statistics
+from ivframe.journal import Journal
 from ivframe.postestimation.hypotheses import combine, joint_test
 from ivframe.postestimation.predictions import Predictor
 from ivframe.postestimation.specification import Specification
 from ivframe.report import cells, frames, plots
 from ivframe.report.explain import explanation
-from ivframe.report.layout import Report
+from ivframe.report.printout import Report
+from ivframe.results.absent import refuse_if_of_another_fit
 from ivframe.results.live import Live
-from ivframe.results.tables import Combinations, Printed, TestResult
-from ivframe.results.tests import Diagnostics
+from ivframe.results.maketables import Tabulated
+from ivframe.results.printed import Printed
+from ivframe.results.tables import Combinations
+from ivframe.results.tests import Diagnostics, TestResult
 from ivframe.saving import Call, Record, write_record
 
+_Result = TypeVar("_Result")
 
-class Fit(Printed):
+
+class Fit(Printed, Tabulated):
     """A fit that was loaded without its source has no `live` part."""
 
-    def __init__(self, record: Record, live: Live | None) -> None:
+    def __init__(self, record: Record, live: Live | None, /) -> None:
         self._record, self._live = record, live
         self._coefficients = record.coefficients
-
-    @abstractmethod
-    def glance(self) -> pl.DataFrame: ...
 
     @abstractmethod
     def diagnostics(self) -> Diagnostics: ...
@@ -101,36 +104,26 @@ class Fit(Printed):
         return explanation(self._record.scans, self._record.is_kept)
 
     def plot(self, level: float = 0.95) -> plots.Chart:
-        """The slopes with their confidence intervals, as an Altair chart."""
-        return plots.coefficients(self.tidy(level), level)
+        """The slopes with their confidence intervals, as an Altair chart.
+
+        After a probit they are those of the outcome and variance equations.
+        """
+        return plots.coefficients(self.tidy(level).filter(self._is_main), level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, with no rows, for `iv.load`."""
         write_record(self._record, path)
 
-    @property
-    def __maketables_coef_table__(self) -> Any:
-        """With the three below, what the maketables package asks of a model."""
-        columns = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
-        columns |= {"conf_low": "ci95l", "conf_high": "ci95u"}
-        table = self.tidy().select(*columns, Coefficient=pl.Series(list(self.coef)))
-        return table.rename(columns).to_pandas().set_index("Coefficient")
+    if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+        def __getattr__(self, name: str) -> object:
+            refuse_if_of_another_fit(name)
+            return object.__getattribute__(self, name)
 
     @property
-    def __maketables_depvar__(self) -> str:
-        return self._record.heading.dependent or ", ".join(e.name for e in self._record.equations)
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, str]:
-        return {"vcov_type": self._record.heading.covariance}
-
-    def __maketables_stat__(self, key: str) -> object:
-        if key == "se_type":
-            return self._record.heading.covariance
-        column = self.glance().get_column(
-            {"N": "nobs", "fvalue": "wald"}.get(key, key), default=None
-        )
-        return column[0] if column is not None and column.n_unique() == 1 else None
+    def _is_main(self) -> pl.Expr:
+        """Picks the rows of `tidy()` that plots and comparisons show."""
+        return pl.lit(True)
 
     @property
     def _statistics(self) -> list[Statistics]:
@@ -155,7 +148,7 @@ class Fit(Printed):
         self, level: float = 0.95
     ) -> list[tuple[str | None, pl.DataFrame, dict[str, object]]]:
         """Those of a comparison: each one's equation, `tidy()` with `is_main`, and `glance()`."""
-        tidy, rows = self.tidy(level).with_columns(is_main=True), self.glance().to_dicts()
+        tidy, rows = self.tidy(level).with_columns(is_main=self._is_main), self.glance().to_dicts()
         if "equation" not in tidy.columns:
             return [(None, tidy, rows[0])]
         return [(name := row.pop("equation"), tidy.filter(equation=name), row) for row in rows]
@@ -174,6 +167,13 @@ class Fit(Printed):
                 "source=."
             )
         return self._live
+
+    def _again(self, work: Callable[[], _Result]) -> _Result:
+        """Do `work`, which may scan the source again."""
+        journal = Journal(self._progress)
+        result = self._require_live("This").samples[0].again(journal, work)
+        journal.raise_warnings()
+        return result
 
     def _require_no_survey(self, test: str) -> None:
         if self._coefficients.is_survey:

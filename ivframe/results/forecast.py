@@ -9,8 +9,9 @@ from ivframe.arrays import Floats
 from ivframe.errors import counted
 from ivframe.report import cells, plots
 from ivframe.report.frames import free_name
-from ivframe.report.layout import Block, Grid, Page, Report, report
-from ivframe.results.tables import Printed
+from ivframe.report.page import Block, Grid, Page
+from ivframe.report.printout import Report, report
+from ivframe.results.printed import Printed
 
 _NUMBERS = {
     "actual": "Actual",

@@ -2,26 +2,27 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby, islice
-from typing import Any, Generic, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 
 import numpy as np
 import polars as pl
 
 from ivframe.engine.sums import source_changed
-from ivframe.errors import DataError, IvframeError, NotApplicableError, counted
+from ivframe.errors import DataError, IvframeError, NotApplicableError
 from ivframe.estimators import Batch
 from ivframe.journal import Journal
 from ivframe.report import cells, frames, plots
 from ivframe.report.explain import explanation
-from ivframe.report.layout import Block, Grid, Page, Report, report
+from ivframe.report.groups import group_label, groups_page, with_full_names
+from ivframe.report.printout import Report, report
+from ivframe.results.absent import AbsentError
 from ivframe.results.fit import Fit
-from ivframe.results.tables import Printed
+from ivframe.results.linear import LinearFit
+from ivframe.results.printed import Printed
 from ivframe.saving import Call
 
 _Fit = TypeVar("_Fit", bound=Fit, covariant=True)
 _NUMBER = "\0group"
-_GROUPS_PRINTED = 10
 # Up to this many batched fits are made whole one at a time, and then all are in one scan.
 _FETCHED_SINGLY = 5
 
@@ -54,6 +55,7 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
         refit: Callable[[Sequence[int]], dict[int, Any]],
         journal: Journal,
         facts: Sequence[tuple[str, str]],
+        /,
     ) -> None:
         self._facts = facts
         self._groups, self._keys, self._refit, self._journal = groups, shown_keys, refit, journal
@@ -120,45 +122,42 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
 
     def summary(self, level: float = 0.95) -> Report:
         """The first groups' coefficients."""
-        tidy, width, blocks = self.tidy(level), self._keys.width, []
-        for key, rows in islice(
-            groupby(tidy.iter_rows(), lambda row: row[:width]), _GROUPS_PRINTED
-        ):
-            own = pl.DataFrame(list(rows), tidy.schema, orient="row")[:, width:]
-            if "equation" in own.columns:
-                own = own.with_columns(term=pl.format("[{}]{}", "equation", "term"))
-            blocks.append(Block(cells.coefficient_rows(own), self._label(key)))
-        groups, first = self._groups, next(iter(self._groups.fits.values()), None)
-        is_small = groups.batch.small if groups.batch else first and first._coefficients.df
-        notes = list(self._journal.notes)
-        if len(self) > _GROUPS_PRINTED:
-            notes.append(f"Only the first {_GROUPS_PRINTED} groups are shown. tidy() has them all.")
-        page = Page(
-            title=f"One fit for each {' and '.join(self._keys.columns)}",
-            facts=[
-                *self._facts,
-                ("Fitted", f"{len(self):,} of {counted(len(self._numbers), 'group')}"),
-            ],
-            grids=[Grid(cells.coefficient_header(1 if is_small else None, level), blocks)],
-            notes=notes,
+        tidy, batch, first = self.tidy(level), self._groups.batch, self._first
+        is_small = batch.small if batch else first and first._coefficients.df
+        header = cells.coefficient_header(1 if is_small else None, level)
+        counts, notes = (len(self), len(self._numbers)), self._journal.notes
+        return report(
+            groups_page(tidy, self._keys.columns, self._facts, counts, header, notes), tidy
         )
-        return report(page, tidy)
 
     def plot(self, level: float = 0.95) -> plots.Chart:
-        """Each group's slopes with their confidence intervals."""
-        tidy, width = self.tidy(level), self._keys.width
-        labels = pl.Series("model", map(self._label, tidy[:, :width].iter_rows()))
-        return plots.coefficients(tidy[:, width:].with_columns(labels), level)
+        """A panel for each slope, with every group's estimate and confidence interval."""
+        tidy, by = self.tidy(level), self._keys.columns
+        labels = pl.Series("group", [group_label(by, key) for key in tidy[:, : len(by)].rows()])
+        rows = tidy[:, len(by) :].with_columns(labels)
+        rows = rows.filter(self._first._is_main) if self._first else rows
+        return plots.by_group(with_full_names(plots.slopes(rows)), level)
 
     def explain(self) -> Report:
         """Each scan of the source. A group's own fit explains what was done with its rows."""
         return explanation(self._journal.scans, is_kept=False)
 
+    if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+        def __getattr__(self, name: str) -> object:
+            if not name.startswith("_") and hasattr(
+                type(self._first) if self._first else LinearFit, name
+            ):
+                raise AbsentError(f"{name} belongs to one group's fit, as in fits[key].{name}.")
+            return object.__getattribute__(self, name)
+
+    @property
+    def _first(self) -> Fit | None:
+        """Any whole fit that has been made. Batched groups, which are linear, may have none."""
+        return next(iter(self._groups.fits.values()), None)
+
     def _remember(self, call: Call) -> None:
         self._call = call
-
-    def _label(self, key: Sequence[object]) -> str:
-        return ", ".join(f"{name} = {x}" for name, x in zip(self._keys.columns, key, strict=True))
 
     def _agrees(self, number: int, fit: Fit) -> bool:
         batch, row, found = self._groups.batch, self._rows[number], fit._coefficients

@@ -1,8 +1,7 @@
 """The object that a linear estimator returns."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import TypeVar
 
 import polars as pl
 
@@ -22,16 +21,16 @@ from ivframe.estimators import Solved, fit_first_stage
 from ivframe.estimators.problem import Problem
 from ivframe.journal import Journal
 from ivframe.report import frames
-from ivframe.report.layout import Report
+from ivframe.report.printout import Report
 from ivframe.report.summary import Heading, linear_summary, weights_in_words
 from ivframe.results.averaging import Averaging
+from ivframe.results.breaks import BreakResult
 from ivframe.results.first_stage import FirstStage
 from ivframe.results.live import Live, parts_of
-from ivframe.results.tables import TestResult
-from ivframe.results.tests import BreakResult, Diagnostics, WeakRobustResult
+from ivframe.results.tests import Diagnostics, TestResult
+from ivframe.results.weak_robust import WeakRobustResult
 from ivframe.saving import Record
 
-_Result = TypeVar("_Result")
 _TRIM = 0.15
 
 
@@ -41,7 +40,7 @@ class LinearFit(Averaging):
     Print it for the table. It copies no rows, but refers to its source for the tests that scan.
     """
 
-    def __init__(self, record: Record, live: Live | None) -> None:
+    def __init__(self, record: Record, live: Live | None, /) -> None:
         super().__init__(record, live)
         assert record.linear
         self._estimate = record.linear
@@ -180,12 +179,6 @@ class LinearFit(Averaging):
         solved = self._require_live(test).solved
         assert isinstance(solved, Solved)
         return solved
-
-    def _again(self, work: Callable[[], _Result]) -> _Result:
-        journal = Journal(self._progress)
-        result = self._require_live("This").samples[0].again(journal, work)
-        journal.raise_warnings()
-        return result
 
     def _reduced_form(self) -> ReducedForm:
         solved = self._solved("This")

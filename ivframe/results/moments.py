@@ -10,19 +10,21 @@ from ivframe.engine.moments.source import HoldsMoments, MomentSource
 from ivframe.errors import ArgumentError
 from ivframe.journal import Journal
 from ivframe.report import cells
-from ivframe.report.layout import Block, Grid, Page, Report, report
+from ivframe.report.page import Block, Grid, Page
+from ivframe.report.printout import Report, report
 from ivframe.report.summary import weights_in_words
+from ivframe.results.printed import Printed
 from ivframe.sources import open_source
 
 
-class Moments(HoldsMoments):
+class Moments(Printed, HoldsMoments):
     """Sums over the rows of some columns: a source for any linear model on them.
 
     `iv.moments` and `Moments.from_frame` make one. `a + b` and `sum(tables)` give that of all
     their rows.
     """
 
-    def __init__(self, source: MomentSource) -> None:
+    def __init__(self, source: MomentSource, /) -> None:
         if not isinstance(source, MomentSource):
             raise ArgumentError("Make a Moments with iv.moments or iv.Moments.from_frame.")
         self._source = source
@@ -73,13 +75,8 @@ class Moments(HoldsMoments):
         table = {"column": self.columns, "mean": centres[1:], "std_dev": deviations[1:]}
         return pl.DataFrame(table, nan_to_null=True)
 
-    def __repr__(self) -> str:
-        return str(self._report())
-
-    def _repr_html_(self) -> str:
-        return self._report()._repr_html_()
-
-    def _report(self) -> Report:
+    def summary(self) -> Report:
+        """The printed table."""
         source, contents, tidy = self._source, self._source.contents, self.tidy()
         covariances = ["unadjusted", *["robust"] * contents.robust]
         for number, name in enumerate(contents.clusters):

@@ -15,15 +15,14 @@ from ivframe.estimators import Findings, SolvedProbit
 from ivframe.estimators.probit import LNSIGMA
 from ivframe.journal import Journal
 from ivframe.postestimation.probit import ProbitPredictor
-from ivframe.report import frames, plots
-from ivframe.report.layout import Report
+from ivframe.report import frames
+from ivframe.report.printout import Report
 from ivframe.report.probit import probit_glance, probit_summary
 from ivframe.results.averaging import Averaging
 from ivframe.results.first_stage import FirstStage
 from ivframe.results.linear import first_stage_of
 from ivframe.results.live import Live
-from ivframe.results.tables import TestResult
-from ivframe.results.tests import Diagnostics
+from ivframe.results.tests import Diagnostics, TestResult
 from ivframe.saving import Record
 
 
@@ -33,7 +32,7 @@ class ProbitFit(Averaging):
     The equations are the outcome's, `lnsigma`, each first stage, and `ancillary`.
     """
 
-    def __init__(self, record: Record, live: Live | None) -> None:
+    def __init__(self, record: Record, live: Live | None, /) -> None:
         super().__init__(record, live)
         assert record.probit
         self._estimate = record.probit
@@ -55,11 +54,6 @@ class ProbitFit(Averaging):
         checks.check_switch("ancillary", ancillary)
         heading, tidy = self._record.heading, self.tidy(level)
         return probit_summary(heading, self._estimate, tidy, level, first_stages, ancillary)
-
-    def plot(self, level: float = 0.95) -> plots.Chart:
-        """The slopes of the outcome and variance equations, with their confidence intervals."""
-        shown = pl.col("equation").is_in([self._record.equations[0].name, LNSIGMA])
-        return plots.coefficients(self.tidy(level).filter(shown), level)
 
     def diagnostics(self) -> Diagnostics:
         """Those that apply of the overall, endogeneity, overid, variance and normality tests."""
@@ -98,6 +92,10 @@ class ProbitFit(Averaging):
         return first_stage_of(form, family, self._progress, force_nonrobust, is_liml=False)
 
     @property
+    def _is_main(self) -> pl.Expr:
+        return pl.col("equation").is_in([self._record.equations[0].name, LNSIGMA])
+
+    @property
     def _predictor(self) -> ProbitPredictor:
         record = self._record
         return ProbitPredictor(self._coefficients, record.equations, None, None, self._estimate)
@@ -105,11 +103,9 @@ class ProbitFit(Averaging):
     def _columns(
         self, level: float = 0.95
     ) -> list[tuple[str | None, pl.DataFrame, dict[str, object]]]:
-        outcome, term = pl.col("equation") == self._record.equations[0].name, pl.col("term")
-        named = pl.when(outcome).then(term).otherwise(pl.format("[{}]{}", "equation", term))
-        tidy = self.tidy(level).with_columns(
-            term=named, is_main=outcome | (pl.col("equation") == LNSIGMA)
-        )
+        is_outcome = pl.col("equation") == self._record.equations[0].name
+        named = pl.when(is_outcome).then("term").otherwise(frames.FULL_NAME)
+        tidy = self.tidy(level).with_columns(term=named, is_main=self._is_main)
         return [(None, tidy, self.glance().row(0, named=True))]
 
     def _solved(self, test: str) -> SolvedProbit:
@@ -119,4 +115,4 @@ class ProbitFit(Averaging):
 
     def _scanning(self, name: str, test: Callable[[SolvedProbit], Findings]) -> Findings:
         solved = self._solved(name)
-        return solved.problem.mean.sample.again(Journal(self._progress), lambda: test(solved))
+        return self._again(lambda: test(solved))

@@ -11,12 +11,11 @@ from ivframe.errors import NotApplicableError
 from ivframe.estimators import Findings, SolvedSystem
 from ivframe.journal import Journal
 from ivframe.report import frames
-from ivframe.report.layout import Report
+from ivframe.report.printout import Report
 from ivframe.report.summary import system_summary
 from ivframe.results.averaging import Averaging
 from ivframe.results.live import Live
-from ivframe.results.tables import TestResult
-from ivframe.results.tests import Diagnostics
+from ivframe.results.tests import Diagnostics, TestResult
 from ivframe.saving import Record
 
 
@@ -26,7 +25,7 @@ class SystemFit(Averaging):
     Print it for the table. In `coef`, `se`, `vcov()` and hypotheses a name is `[equation]term`.
     """
 
-    def __init__(self, record: Record, live: Live | None) -> None:
+    def __init__(self, record: Record, live: Live | None, /) -> None:
         super().__init__(record, live)
         assert record.system
         self._estimate = record.system
@@ -82,10 +81,9 @@ class SystemFit(Averaging):
 
     def _overid(self, force_weights: bool) -> Findings:
         self._require_no_survey("overid()")
-        live = self._require_live("overid()")
-        solved, journal = live.solved, Journal(self._progress)
+        solved = self._require_live("overid()").solved
         assert isinstance(solved, SolvedSystem)
-        return live.samples[0].again(journal, lambda: system_overid(solved, force_weights))
+        return self._again(lambda: system_overid(solved, force_weights))
 
     def _warn_of(self, involved: Booleans) -> list[str]:
         equations = np.array([name.equation for name in self._coefficients.names.all])

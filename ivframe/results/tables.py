@@ -1,45 +1,15 @@
-"""Results that are one table: of tests, or of combinations of coefficients."""
+"""Results that are one table of estimates."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
 
-from ivframe.estimators import Findings
 from ivframe.postestimation.hypotheses import Combined
 from ivframe.report import cells, frames, plots
-from ivframe.report.layout import Block, Grid, Page, Report, report
-from ivframe.report.tests import findings_page
-
-
-class Printed(ABC):
-    """Prints as its `summary()`, and shows as HTML in a notebook."""
-
-    @abstractmethod
-    def summary(self) -> Report: ...
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-
-class TestResult(Printed):
-    """Tests of one null hypothesis."""
-
-    def __init__(self, findings: Findings, footer: Sequence[tuple[str, str]] = ()) -> None:
-        self._findings, self._footer = findings, footer
-
-    def tidy(self) -> pl.DataFrame:
-        """`test, statistic, df, df_denom, p_value`. A test with `df_denom` is an F."""
-        return frames.tests_frame(self._findings.tests)
-
-    def summary(self) -> Report:
-        """The printed table."""
-        page = findings_page(self._findings.title, [self._findings], self._footer)
-        return report(page, self.tidy())
+from ivframe.report.page import Block, Grid, Page
+from ivframe.report.printout import Report, report
+from ivframe.results.printed import Printed
 
 
 class Combinations(Printed):
@@ -94,18 +64,13 @@ class Table(Printed):
 
     def summary(self) -> Report:
         """The printed table."""
-        key = (
-            pl.col("equation")
-            if "equation" in self._frame.columns
-            else pl.lit("").alias("equation")
-        )
+        has_equations = "equation" in self._frame.columns
+        parts = self._frame.partition_by("equation") if has_equations else [self._frame]
         blocks = [
             Block(
                 [list(map(cells.of_any_kind, row)) for row in part.select(*self._titles).rows()],
-                name,
+                part["equation"][0] if has_equations else "",
             )
-            for (name,), part in self._frame.with_columns(key).group_by(
-                "equation", maintain_order=True
-            )
+            for part in parts
         ]
         return report(Page(self._title, [Grid(list(self._titles.values()), blocks)]), self.tidy())

@@ -1,0 +1,48 @@
+"""What the maketables package asks of a model."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import polars as pl
+
+from ivframe.saving import Record
+
+_COLUMNS = {
+    "estimate": "b",
+    "std_error": "se",
+    "statistic": "t",
+    "p_value": "p",
+    "conf_low": "ci95l",
+    "conf_high": "ci95u",
+}
+_STATISTICS = {"N": "nobs", "fvalue": "wald"}
+
+
+class Tabulated(ABC):
+    _record: Record
+
+    @abstractmethod
+    def tidy(self) -> pl.DataFrame: ...
+
+    @abstractmethod
+    def glance(self) -> pl.DataFrame: ...
+
+    @property
+    def __maketables_coef_table__(self) -> Any:
+        names = pl.Series(list(self._record.coefficients.names.positions))
+        table = self.tidy().select(*_COLUMNS, Coefficient=names)
+        return table.rename(_COLUMNS).to_pandas().set_index("Coefficient")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._record.heading.dependent or ", ".join(e.name for e in self._record.equations)
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, str]:
+        return {"vcov_type": self._record.heading.covariance}
+
+    def __maketables_stat__(self, key: str) -> object:
+        if key == "se_type":
+            return self._record.heading.covariance
+        column = self.glance().get_column(_STATISTICS.get(key, key), default=None)
+        return column[0] if column is not None and column.n_unique() == 1 else None
