@@ -33,8 +33,16 @@ def test_command_line_examples(monkeypatch, capsys):
         assert "Intercept" in capsys.readouterr().out
 
 
+def test_the_readme_leads_to_every_page():
+    linked = re.findall(r"\]\(docs/([^)#]+)\)", PAGES[0].read_text())
+    assert {page.name for page in PAGES[1:]} - set(linked) == set()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+        if not anchor:
+            assert (page.parent / file).exists(), file
+            continue
         headings = re.findall(r"^#+ (.*)", (page.parent / (file or page.name)).read_text(), re.M)
-        assert not anchor or anchor in [h.lower().replace(" ", "-") for h in headings], anchor
+        assert anchor in [h.lower().replace(" ", "-") for h in headings], anchor
