@@ -1,13 +1,10 @@
 """Predictive margins and average marginal effects, with delta-method standard errors.
 
-A cell is the weighted mean over the sample of g(x'b), or of its derivative g'(x'b) dx'b, with some
-variables fixed. Its gradient in b is the mean of g' x, or of g'' (dx'b) x + g' dx. The regressors
-are taken as given, as in Stata. A heteroskedastic probit's g takes two indices.
+This turns what is asked into cells, which `margin_cells` adds up. The regressors are taken as
+given, as in Stata.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache
 from itertools import product
 from typing import Any
 
@@ -23,13 +20,13 @@ from ivframe.formula import (
     Number,
     columns_in,
     derivative,
-    evaluate,
     substituted,
     walk,
 )
 from ivframe.journal import Journal
 from ivframe.postestimation.hypotheses import Combined, combined
 from ivframe.postestimation.inputs import Inputs
+from ivframe.postestimation.margin_cells import Cell, Row, Totals, response_of
 from ivframe.postestimation.predictions import Asked, Predictor, estimable_part
 from ivframe.postestimation.scenarios import Fixed, Vocabulary, as_literal, with_fixed
 from ivframe.postestimation.specification import Specification, side_by_side
@@ -37,27 +34,7 @@ from ivframe.postestimation.specification import Specification, side_by_side
 Scan = Callable[[Sequence[Expression], Callable[[Shown], None]], None]
 Constants = Callable[[Sequence[Expression]], list[float]]
 
-_LOWER, _UPPER = Column("lower"), Column("upper")
 _ZERO = Number(0.0)
-
-
-@dataclass(frozen=True)
-class _Cell:
-    """Positions among the inputs: of the columns, any derivatives of theirs, and the bounds."""
-
-    columns: list[int]
-    slopes: list[int] | None
-    bounds: list[int]
-
-
-@dataclass(frozen=True)
-class _Row:
-    """A cell, less the `base` cell if it is a discrete change. `setting` says where it is."""
-
-    term: str
-    setting: dict[str, Any]
-    cell: _Cell
-    base: _Cell | None = None
 
 
 class Margins:
@@ -73,23 +50,10 @@ class Margins:
         self._equation = joint = side_by_side(equations)
         self._coefficients, self._wanted = predictor.coefficients, wanted
         self._vocabulary = Vocabulary(joint, computed)
-        self._journal, self._inputs, self._rows = journal, Inputs(), list[_Row]()
+        self._journal, self._inputs, self._rows = journal, Inputs(), list[Row]()
         regressors = [*joint.regressors, *(alias.regressor for alias in joint.aliases)]
         self._columns = [regressor.expression for regressor in regressors]
-        numbered = list(enumerate(equations))
-        self._owners = np.array(
-            [n for n, each in numbered for _ in each.regressors]
-            + [n for n, each in numbered for _ in each.aliases]
-        )
-        slopes = np.pad(self._coefficients.values[joint.part], (0, len(joint.aliases)))
-        self._slopes = slopes * (self._owners == np.arange(len(equations))[:, None])
-
-        self._indices = [Column(f"index {number}") for number, _ in numbered]
-        bounded = replace(wanted, lower=wanted.lower and _LOWER, upper=wanted.upper and _UPPER)
-        self._responses = [[predictor.response(bounded, self._indices, equation.rmse)]]
-        for _ in range(2):
-            pairs = product(self._responses[-1], self._indices)
-            self._responses.append([derivative(*pair) or _ZERO for pair in pairs])
+        self._response = response_of(predictor, equations, wanted, equation.rmse)
 
     def ask(self, factors: Sequence[str], at: object, dydx: Sequence[str]) -> None:
         vocabulary = self._vocabulary
@@ -116,7 +80,7 @@ class Margins:
             if effect:
                 self._add_effect(effect, setting, everything)
             else:
-                self._rows.append(_Row(term, setting, self._cell(self._columns, None, everything)))
+                self._rows.append(Row(term, setting, self._cell(self._columns, None, everything)))
         if not self._rows or (dydx and not effects):
             raise NotApplicableError("dydx= names nothing that varies in the sample.")
 
@@ -125,47 +89,23 @@ class Margins:
     ) -> tuple[Combined, list[dict[str, Any]]]:
         """The estimates, and the setting of each."""
         inputs = self._inputs.expressions
-        is_linear = self._wanted.statistic == "xb"
         read = _parts_to_average(inputs) if at_means else [e for e in inputs if columns_in(e)]
         unread = [] if at_means else [i for i, e in enumerate(inputs) if not columns_in(e)]
-        template = np.zeros(len(inputs))
-        template[unread] = constants([inputs[i] for i in unread])
-        positions = sorted(set(range(len(inputs))) - set(unread))
-
-        def filled(values: Floats) -> Floats:
-            whole = np.repeat(template[:, None], values.shape[1], axis=1)
-            whole[positions] = values
-            return whole
-
-        weights: dict[tuple[Any, ...], float] = {}
-        totals: dict[tuple[Any, ...], Any] = {}
-
-        def take(shown: Shown) -> None:
-            # What is linear in the inputs needs only their means.
-            if is_linear or at_means:
-                total = shown.values @ shown.weights
-            else:
-                total = self._totals(filled(shown.values), shown.weights)
-            totals[shown.group] = totals.get(shown.group, 0.0) + total
-            weights[shown.group] = weights.get(shown.group, 0.0) + float(shown.weights.sum())
-
-        scan(read, take)
-        if not totals:
-            raise DataError("No row of the sample has a value in over=.")
-        groups, means = sorted(totals), []
-        for group in groups:
-            mean = totals[group] / weights[group]
+        known = dict(zip(unread, constants([inputs[i] for i in unread]), strict=True))
+        totals = Totals(self._response, self._rows, len(inputs), known)
+        # What is linear in the inputs needs only their means.
+        needs_rows = not at_means and self._wanted.statistic != "xb"
+        means = _means_by_group(scan, read, totals if needs_rows else np.matmul)
+        for group, mean in means.items():
             if at_means:
                 fixed = dict(zip(read, map(Number, mean.tolist()), strict=True))
                 mean = np.array(constants([substituted(each, fixed.get) for each in inputs]))
-            means.append(
-                self._totals(filled(mean[:, None]), np.ones(1)) if is_linear or at_means else mean
-            )
-        table = np.stack(means, axis=1).reshape(-1, 1 + len(self._columns))
+            means[group] = mean if needs_rows else totals(mean[:, None], np.ones(1))
+        table = np.stack(list(means.values()), axis=1).reshape(-1, 1 + len(self._columns))
         settings = [
-            row.setting | dict(zip(over, g, strict=True)) for row in self._rows for g in groups
+            row.setting | dict(zip(over, g, strict=True)) for row in self._rows for g in means
         ]
-        return self._combined([row.term for row in self._rows for _ in groups], table), settings
+        return self._combined([row.term for row in self._rows for _ in means], table), settings
 
     def _combined(self, terms: list[str], table: Floats) -> Combined:
         if not (is_finite := np.isfinite(table).all(axis=1)).all():
@@ -189,7 +129,7 @@ class Margins:
                 for label, level in coding.levels.items()
             }
             base = cells.pop(coding.base)
-            self._rows += [_Row(f"{coding.label}[{x}]", setting, c, base) for x, c in cells.items()]
+            self._rows += [Row(f"{coding.label}[{x}]", setting, c, base) for x, c in cells.items()]
             return
         slopes = [derivative(column, variable) for column in self._columns]
         if not any(slopes):
@@ -200,49 +140,35 @@ class Margins:
         if any(_is_step_in(node, variable) for column in self._columns for node in walk(column)):
             self._journal.warn(f"The derivative in {name!r} leaves out the jumps of its steps.")
         cell = self._cell(self._columns, [slope or _ZERO for slope in slopes], fixed)
-        self._rows.append(_Row(name, setting, cell))
+        self._rows.append(Row(name, setting, cell))
 
     def _cell(
         self, columns: list[Expression], slopes: list[Expression] | None, fixed: Fixed
-    ) -> _Cell:
+    ) -> Cell:
         def positions(expressions: Sequence[Expression]) -> list[int]:
             return [self._inputs.position(with_fixed(each, dict(fixed))) for each in expressions]
 
         if slopes and self._wanted.statistic == "xb":
             columns = [_ZERO] * len(columns)  # the derivative of the index does not need them
         bounds = [self._wanted.lower or _ZERO, self._wanted.upper or _ZERO]
-        return _Cell(positions(columns), positions(slopes) if slopes else None, positions(bounds))
+        return Cell(positions(columns), positions(slopes) if slopes else None, positions(bounds))
 
-    def _totals(self, values: Floats, weights: Floats) -> Floats:
-        """For each row of the result, its weighted total and then that of its gradient."""
 
-        # The derivatives in several variables, at one setting, share all that is costly.
-        @lru_cache(maxsize=1)
-        def responses(positions: tuple[int, ...], order: int) -> list[Floats]:
-            columns, (lower, upper) = values[list(positions[:-2])], values[list(positions[-2:])]
-            known = dict(zip((i.name for i in self._indices), self._slopes @ columns, strict=True))
-            known |= {"lower": lower, "upper": upper}
-            wanted = self._responses[order : order + 2]
-            return [columns, *(np.array([weights * evaluate(e, known) for e in x]) for x in wanted)]
+def _means_by_group(
+    scan: Scan, read: Sequence[Expression], total: Callable[[Floats, Floats], Floats]
+) -> dict[tuple[Any, ...], Floats]:
+    """In order of the groups. `total` takes the values of `read` in some rows, and the weights."""
+    weights: dict[tuple[Any, ...], float] = {}
+    totals: dict[tuple[Any, ...], Any] = {}
 
-        def by_owner(columns: Floats, factors: Floats) -> Floats:
-            """Each column's total against the factor of its own index."""
-            return np.take_along_axis(columns @ factors.T, self._owners[:, None], axis=1).ravel()
+    def take(shown: Shown) -> None:
+        totals[shown.group] = totals.get(shown.group, 0.0) + total(shown.values, shown.weights)
+        weights[shown.group] = weights.get(shown.group, 0.0) + float(shown.weights.sum())
 
-        def of(cell: _Cell) -> Floats:
-            columns, level, slope = responses((*cell.columns, *cell.bounds), bool(cell.slopes))
-            if cell.slopes is None:
-                return np.append(level.sum(), by_owner(columns, slope))
-            changes = values[cell.slopes]
-            change = self._slopes @ changes
-            bending = (slope.reshape(len(change), *change.shape) * change).sum(axis=1)
-            gradient = by_owner(columns, bending) + by_owner(changes, level)
-            return np.append(np.vdot(level, change), gradient)
-
-        with np.errstate(all="ignore"):
-            return np.array(
-                [of(row.cell) - (of(row.base) if row.base else 0.0) for row in self._rows]
-            )
+    scan(read, take)
+    if not totals:
+        raise DataError("No row of the sample has a value in over=.")
+    return {group: totals[group] / weights[group] for group in sorted(totals)}
 
 
 def _is_step_in(node: Expression, variable: Expression) -> bool:

@@ -1,0 +1,120 @@
+"""The totals behind margins, as a pure function of some rows.
+
+A cell is the weighted mean over the sample of g(x'b), or of its derivative g'(x'b) dx'b, with some
+variables fixed. Its gradient in b is the mean of g' x, or of g'' (dx'b) x + g' dx. A
+heteroskedastic probit's g takes two indices.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ivframe.arrays import Floats, Integers
+from ivframe.formula import Column, Expression, Number, derivative, evaluate
+from ivframe.postestimation.predictions import Asked, Predictor
+from ivframe.postestimation.specification import Specification
+
+_LOWER, _UPPER = Column("lower"), Column("upper")
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Positions among the inputs: of the columns, any derivatives of theirs, and the bounds."""
+
+    columns: list[int]
+    slopes: list[int] | None
+    bounds: list[int]
+
+
+@dataclass(frozen=True)
+class Row:
+    """A cell, less the `base` cell if it is a discrete change. `setting` says where it is."""
+
+    term: str
+    setting: dict[str, Any]
+    cell: Cell
+    base: Cell | None = None
+
+
+@dataclass(frozen=True)
+class Response:
+    """g and its first two `derivatives` in the `indices`, each of which has a row of `slopes`.
+
+    The columns are the regressors and then the aliases, and `owners` has the index of each.
+    """
+
+    indices: list[Column]
+    slopes: Floats
+    owners: Integers
+    derivatives: list[list[Expression]]
+
+    def by_owner(self, columns: Floats, factors: Floats) -> Floats:
+        """Each column's total against the factor of its own index."""
+        return np.take_along_axis(columns @ factors.T, self.owners[:, None], axis=1).ravel()
+
+
+def response_of(
+    predictor: Predictor, equations: Sequence[Specification], wanted: Asked, sigma: float
+) -> Response:
+    numbered = list(enumerate(equations))
+    owners = np.array(
+        [n for n, each in numbered for _ in each.regressors]
+        + [n for n, each in numbered for _ in each.aliases]
+    )
+    values = predictor.coefficients.values[equations[0].first : equations[-1].part.stop]
+    is_own = owners == np.arange(len(equations))[:, None]
+    slopes = np.pad(values, (0, len(owners) - len(values))) * is_own
+    indices = [Column(f"index {number}") for number, _ in numbered]
+    bounded = replace(wanted, lower=wanted.lower and _LOWER, upper=wanted.upper and _UPPER)
+    derivatives = [[predictor.response(bounded, indices, sigma)]]
+    for _ in range(2):
+        pairs = product(derivatives[-1], indices)
+        derivatives.append([derivative(*pair) or Number(0.0) for pair in pairs])
+    return Response(indices, slopes, owners, derivatives)
+
+
+@dataclass(frozen=True)
+class Totals:
+    """For each of `rows`, its weighted total and then that of its gradient.
+
+    Of the `count` inputs, it is given the values of those that are not among the `constants`.
+    """
+
+    response: Response
+    rows: list[Row]
+    count: int
+    constants: Mapping[int, float]
+
+    def __call__(self, varying: Floats, weights: Floats) -> Floats:
+        response, values = self.response, np.empty((self.count, len(weights)))
+        values[[i for i in range(self.count) if i not in self.constants]] = varying
+        for position, constant in self.constants.items():
+            values[position] = constant
+
+        # The derivatives in several variables, at one setting, share all that is costly.
+        @lru_cache(maxsize=1)
+        def responses(positions: tuple[int, ...], order: int) -> list[Floats]:
+            columns, bounds = values[list(positions[:-2])], values[list(positions[-2:])]
+            names = (each.name for each in (*response.indices, _LOWER, _UPPER))
+            known = dict(zip(names, [*response.slopes @ columns, *bounds], strict=True))
+            wanted = response.derivatives[order : order + 2]
+            return [columns, *(np.array([weights * evaluate(e, known) for e in x]) for x in wanted)]
+
+        def of(cell: Cell) -> Floats:
+            columns, level, slope = responses((*cell.columns, *cell.bounds), bool(cell.slopes))
+            if cell.slopes is None:
+                return np.append(level.sum(), response.by_owner(columns, slope))
+            changes = values[cell.slopes]
+            change = response.slopes @ changes
+            bending = (slope.reshape(len(change), *change.shape) * change).sum(axis=1)
+            gradient = response.by_owner(columns, bending) + response.by_owner(changes, level)
+            return np.append(np.vdot(level, change), gradient)
+
+        with np.errstate(all="ignore"):
+            return np.array(
+                [of(row.cell) - (of(row.base) if row.base else 0.0) for row in self.rows]
+            )
