@@ -1,5 +1,7 @@
 """Margins, contrasts, Hausman's test and sample summaries, against the rows and statsmodels."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -12,6 +14,8 @@ from statsmodels.stats.weightstats import DescrStatsW
 from test_systems_invariance import IN_UNITS, long_table, wide_system
 
 import ivframe as iv
+from ivframe.journal import Journal
+from ivframe.postestimation.hausman import hausman
 
 DATA = panel_data().with_columns(x2=pl.when(pl.col("g") > 1).then("x2"))
 USED = DATA.drop_nulls().filter(pl.col("z4") < 1.5)
@@ -258,6 +262,17 @@ def test_hausman():
         iv.hausman(iv.gmm(USED, MODEL), efficient)
     with pytest.raises(iv.IvframeError, match="no common slope"):
         iv.hausman(efficient, efficient)
+
+
+def test_hausman_with_one_error_variance_has_deficient_rank_and_is_durbins():
+    consistent, efficient = iv.tsls(USED, MODEL), iv.ols(USED, "y ~ x1 + x2 + d", small=False)
+    own, ratio = consistent._coefficients, efficient.glance()["rmse"] / consistent.glance()["rmse"]
+    journal = Journal()
+    found = hausman(replace(own, root=own.root * ratio.item()), efficient._coefficients, journal)
+    with pytest.warns(iv.IvframeWarning, match="generalised inverse"):
+        journal.raise_warnings()
+    assert found.tests["hausman"].df == 1
+    assert_close(found.tests["hausman"].statistic, consistent.endogeneity().tidy()["statistic"][0])
 
 
 def test_an_effect_of_nothing():

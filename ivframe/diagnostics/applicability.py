@@ -1,8 +1,8 @@
 """Which tests apply to which fit, and what to use instead."""
 
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 
-from ivframe.errors import NotApplicableError, OptionError
+from ivframe.errors import FormulaError, NotApplicableError, OptionError, listing, suggestion
 from ivframe.estimators import Solved
 from ivframe.estimators.problem import Problem
 
@@ -34,6 +34,20 @@ def require_plain_weights(weight_type: str | None, is_forced: bool, test: str) -
             "force_weights=True to compute it anyway."
         )
     return [f"Under {weight_type} weights the p-values may not be right."]
+
+
+def tested_terms(solved: Solved, terms: Sequence[str], first: int, what: str) -> list[int]:
+    """The positions of `terms`, or of all, among the coefficients from the `first` on."""
+    names = solved.estimate.coefficients.names
+    allowed = list(names.positions)[first:]
+    chosen = set() if terms else set(allowed)
+    for term in terms:
+        found = names.whole(term)
+        if not found or not set(found) <= set(allowed):
+            hint = suggestion(term, allowed) or f" Those are {listing(allowed)}."
+            raise FormulaError(f"{term!r} is not {what} of this fit.{hint}")
+        chosen.update(found)
+    return sorted(names.positions[name] for name in chosen)
 
 
 def nonrobust_remark(solved: Solved, is_forced: bool) -> list[str]:

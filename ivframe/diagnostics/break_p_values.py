@@ -4,6 +4,7 @@ p = P(chi2(eta) > a polynomial in the statistic), with coefficients tabulated by
 """
 
 import math
+from bisect import bisect
 from functools import cache
 
 import numpy as np
@@ -24,6 +25,8 @@ def break_p_value(kind: str, statistic: float, restrictions: int, trim: float) -
     """`kind` is "sup", "ave" or "exp". Beyond a polynomial's turn this is an upper bound."""
     table = _table(kind, restrictions)
     trims = sorted(table)
+    above = bisect(trims, trim)
+    trims = trims[max(above - 1, 0) : above + 1]
     p_values = [_p_value(table[each], statistic) for each in trims]
     # At a trimming of one half, a single date is left, and `exp` is half its statistic.
     single = float(chdtrc(restrictions, 2 * statistic if kind == "exp" else statistic))

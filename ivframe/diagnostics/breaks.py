@@ -6,7 +6,7 @@ from ivframe.diagnostics import applicability
 from ivframe.diagnostics.known_breaks import known_breaks
 from ivframe.diagnostics.unknown_break import Path, unknown_break
 from ivframe.engine import Moment
-from ivframe.errors import DataError, FormulaError, NotApplicableError, listing, suggestion
+from ivframe.errors import DataError, NotApplicableError
 from ivframe.estimators import Findings, Solved
 from ivframe.journal import Journal
 
@@ -26,13 +26,8 @@ def structural_break(
             "data). Give it to the estimator."
         )
     applicability.require_residuals(solved.problem, "structural_break()")
-    chosen = set() if terms else set(names.positions)
-    for term in terms:
-        if not (found := names.whole(term)):
-            hint = suggestion(term, names.positions) or f" There are {listing(names.positions)}."
-            raise FormulaError(f"There is no coefficient {term!r}.{hint}")
-        chosen.update(found)
-    tested = [name for name in names.positions if name in chosen]
+    positions = applicability.tested_terms(solved, terms, 0, "a coefficient")
+    tested = [str(names.all[j]) for j in positions]
     what = f"the coefficients of {', '.join(tested)}" if terms else "the coefficients"
 
     remarks = Journal()
@@ -42,7 +37,6 @@ def structural_break(
             "the date in at=, or enter the effects as factors, C(...), with terms=."
         )
     if not starts:
-        positions = [names.positions[name] for name in tested]
         tests, path = sample.again(journal, lambda: unknown_break(solved, trim, positions, remarks))
         title, null = "Tests for a break at an unknown date", f"{what} never change"
         return Findings(title, null, tests, remarks.notes), path

@@ -17,14 +17,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.covariance import MomentCovariance
 from ivframe.diagnostics import applicability
 from ivframe.diagnostics.forms import as_f, quadratic, require_invertible, span
 from ivframe.diagnostics.score import score_test
 from ivframe.engine import Product
-from ivframe.errors import FormulaError, NotApplicableError, listing, suggestion
+from ivframe.errors import NotApplicableError, listing
 from ivframe.estimators import Findings, Solved, Test
 from ivframe.estimators.problem import Problem
+from ivframe.estimators.weighting import least_objective
 
 
 def endogeneity(
@@ -42,7 +42,9 @@ def endogeneity(
     if force_nonrobust and solved.kind != "tsls":
         raise NotApplicableError("force_nonrobust= gives Durbin and Wu-Hausman after tsls only.")
     order = applicability.prewhitening_order(solved, prewhiten, force_nonrobust)
-    tested = _tested(solved, terms)
+    tested = applicability.tested_terms(
+        solved, terms, problem.n_exogenous, "an endogenous regressor"
+    )
     notes = applicability.require_plain_weights(
         problem.sample.request.weighting, force_weights, "endogeneity()"
     )
@@ -68,19 +70,6 @@ def endogeneity(
         tests = _wooldridge(solved, added, order)
     null = f"{', '.join(names)} {'is' if len(names) == 1 else 'are'} exogenous"
     return Findings("Tests of endogeneity", null, tests, notes)
-
-
-def _tested(solved: Solved, terms: Sequence[str]) -> list[int]:
-    names, k1 = solved.estimate.coefficients.names, solved.problem.n_exogenous
-    endogenous = list(names.positions)[k1:]
-    chosen = set() if terms else set(endogenous)
-    for term in terms:
-        found = names.whole(term)
-        if not found or not set(found) <= set(endogenous):
-            hint = suggestion(term, endogenous) or f" Those are {listing(endogenous)}."
-            raise FormulaError(f"{term!r} is not an endogenous regressor of this fit.{hint}")
-        chosen.update(found)
-    return sorted(names.positions[name] for name in chosen)
 
 
 def _added_instruments(problem: Problem, tested: list[int]) -> Floats:
@@ -141,13 +130,10 @@ def _c_statistic(solved: Solved, added: Floats) -> Test:
         Product(instruments, residual[:, None]), center=solved.center, purpose="C statistic"
     )
     require_invertible(covariance, 1 / problem.sample.nobs, "The C statistic")
-    sums = instruments.T @ np.column_stack([problem.regressors[:, problem.n_exogenous :], residual])
-    own = _least_j(sums, covariance, problem.n_excluded)
-    return Test(max(_least_j(sums, covariance, len(sums)) - own, 0.0), added.shape[1])
-
-
-def _least_j(sums: Floats, covariance: MomentCovariance, count: int) -> float:
-    """J on the first `count` moments, whose `sums` are with the regressors and last a residual."""
-    whitened = np.linalg.solve(np.linalg.cholesky(covariance.matrix[:count, :count]), sums[:count])
-    slopes = np.linalg.lstsq(whitened[:, :-1], whitened[:, -1])[0]
-    return float(np.sum((whitened[:, -1] - whitened[:, :-1] @ slopes) ** 2))
+    slopes = instruments.T @ problem.regressors[:, problem.n_exogenous :]
+    sums = residual @ instruments
+    wider, own = (
+        least_objective(slopes[:count], sums[:count], covariance.matrix[:count, :count])
+        for count in (len(sums), problem.n_excluded)
+    )
+    return Test(max(wider - own, 0.0), added.shape[1])

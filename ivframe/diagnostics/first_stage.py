@@ -18,7 +18,6 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.special import chndtrix
 
 from ivframe.arrays import Floats
@@ -28,6 +27,7 @@ from ivframe.diagnostics.tables import rows_of
 from ivframe.estimators import Findings, Test
 from ivframe.estimators.coefficients import small_sample_factor
 from ivframe.estimators.estimate import adjusted_r2
+from ivframe.estimators.matrices import upper_inverse
 
 _TOLERANCE, _RULE_OF_THUMB = 0.1, 10.0
 _Value = TypeVar("_Value")
@@ -158,7 +158,7 @@ class _Statistics:
         r2 = float(np.sum((column[: width - sample.constants] / np.hypot.reduce(column)) ** 2))
         if sample.absorbed:
             r2 = 1 - (1 - r2) * float(column @ column) / sample.squares(position)
-        row = solve_triangular(corner, np.eye(len(corner)))[j]
+        row = upper_inverse(corner)[j]
         shea = float(row @ row / np.sum((row @ np.linalg.pinv(fitted)) ** 2))
         others = np.delete(corner, j, axis=1)
         slopes = np.linalg.lstsq(fitted @ others, fitted @ corner[:, j])[0]
@@ -174,11 +174,8 @@ class _Statistics:
         )
 
     def min_eigenvalue(self) -> float:
-        form = self._form
-        wald = np.sum((form.slopes @ form.weakest) ** 2) / self._variance(form.weakest)
-        return as_f(
-            float(wald), self._problem.n_excluded, self._sample, self._width, None
-        ).statistic
+        self._variance(self._form.weakest)  # which refuses a perfect first stage
+        return self._problem.min_eigenvalue(self._sample.n_free - self._width)
 
     def kp_lm(self) -> Test:
         form = self._form

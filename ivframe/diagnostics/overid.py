@@ -20,8 +20,7 @@ from ivframe.engine import Product
 from ivframe.errors import NotApplicableError
 from ivframe.estimators import Findings, Solved, SolvedSystem, Test
 from ivframe.estimators.kclass import liml_excess
-from ivframe.estimators.systems.gls import solve_normal_equations
-from ivframe.estimators.weighting import obstacle_to_weighting
+from ivframe.estimators.weighting import least_objective, obstacle_to_weighting, sargan
 
 _TITLE = "Tests of overidentifying restrictions"
 _NULL = "the instruments are uncorrelated with the error and rightly excluded"
@@ -52,7 +51,7 @@ def overid(
     notes += applicability.nonrobust_remark(solved, force_nonrobust)
 
     if solved.kind in ("tsls", "liml") and (solved.vcov.is_unadjusted or force_nonrobust):
-        tests = _sargan(solved) if solved.kind == "tsls" else _after_liml(solved)
+        tests = _after_tsls(solved) if solved.kind == "tsls" else _after_liml(solved)
         return Findings(_TITLE, _NULL, tests, notes)
     j = solved.estimate.statistics.j
     if j is None:
@@ -73,15 +72,15 @@ def saved_j(
     return Findings(_TITLE, _NULL, {"hansen_j": j}, notes)
 
 
-def _sargan(solved: Solved) -> dict[str, Test]:
-    problem = solved.problem
-    residual, n = problem.residual(solved.solution.shift), problem.sample.n_free
+def _after_tsls(solved: Solved) -> dict[str, Test]:
+    problem, shift = solved.problem, solved.solution.shift
     count, df = problem.n_instruments, problem.n_overidentifying
-    explained, rest = (float(part @ part) for part in (residual[:count], residual[count:]))
-    return {
-        "sargan": Test(n * explained / (explained + rest), df),
-        "basmann": Test((n - count) * explained / rest if rest else np.inf, df),
-    }
+    residual, n = problem.residual(shift), problem.sample.n_free
+    statistic, rest = sargan(problem, shift), float(residual[count:] @ residual[count:])
+    # N - Sargan, without the cancellation.
+    remainder = rest / problem.error_variance(shift)
+    basmann = statistic * (n - count) / remainder if remainder else np.inf
+    return {"sargan": Test(statistic, df), "basmann": Test(basmann, df)}
 
 
 def _after_liml(solved: Solved) -> dict[str, Test]:
@@ -130,12 +129,9 @@ def system_overid(solved: SolvedSystem, force_weights: bool = False) -> Findings
     require_invertible(covariance, 1 / problem.sample.nobs, "Hansen's J")
     slopes = block_diag(*(sums[:, problem.regressors[part]] for part in problem.parts))
     target = sums[:, problem.outcomes].T.ravel()
-    weighted = np.linalg.solve(covariance.matrix, slopes).T
-    best = solve_normal_equations(
-        problem, weighted @ slopes, weighted @ target, solution.constraints
-    )
-    left_over = target - slopes @ best.shift
-    j = Test(float(left_over @ np.linalg.solve(covariance.matrix, left_over)), df)
+    # From the fit, which meets the constraints, along the directions that they leave free.
+    shift, free = solution.weighted.shift, solution.weighted.root
+    j = Test(least_objective(slopes @ free, target - slopes @ shift, covariance.matrix), df)
     null = _NULL.replace("the error", "every error")
     return Findings(
         _TITLE,

@@ -158,12 +158,13 @@ def _gretl_overid(solved: SolvedProbit) -> Callable[[Floats], Floats]:
     slopes = solved.estimate.coefficients.values[k - p : k] / solved.scale
     standardised = problem.spread / np.hypot.reduce(problem.spread, axis=0) * np.sqrt(1 - 1 / n)
     remaining = np.sqrt(1 - solved.estimate.psi @ solved.estimate.psi)
+    spread, centre = problem.spread, problem.variance_centre
 
     def regressors(values: Floats) -> Floats:
         rows, residuals = likelihood.index(at, values), standardised.T @ values[e]
-        errors = problem.spread.T @ (values[e] - at.first_stages @ values[z])
+        errors = spread.T @ (values[e] - at.first_stages @ values[z])
         t = remaining * rows.t + slopes @ (residuals - errors) * rows.shrink
-        terms = values[w] + problem.variance_centre[:, None]
+        terms = values[w] + centre[:, None]
         parts = [values[z] * rows.shrink, residuals * rows.shrink, t * terms]
         return np.vstack(parts) * tails(t, values[-1])[1]
 

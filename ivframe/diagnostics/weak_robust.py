@@ -27,7 +27,7 @@ from ivframe.diagnostics.forms import SingularError, as_f, require_invertible
 from ivframe.diagnostics.line_search import crossings, intervals, turning_points
 from ivframe.diagnostics.reduced_form import ReducedForm
 from ivframe.estimators import Findings, TabulatedTest, Test
-from ivframe.estimators.weighting import least_eigenvalue_sign, nearest_semidefinite
+from ivframe.estimators.matrices import least_eigenvalue_sign, nearest_semidefinite
 from ivframe.journal import Journal
 
 Intervals = list[tuple[float, float]]

@@ -9,8 +9,12 @@ from scipy.special import chdtrc, fdtrc
 
 from ivframe.arrays import Floats
 from ivframe.errors import listing
+from ivframe.estimators.matrices import (
+    least_eigenvalue_sign,
+    nearest_semidefinite,
+    semidefinite_root,
+)
 from ivframe.estimators.restrictions import orthonormalised
-from ivframe.estimators.weighting import least_eigenvalue_sign, nearest_semidefinite
 from ivframe.formula import Names
 from ivframe.journal import Journal
 
@@ -91,9 +95,7 @@ class Coefficients:
 
     def spread(self) -> Floats:
         """A matrix whose product with its transpose is the covariance."""
-        values, vectors = np.linalg.eigh(self.core)
-        spread: Floats = self.root @ (vectors * np.sqrt(np.maximum(values, 0)))
-        return spread
+        return self.root @ semidefinite_root(self.core)
 
 
 def sandwich(bread: Floats, meat: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """Continuously updated GMM (Hansen, Heaton and Yaron 1996): minimise N g(b)' S(b)^-1 g(b)."""
 
-from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -13,10 +12,11 @@ from ivframe.engine import Product
 from ivframe.errors import DataError, IdentificationError, OptionError, counted, listing, suggestion
 from ivframe.estimators.cue_objective import Minimum, Objective, minimise, valleys
 from ivframe.estimators.gmm import require_weight_matrix
-from ivframe.estimators.iteration import Limits, NotConvergedError, Step
+from ivframe.estimators.iteration import Limits, NotConvergedError, Start, Step, start_by_name
 from ivframe.estimators.kclass import k_class, liml_excess
+from ivframe.estimators.matrices import least_eigenvalue_sign
 from ivframe.estimators.problem import Problem, Solution
-from ivframe.estimators.weighting import efficient_gmm, least_eigenvalue_sign
+from ivframe.estimators.weighting import efficient_gmm
 from ivframe.journal import Journal
 
 # One scan serves the whole search up to this many products of an instrument and a regressor or
@@ -24,8 +24,6 @@ from ivframe.journal import Journal
 MOST_PRODUCTS = 1_000
 # The outcome's share of a direction below which the coefficients count as infinite.
 _AT_INFINITY = 1e-9
-
-Start = Mapping[str, float] | Sequence[float]
 
 
 @dataclass(frozen=True)
@@ -187,11 +185,7 @@ def _span(vectors: list[Floats], length: int) -> Floats:
 def _given_start(problem: Problem, start: Start) -> Floats:
     """Terms that a mapping leaves out start at their 2SLS values."""
     values = problem.coefficients(k_class(problem)[0])
-    if not isinstance(start, Mapping):
-        if len(start) != len(values):
-            raise OptionError(f"start= needs one value for each of {listing(values, most=50)}.")
-        start = dict(zip(values, start, strict=True))
-    for name, value in start.items():
+    for name, value in start_by_name(start, values).items():
         term = "Intercept" if name == "_cons" else name
         if term in values:
             values[term] = value

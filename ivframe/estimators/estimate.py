@@ -15,8 +15,8 @@ from ivframe.estimators.coefficients import (
     without_negative_variances,
 )
 from ivframe.estimators.iteration import Step
+from ivframe.estimators.matrices import least_eigenvalue_sign
 from ivframe.estimators.problem import Problem, Solution, beyond_floating_point
-from ivframe.estimators.weighting import least_eigenvalue_sign
 from ivframe.formula import Names
 from ivframe.journal import Journal
 

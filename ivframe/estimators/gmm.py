@@ -9,11 +9,12 @@ from ivframe.covariance import Family, MomentCovariance
 from ivframe.errors import DataError
 from ivframe.estimators.iteration import Limits, NotConvergedError, Step
 from ivframe.estimators.kclass import k_class
+from ivframe.estimators.matrices import least_eigenvalue_sign
 from ivframe.estimators.problem import Problem, Solution
 from ivframe.estimators.weighting import (
     NOT_SEMIDEFINITE,
     efficient_gmm,
-    least_eigenvalue_sign,
+    hansen_j,
     obstacle_to_weighting,
 )
 from ivframe.journal import Journal
@@ -41,7 +42,8 @@ class Gmm:
             weighting = covariance(wmatrix, shift, "weight matrix")
             require_weight_matrix(problem, weighting, "GMM")
             weighted = efficient_gmm(problem, weighting)
-            steps.append(Step(weighted.j, _in_standard_errors(problem, shift, weighted.shift)))
+            moved = _in_standard_errors(problem, shift, weighted.shift)
+            steps.append(Step(hansen_j(problem, weighting), moved))
             shift = weighted.shift
             if self.limits is None or steps[-1].change <= self.limits.tol:
                 break
@@ -54,7 +56,7 @@ class Gmm:
                     steps,
                 )
         meat = covariance(vcov, shift, "moment covariance") if self.sandwich else weighting
-        j = weighted.j if problem.n_overidentifying else None
+        j = steps[-1].objective if problem.n_overidentifying else None
         return Solution(
             shift, weighted.influence, meat, weighting, j, steps=steps if self.limits else None
         )

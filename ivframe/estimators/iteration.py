@@ -1,8 +1,12 @@
-"""What iterative estimators share: when to stop, and the record of their steps."""
+"""What iterative estimators share: where to start, when to stop, and the record of their steps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+from ivframe.errors import OptionError, listing
+
+Start = Mapping[str, float] | Sequence[float]
 
 
 @dataclass(frozen=True)
@@ -11,6 +15,14 @@ class Limits:
 
     max_iter: int = 200
     tol: float = 1e-8
+
+
+def start_by_name(start: Start, names: Collection[str]) -> Mapping[str, float]:
+    if isinstance(start, Mapping):
+        return start
+    if len(start) != len(names):
+        raise OptionError(f"start= needs one value for each of {listing(names, most=50)}.")
+    return dict(zip(names, start, strict=True))
 
 
 class Step(NamedTuple):

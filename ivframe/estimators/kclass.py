@@ -8,7 +8,7 @@ from ivframe.arrays import Floats
 from ivframe.covariance import Family, MomentCovariance
 from ivframe.errors import IdentificationError
 from ivframe.estimators.problem import Problem, Solution
-from ivframe.estimators.weighting import efficient_gmm, obstacle_to_weighting
+from ivframe.estimators.weighting import hansen_j, obstacle_to_weighting, sargan
 from ivframe.journal import Journal
 
 _TOLERATED_UNDERSTATEMENT = 1.1
@@ -39,7 +39,7 @@ class KClass:
             if self.kappa is not None:
                 _warn_if_understated(problem, excess, inverse, journal)
         reports_kappa = self.fuller is not None or self.kappa is not None
-        j = _overidentification(problem, residual, moments, vcov.is_unadjusted, journal)
+        j = _overidentification(problem, shift, moments, vcov.is_unadjusted, journal)
         return Solution(shift, bread, meat, moments, j, 1 + excess if reports_kappa else None)
 
     def _excess(self, problem: Problem) -> float:
@@ -87,7 +87,7 @@ def liml_excess(problem: Problem) -> float:
 
 def _overidentification(
     problem: Problem,
-    residual: Floats,
+    shift: Floats,
     moments: MomentCovariance,
     is_unadjusted: bool,
     journal: Journal,
@@ -96,12 +96,11 @@ def _overidentification(
     if not problem.n_overidentifying or problem.is_perfect:
         return None
     if is_unadjusted:
-        explained = residual[: problem.n_instruments]
-        return float(explained @ explained / moments.matrix[0, 0])
+        return sargan(problem, shift)
     if obstacle := obstacle_to_weighting(problem, moments):
         journal.note(f"Hansen's J is not reported: {obstacle}.")
         return None
-    return efficient_gmm(problem, moments).j
+    return hansen_j(problem, moments)
 
 
 def _warn_if_understated(

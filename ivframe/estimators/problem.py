@@ -65,6 +65,13 @@ class Problem:
         """The excluded instruments, with the exogenous regressors partialled out."""
         return np.eye(len(self.outcome), self.n_excluded, -self.n_exogenous)
 
+    def min_eigenvalue(self, df: float) -> float:
+        """Cragg and Donald's statistic, with `df` for the first stages' residuals."""
+        k1, count = self.n_exogenous, self.n_instruments
+        weakest = self.regressors[:, k1:] @ np.linalg.svd(self.first_stage[k1:, k1:])[2][-1]
+        ratio = np.sum(weakest[:count] ** 2) / np.sum(weakest[count:] ** 2)
+        return float(ratio * df / self.n_excluded)
+
     def names(self, columns: list[int]) -> list[str]:
         return [self.sample.names[column] for column in columns]
 

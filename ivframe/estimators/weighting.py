@@ -11,28 +11,10 @@ import numpy as np
 from ivframe.arrays import Floats
 from ivframe.covariance import MomentCovariance
 from ivframe.errors import counted
+from ivframe.estimators.matrices import least_eigenvalue_sign
 from ivframe.estimators.problem import Problem
 
-# An eigenvalue below this share of the largest is zero but for rounding.
-_ZERO_EIGENVALUE = 1e-11
-
-
-def least_eigenvalue_sign(matrix: Floats, typical: float = 0.0) -> int:
-    """1 if positive definite, 0 if singular, -1 if indefinite.
-
-    `typical` is the size to expect of an eigenvalue, in case all of them are rounding.
-    """
-    if not matrix.size:
-        return 1
-    eigenvalues = np.linalg.eigvalsh(matrix)
-    zero = _ZERO_EIGENVALUE * max(eigenvalues[-1], typical)
-    return 1 if eigenvalues[0] > zero else -1 if eigenvalues[0] < -zero else 0
-
-
-def nearest_semidefinite(matrix: Floats) -> Floats:
-    values, vectors = np.linalg.eigh(matrix)
-    mended: Floats = (vectors * np.maximum(values, 0)) @ vectors.T
-    return mended
+NOT_SEMIDEFINITE = "the two-way clustered covariance of the moments is not positive semidefinite"
 
 
 def obstacle_to_weighting(problem: Problem, covariance: MomentCovariance) -> str | None:
@@ -55,16 +37,12 @@ def obstacle_to_weighting(problem: Problem, covariance: MomentCovariance) -> str
     return None
 
 
-NOT_SEMIDEFINITE = "the two-way clustered covariance of the moments is not positive semidefinite"
-
-
 @dataclass(frozen=True)
 class Weighted:
-    """The GMM estimate: `shift` is `influence` times Z'y, and `j` is the minimised objective."""
+    """The GMM estimate: `shift` is `influence` times Z'y."""
 
     shift: Floats
     influence: Floats
-    j: float
 
 
 def efficient_gmm(problem: Problem, covariance: MomentCovariance) -> Weighted:
@@ -76,6 +54,23 @@ def efficient_gmm(problem: Problem, covariance: MomentCovariance) -> Weighted:
     zeroed[:k1, k1:] = -s[:k1, k1:] @ weight
     zeroed[k1:, k1:] = first_stage[k1:, k1:].T @ weight
     influence = np.linalg.solve(zeroed @ first_stage, zeroed).astype(np.float64)
-    shift = influence @ problem.outcome[:n_instruments]
-    left_over = problem.residual(shift)[k1:n_instruments]
-    return Weighted(shift, influence, float(left_over @ weight @ left_over))
+    return Weighted(influence @ problem.outcome[:n_instruments], influence)
+
+
+def least_objective(slopes: Floats, sums: Floats, covariance: Floats) -> float:
+    """The minimum over b of g' S^-1 g, for the moments g = `sums` - `slopes` b."""
+    whitened = np.linalg.solve(np.linalg.cholesky(covariance), np.column_stack([slopes, sums]))
+    spanned, target = np.linalg.qr(whitened[:, :-1]).Q, whitened[:, -1]
+    return float(np.sum((target - spanned @ (target @ spanned)) ** 2))
+
+
+def hansen_j(problem: Problem, covariance: MomentCovariance) -> float:
+    k1, count = problem.n_exogenous, problem.n_instruments
+    slopes, sums = problem.first_stage[k1:, k1:], problem.outcome[k1:count]
+    return least_objective(slopes, sums, covariance.matrix[k1:, k1:])
+
+
+def sargan(problem: Problem, shift: Floats) -> float:
+    """The GMM objective at `shift` under i.i.d. errors: N u'Pz u / u'u."""
+    explained = problem.residual(shift)[: problem.n_instruments]
+    return float(explained @ explained) / problem.error_variance(shift)

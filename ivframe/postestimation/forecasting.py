@@ -13,6 +13,7 @@ import numpy as np
 
 from ivframe.arrays import Booleans, Floats, Integers
 from ivframe.errors import ConvergenceError, FormulaError, listing
+from ivframe.estimators.matrices import semidefinite_root
 from ivframe.formula import (
     Column,
     Expression,
@@ -181,11 +182,10 @@ class Draws:
     def errors(self, sources: Sequence[Source], rows: int) -> dict[str, Floats]:
         found: dict[str, Floats] = {}
         for n, source in enumerate(sources):
-            values, vectors = np.linalg.eigh(source.sigma)
             # The units of a long table share one draw, in which their errors are correlated.
             count = rows if source.predictor.equations[0].unit is None else 1
-            drawn = self._normal(vectors * np.sqrt(np.maximum(values, 0)), count, "residuals")
-            found |= {f"\0u {n} {i}": drawn[..., i] for i in range(len(values))}
+            drawn = self._normal(semidefinite_root(source.sigma), count, "residuals")
+            found |= {f"\0u {n} {i}": drawn[..., i] for i in range(len(source.sigma))}
         return found
 
     def _normal(self, root: Floats, rows: int, kind: str) -> Floats:

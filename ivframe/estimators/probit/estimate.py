@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ivframe.arrays import Floats
 from ivframe.covariance import Choice, Family, sandwich_family
@@ -17,10 +16,12 @@ from ivframe.estimators.coefficients import (
     without_negative_variances,
 )
 from ivframe.estimators.iteration import Step
+from ivframe.estimators.matrices import upper_inverse
 from ivframe.estimators.probit.newton import Ascent
-from ivframe.estimators.probit.parameters import Reporting
+from ivframe.estimators.probit.parameters import Linearised, Reporting
 from ivframe.estimators.probit.problem import ProbitProblem
 from ivframe.estimators.problem import beyond_floating_point
+from ivframe.formula import Names
 from ivframe.journal import Journal
 
 MODEL_BASED = {"opg": "outer product of gradients", "hessian": "observed information"}
@@ -96,28 +97,98 @@ def summarise(
     small: bool,
     journal: Journal,
 ) -> SolvedProbit:
-    likelihood, sample, theta = problem.likelihood, problem.mean.sample, ascent.theta
-    n, p, size = sample.nobs, likelihood.p, likelihood.size
-    scored = problem.stream.scored(partial(likelihood.scores, likelihood.split(theta)), size)
-    information, family, counts = ascent.best.information, None, tuple[int, ...]()
+    likelihood, mean, sample = problem.likelihood, problem.mean, problem.mean.sample
+    theta, p = ascent.theta, likelihood.p
+    covariance = _covariance(problem, ascent, choice, small, journal)
+    reported = reporting.linearised(theta)
+    coefficients = _coefficients(problem, reporting.names, reported, covariance, small, journal)
+    tests = _wald_tests(problem, reported, theta, replace(coefficients, root=covariance.bread))
+    if likelihood.q and not p and (covariance.family is None or reporting.is_hip):
+        ratio = 2 * (ascent.best.loglik - second_step.best.loglik)
+        tests["heteroskedasticity"] = Test(max(ratio, 0.0), likelihood.q)
+
+    # Stata leaves sampling weights as they are, where the engine has them add up to N.
+    is_pseudo = sample.request.weighting == "probability" or sample.strata is not None
+    scale = 1 / sample.summer.weight_scale if is_pseudo else 1.0
+    constant = p * np.log(2 * np.pi) / 2 + np.log(np.diag(problem.spread)).sum()
+    offset = float(likelihood.total_weight * constant)
+    # gretl's minimum eigenvalue has N - 1 in place of N - L.
+    df = sample.nobs - (1 if reporting.is_hip else mean.n_instruments)
+    estimate = ProbitEstimate(
+        coefficients=coefficients,
+        nobs=sample.nobs,
+        n_dropped=sample.n_dropped,
+        cluster_counts=covariance.cluster_counts,
+        loglik_conditional=scale * ascent.best.conditional,
+        loglik_marginal=scale * (ascent.best.marginal - offset) if p else None,
+        loglik_two_step=scale * second_step.best.loglik,
+        is_pseudo=is_pseudo,
+        min_eigenvalue=mean.min_eigenvalue(df) if p else None,
+        tests=tests,
+        steps=[Step(scale * (step.objective - offset), step.change) for step in ascent.steps],
+        endogenous=mean.names(problem.endogenous),
+        excluded=mean.names(mean.instrument_terms[mean.n_exogenous :]),
+        psi=reported.psi[0],
+        root=reported.root,
+        chain=reported.chain,
+    )
+    return SolvedProbit(
+        problem=problem,
+        theta=theta,
+        information=ascent.best.information,
+        estimate=estimate,
+        choice=choice,
+        vcov=covariance.family,
+        bread=covariance.bread,
+        is_hip=reporting.is_hip,
+    )
+
+
+@dataclass(frozen=True)
+class _Covariance:
+    """That of the likelihood's own parameters is `bread @ core @ bread.T`."""
+
+    bread: Floats
+    core: Floats
+    family: Family | None = None
+    cluster_counts: tuple[int, ...] = ()
+
+
+def _covariance(
+    problem: ProbitProblem, ascent: Ascent, choice: Choice, small: bool, journal: Journal
+) -> _Covariance:
+    likelihood, information = problem.likelihood, ascent.best.information
+    scores = partial(likelihood.scores, likelihood.split(ascent.theta))
+    scored = problem.stream.scored(scores, likelihood.size)
     if choice == "opg":
         squares = scored.outer([scored.scores], Grouping(as_counts=True), purpose="score products")
         information = squares.matrix
-    bread, core = _inverse_root(information), np.eye(size)
-    jacobian = reporting.jacobian(theta)
-    root = jacobian @ bread
-    if choice not in MODEL_BASED:
-        family = sandwich_family(choice, scored, journal)
-        meat = family.estimate(scored.scores, purpose="score covariance")
-        counts, core = meat.cluster_counts, bread.T @ meat.matrix @ bread
-        # Stata's factor for maximum likelihood is that of a regression on a constant.
-        core *= small_sample_factor(n, 1, meat.clusters) if small else 1.0
-        if len(counts) == 2:
-            core = without_negative_variances(root, core, reporting.names, journal)
-    df = (min(counts) - 1 if counts else n - size) if small else None
+    bread = _inverse_root(information)
+    if choice in MODEL_BASED:
+        return _Covariance(bread, np.eye(likelihood.size))
+    family = sandwich_family(choice, scored, journal)
+    meat = family.estimate(scored.scores, purpose="score covariance")
+    # Stata's factor for maximum likelihood is that of a regression on a constant.
+    factor = small_sample_factor(problem.mean.sample.nobs, 1, meat.clusters) if small else 1.0
+    return _Covariance(bread, bread.T @ meat.matrix @ bread * factor, family, meat.cluster_counts)
+
+
+def _coefficients(
+    problem: ProbitProblem,
+    names: Names,
+    reported: Linearised,
+    covariance: _Covariance,
+    small: bool,
+    journal: Journal,
+) -> Coefficients:
+    sample, counts, size = problem.mean.sample, covariance.cluster_counts, problem.likelihood.size
+    root, core = reported.jacobian @ covariance.bread, covariance.core
+    if len(counts) == 2:
+        core = without_negative_variances(root, core, names, journal)
+    df = (min(counts) - 1 if counts else sample.nobs - size) if small else None
     coefficients = Coefficients(
-        names=reporting.names,
-        values=reporting.values(theta),
+        names=names,
+        values=reported.values,
         root=root,
         core=core,
         df=sample.strata.df if sample.strata else df,
@@ -125,52 +196,21 @@ def summarise(
         is_survey=sample.strata is not None,
     )
     _check_representable(coefficients)
+    return coefficients
 
-    gretl, gretl_slopes = reporting.in_gretl_terms(theta)
-    b, b_slopes = reporting.orthonormal_jacobian(theta)
-    a = likelihood.rows_of[2]
+
+def _wald_tests(
+    problem: ProbitProblem, reported: Linearised, theta: Floats, of_theta: Coefficients
+) -> dict[str, Test | None]:
+    """`of_theta` has the covariance of the likelihood's own parameters."""
+    constants, a = problem.mean.sample.constants, problem.likelihood.rows_of[2]
+    b, b_slopes = reported.orthonormal
     hypotheses = {
-        "overall": (b[sample.constants :], b_slopes[sample.constants :]),
-        "endogeneity": (gretl[:p], gretl_slopes[:p]),
-        "heteroskedasticity": (theta[a], np.eye(size)[a]),
+        "overall": (b[constants:], b_slopes[constants:]),
+        "endogeneity": reported.psi,
+        "heteroskedasticity": (theta[a], np.eye(len(theta))[a]),
     }
-    wald = replace(coefficients, root=bread).wald
-    tests = {name: wald(slopes, at) for name, (at, slopes) in hypotheses.items() if len(at)}
-    if likelihood.q and not p and (family is None or reporting.is_hip):
-        ratio = 2 * (ascent.best.loglik - second_step.best.loglik)
-        tests["heteroskedasticity"] = Test(max(ratio, 0.0), likelihood.q)
-    # The ancillary parameters are functions of d and C alone.
-    own = [*range(p), *range(likelihood.n_conditional, size)]
-    chain = np.linalg.solve(jacobian[size - len(own) :, own].T, gretl_slopes[:, own].T).T
-    precision_root = np.zeros((p, p))
-    precision_root[likelihood.triangle] = gretl[p:]
-
-    # Stata leaves sampling weights as they are, where the engine has them add up to N.
-    is_pseudo = sample.request.weighting == "probability" or sample.strata is not None
-    scale = 1 / sample.summer.weight_scale if is_pseudo else 1.0
-    constant = p * np.log(2 * np.pi) / 2 + np.log(np.diag(problem.spread)).sum()
-    offset = float(likelihood.total_weight * constant)
-    estimate = ProbitEstimate(
-        coefficients=coefficients,
-        nobs=n,
-        n_dropped=sample.n_dropped,
-        cluster_counts=counts,
-        loglik_conditional=scale * ascent.best.conditional,
-        loglik_marginal=scale * (ascent.best.marginal - offset) if p else None,
-        loglik_two_step=scale * second_step.best.loglik,
-        is_pseudo=is_pseudo,
-        min_eigenvalue=_min_eigenvalue(problem, reporting.is_hip) if p else None,
-        tests=tests,
-        steps=[Step(scale * (step.objective - offset), step.change) for step in ascent.steps],
-        endogenous=problem.mean.names(problem.endogenous),
-        excluded=problem.mean.names(problem.mean.instrument_terms[problem.mean.n_exogenous :]),
-        psi=gretl[:p],
-        root=precision_root,
-        chain=chain.astype(np.float64),
-    )
-    return SolvedProbit(
-        problem, theta, ascent.best.information, estimate, choice, family, bread, reporting.is_hip
-    )
+    return {name: of_theta.wald(slopes, at) for name, (at, slopes) in hypotheses.items() if len(at)}
 
 
 def _inverse_root(information: Floats) -> Floats:
@@ -178,7 +218,7 @@ def _inverse_root(information: Floats) -> Floats:
     try:
         factor = np.linalg.cholesky(information)
         if (np.diag(factor) ** 2 > 1e-14 * np.diag(information)).all():
-            return solve_triangular(factor, np.eye(len(factor)), lower=True).T
+            return upper_inverse(factor.T.astype(np.float64))
     except np.linalg.LinAlgError:
         pass
     raise DataError(
@@ -192,12 +232,3 @@ def _check_representable(coefficients: Coefficients) -> None:
         lost = ~np.isfinite(coefficients.errors) | (np.abs(coefficients.root).max(axis=1) < 1e-145)
     if lost.any():
         raise beyond_floating_point(np.array(list(coefficients.names.positions))[lost].tolist())
-
-
-def _min_eigenvalue(problem: ProbitProblem, is_hip: bool) -> float:
-    """Cragg and Donald's statistic. gretl's has N - 1 in place of N - L."""
-    mean = problem.mean
-    k1, count = mean.n_exogenous, mean.n_instruments
-    weakest = mean.regressors[:, k1:] @ np.linalg.svd(mean.first_stage[k1:, k1:])[2][-1]
-    ratio = np.sum(weakest[:count] ** 2) / np.sum(weakest[count:] ** 2)
-    return float(ratio * (mean.sample.nobs - (1 if is_hip else count)) / mean.n_excluded)

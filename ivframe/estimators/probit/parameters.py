@@ -4,21 +4,38 @@ Reported are b, a and the first stages, then either each first-stage error's cor
 outcome's error, its standard deviation and the correlations among them, or gretl's psi and C.
 """
 
-from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 
 from ivframe.arrays import Floats
-from ivframe.errors import DataError, OptionError, listing, suggestion
+from ivframe.errors import DataError, OptionError, suggestion
+from ivframe.estimators.iteration import Start as Start
+from ivframe.estimators.iteration import start_by_name
+from ivframe.estimators.matrices import upper_inverse
 from ivframe.estimators.probit.problem import ANCILLARY, LNSIGMA, ProbitProblem
 from ivframe.formula import Name, Names
 
-Start = Mapping[str, float] | Sequence[float]
-
 _COMPLEX_STEP = 1e-30
 _LARGEST_EXPONENT = 250
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """The reported `values` at one point, and their derivatives in the likelihood's parameters.
+
+    `orthonormal` is b on orthonormal regressors, where collinearity costs no digits. It and `psi`
+    come with their derivatives. `root` and `chain` are as in a `ProbitEstimate`.
+    """
+
+    values: Floats
+    jacobian: Floats
+    orthonormal: tuple[Floats, Floats]
+    psi: tuple[Floats, Floats]
+    root: Floats
+    chain: Floats
 
 
 class Reporting:
@@ -28,17 +45,17 @@ class Reporting:
         self._problem, self._likelihood, self.is_hip = problem, problem.likelihood, is_hip
         mean, variance, root = problem.mean, problem.variance, problem.root_weight
         coordinates, count = mean.sample.basis.coordinates, problem.likelihood.n_instruments
-        instruments = _inverse(coordinates[:count, mean.instrument_terms[:count]])
+        instruments = upper_inverse(coordinates[:count, mean.instrument_terms[:count]])
         self._centre = problem.variance_centre
         self._blocks = [
-            root * _inverse(mean.triangle),
-            root * _inverse(variance.triangle[1:, 1:] if variance else np.empty((0, 0))),
+            root * upper_inverse(mean.triangle),
+            root * upper_inverse(variance.triangle[1:, 1:] if variance else np.empty((0, 0))),
             np.kron(problem.spread.T, root * instruments),
         ]
         self._linear = block_diag(*self._blocks)
         least_squares = (instruments @ coordinates[:count, problem.endogenous]).T.ravel()
         self._offset = np.pad(least_squares, (len(self._linear) - least_squares.size, 0))
-        self._unspread = _inverse(problem.spread.T).T
+        self._unspread = upper_inverse(problem.spread.T).T
         self.names = self._names()
 
     def values(self, theta: Floats) -> Floats:
@@ -49,18 +66,27 @@ class Reporting:
         with np.errstate(all="ignore"):
             return dict(zip(self.names.positions, self.values(theta).tolist(), strict=True))
 
-    def jacobian(self, theta: Floats) -> Floats:
-        slopes, count = _derivatives(self._unit_free, theta), len(self._linear)
-        return np.vstack([self._linear @ slopes[:count], slopes[count:]])
-
-    def orthonormal_jacobian(self, theta: Floats) -> tuple[Floats, Floats]:
-        """b on orthonormal regressors, where collinearity costs no digits, and its derivatives."""
-        k = self._likelihood.k
-        return self._unit_free(theta)[:k], _derivatives(self._unit_free, theta)[:k]
-
     def in_gretl_terms(self, theta: Floats) -> tuple[Floats, Floats]:
         """psi and vech C, with their derivatives."""
         return self._psi_and_root(theta), _derivatives(self._psi_and_root, theta)
+
+    def linearised(self, theta: Floats) -> Linearised:
+        likelihood, count = self._likelihood, len(self._linear)
+        p, k, slopes = likelihood.p, likelihood.k, _derivatives(self._unit_free, theta)
+        gretl, gretl_slopes = self.in_gretl_terms(theta)
+        root = np.zeros((p, p))
+        root[likelihood.triangle] = gretl[p:]
+        # The ancillary parameters are functions of d and C alone.
+        own = [*range(p), *range(likelihood.n_conditional, likelihood.size)]
+        chain = np.linalg.solve(slopes[count:, own].T, gretl_slopes[:, own].T).T
+        return Linearised(
+            values=self.values(theta),
+            jacobian=np.vstack([self._linear @ slopes[:count], slopes[count:]]),
+            orthonormal=(self._unit_free(theta)[:k], slopes[:k]),
+            psi=(gretl[:p], gretl_slopes[:p]),
+            root=root,
+            chain=chain.astype(np.float64),
+        )
 
     def check_scale(self, theta: Floats) -> None:
         if abs(self._centre @ self._likelihood.split(theta).a) > _LARGEST_EXPONENT:
@@ -72,11 +98,7 @@ class Reporting:
     def started_at(self, start: Start, theta: Floats) -> Floats:
         """`theta` with the reported parameters in `start`. A bare term is the outcome's."""
         values = self.by_name(theta)
-        if not isinstance(start, Mapping):
-            if len(start) != len(values):
-                raise OptionError(f"start= needs one value for each of {listing(values, most=50)}.")
-            start = dict(zip(values, start, strict=True))
-        for given, value in start.items():
+        for given, value in start_by_name(start, values).items():
             name = given if given in values else str(Name(given, given, self._problem.outcome))
             if name not in values:
                 hint = suggestion(given, values)
@@ -160,10 +182,6 @@ class Reporting:
             Name(f"{kind}[{x}]", kind, ANCILLARY) for kind in ancillary for x in ancillary[kind]
         ]
         return Names(names, omitted)
-
-
-def _inverse(upper: Floats) -> Floats:
-    return solve_triangular(upper, np.eye(len(upper)))
 
 
 def _derivatives(function: Any, theta: Floats) -> Floats:

@@ -152,11 +152,12 @@ def _true_errors(
     problem: SystemProblem, solution: SystemSolution, reported: Coefficients, journal: Journal
 ) -> Floats:
     """A row weighted by W has scores of covariance X'W Sigma W X, which is X'WX only in GLS."""
-    weigh, root = gls.observed_block_of_inverse(solution.sigma), solution.weighted.root
+    sigma, root = solution.sigma, solution.weighted.root
+    weigh = gls.observed_block_of_inverse(sigma)
 
     def variance(observed: Booleans) -> Floats:
         weights = weigh(observed)
-        return weights @ solution.sigma @ weights
+        return weights @ sigma @ weights
 
     products = gls.weighted_products(problem, variance, "true variance")
     meat = products[np.ix_(problem.regressors, problem.regressors)]

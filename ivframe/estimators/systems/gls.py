@@ -8,11 +8,12 @@ when nothing is missing.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 
 from ivframe.arrays import Booleans, Floats
 from ivframe.engine import Patterns, Weigh
 from ivframe.errors import IdentificationError
+from ivframe.estimators.matrices import upper_inverse
 from ivframe.estimators.restrictions import orthonormalised
 from ivframe.estimators.systems.constraints import Constraints
 from ivframe.estimators.systems.problem import SystemProblem
@@ -103,7 +104,7 @@ def solve_normal_equations(
             "equations have almost the same residuals. Add instruments, or leave an equation out."
         ) from None
     # With the information whitened, a constraint is imposed by orthogonal projection.
-    root = solve_triangular(factor, np.eye(len(factor)), lower=True).T
+    root = upper_inverse(factor.T.astype(np.float64))
     whitened = root.T @ target
     if not len(constraints.rows):
         return Weighted(root @ whitened, root, information)

@@ -7,8 +7,8 @@ import numpy as np
 from ivframe.arrays import Floats
 from ivframe.engine import Patterns
 from ivframe.errors import DataError, counted, listing
+from ivframe.estimators.matrices import least_eigenvalue_sign
 from ivframe.estimators.systems.problem import SystemProblem
-from ivframe.estimators.weighting import least_eigenvalue_sign
 
 _MOST_PAIRS_NAMED = 3
 
