@@ -39,9 +39,9 @@ class Pilot:
         distinct = {key: usable[key].n_unique() for key in layout.tagged}
         for factor in layout.factors:
             check_level_count(factor, distinct[factor.column])
-        spread, spreads = usable.gather_every(1 + usable.height // _PILOT_ROWS), {}
+        step, spreads = 1 + usable.height // _PILOT_ROWS, {}
         for name in {name for equation in layout.equations for name in equation.values.values()}:
-            values = spread[name].to_numpy()
+            values = usable.get_column(name).to_numpy()[::step]
             if len(values := np.sort(values[np.isfinite(values)])):
                 spreads[name] = (values[0], values[len(values) // 2], values[-1])
         return cls(

@@ -93,4 +93,4 @@ def _enum(levels: Iterable[object], codes: pl.Series) -> pl.Series:
 
 
 def _source_of(columns: Iterable[pl.Series]) -> PolarsSource:
-    return PolarsSource(pl.DataFrame(list(columns)).lazy(), in_memory=True)
+    return PolarsSource(pl.DataFrame(list(columns)), in_memory=True)

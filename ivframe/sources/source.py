@@ -63,14 +63,15 @@ class PolarsSource(Source):
 
     def __init__(
         self,
-        frame: pl.LazyFrame,
+        frame: pl.LazyFrame | pl.DataFrame,
         on_select: Callable[[Workspace], None] | None = None,
         strays: Mapping[str, str] | None = None,
         *,
         in_memory: bool = False,
     ) -> None:
         self._in_memory = in_memory
-        self._frame = frame
+        self._frame = frame.lazy()
+        self._whole = frame if isinstance(frame, pl.DataFrame) else None
         self._on_select = on_select
         self._strays = strays or {}
         with reading():
@@ -88,8 +89,13 @@ class PolarsSource(Source):
         }
         # By position, since pl.col reads some names as patterns.
         # In the source's own order, a selection adds no step to the plan.
-        names = sorted(aliases, key=self.position)
-        used = self._frame.select(pl.nth(self.position(name)) for name in names)
+        positions = sorted(map(self.position, aliases))
+        names = [self.columns[position] for position in positions]
+        used = (
+            self._frame.select(map(pl.nth, positions))
+            if self._whole is None
+            else pl.DataFrame(list(map(self._whole.to_series, positions)))
+        )
         columns = {
             aliases[name]: _normalised(position, self._schema[name], types[name])
             for position, name in enumerate(names)
@@ -149,9 +155,9 @@ def _column_type(dtype: pl.DataType) -> ColumnType:
 
 def _normalised(position: int, dtype: pl.DataType, column_type: ColumnType) -> pl.Expr | int:
     """The position itself if the column is fine as it is."""
-    column = pl.nth(position)
     if dtype in (pl.Float64, pl.String):
         return position
+    column = pl.nth(position)
     if column_type.kind is Kind.FLOAT:
         return column.cast(pl.Float64)
     if column_type.kind is Kind.TEXT:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import chain
@@ -35,7 +35,12 @@ class _Step:
         if self.keeps_others or len(plain) < len(self.columns):
             return self.planned(rows.lazy()).collect(engine="in-memory")
         # Even a renaming query would wait for a thread that is busy decoding.
-        return pl.DataFrame([rows[:, column].alias(name) for name, column in plain.items()])
+        return pl.DataFrame(
+            [
+                (rows.to_series(c) if isinstance(c, int) else rows.get_column(c)).alias(name)
+                for name, c in plain.items()
+            ]
+        )
 
 
 class Table(ABC):
@@ -96,7 +101,7 @@ class SqlTable(Table):
 
 
 class PolarsTable(Table):
-    """A LazyFrame, streamed and never collected, or a small frame that is kept.
+    """A LazyFrame, streamed and never collected, or a frame in memory.
 
     Reading `in_order` makes the last digits repeat, but on files it costs memory. `steps` are
     applied to each batch as it is taken, since polars queues 0.15 GB for a step in the plan.
@@ -121,9 +126,7 @@ class PolarsTable(Table):
         self, columns: Mapping[str, pl.Expr | int | str], *, keep_others: bool = False
     ) -> "PolarsTable":
         steps = [*self._steps, _Step(columns, keep_others)]
-        return PolarsTable(
-            self._frame.lazy(), self._workspace, in_order=self._in_order, steps=steps
-        )
+        return PolarsTable(self._frame, self._workspace, in_order=self._in_order, steps=steps)
 
     def ordered(self) -> "PolarsTable":
         return PolarsTable(self._frame, self._workspace, in_order=True, steps=self._steps)
@@ -144,7 +147,7 @@ class PolarsTable(Table):
         return pl.concat(seen, rechunk=False) if seen else self._empty()
 
     def batches(self, order: Sequence[str] = ()) -> Batches:
-        if isinstance(self._frame, pl.DataFrame):
+        if isinstance(self._frame, pl.DataFrame) and not self._steps:
             yield self._frame.sort(order) if order else self._frame
         elif order:
             yield from self.as_sql().batches(order)  # DuckDB's sort spills to disk
@@ -167,10 +170,15 @@ class PolarsTable(Table):
 
     def _stream(self) -> Batches:
         with reading():
-            for batch in self._frame.lazy().collect_batches(maintain_order=self._in_order):
+            for batch in self._read():
                 # A frame in memory comes as one batch, however long.
                 for part in batch.iter_slices(_MOST_BATCH_ROWS):
                     yield reduce(lambda rows, step: step.applied(rows), self._steps, part)
+
+    def _read(self) -> Iterable[pl.DataFrame]:
+        if isinstance(self._frame, pl.DataFrame):
+            return [self._frame]
+        return self._frame.collect_batches(maintain_order=self._in_order)
 
     def _stepped(self, frame: pl.LazyFrame) -> pl.LazyFrame:
         return reduce(lambda rows, step: step.planned(rows), self._steps, frame)
