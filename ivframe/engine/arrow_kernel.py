@@ -7,12 +7,13 @@ from contextlib import closing
 import numpy as np
 import polars as pl
 
-from ivframe.arrays import SMALL_PRODUCT, Booleans, Floats
+from ivframe.arrays import Booleans, Floats, add_outer
 from ivframe.engine.batches import Scorer, distinct_patterns, observed_in, usable_rows
 from ivframe.engine.blas_threads import blas_threads
 from ivframe.engine.effects.tally import Tally
 from ivframe.engine.layout import WEIGHT, Layout
 from ivframe.engine.smoothing import Smoother
+from ivframe.engine.sparse_scores import SparseBlock, quickest_scorer
 from ivframe.engine.sums import (
     Census,
     Extent,
@@ -29,7 +30,6 @@ from ivframe.engine.totals import Totals, table_ranges, totals_in_table, totals_
 from ivframe.sources import Table
 
 _WIDTH_FOR_THREADS = 200
-_MOST_NARROW_SCORES = 24
 
 
 class ArrowKernel:
@@ -63,16 +63,17 @@ class ArrowKernel:
             for batch in self._counted(batches, sums):
                 tally.take_batch(batch)
                 for rows, block in scorer.blocks(batch):
-                    _add_outer(sums.outer, block)
+                    add_outer(sums.outer, block)
                     tally.take_block(rows, block)
         return sums
 
     def sums(self, scores: Scores, keys: Sequence[str], lags: LagKernel | None) -> Sums:
         width = len(scores.pairs)
-        sums, scorer = Sums(np.zeros((width, width))), Scorer(scores, self._layout)
+        sums, scorer = Sums(np.zeros((width, width))), quickest_scorer(scores, self._layout)
         ranges = table_ranges(self._extent, keys, width)
+        is_wide = width >= _WIDTH_FOR_THREADS and (bool(keys) or isinstance(scorer, Scorer))
         with (
-            blas_threads("all" if width >= _WIDTH_FOR_THREADS else "one"),
+            blas_threads("all" if is_wide else "one"),
             closing(self._table.batches(order=() if ranges else keys)) as batches,
         ):
             usable = self._counted(batches, sums)
@@ -83,7 +84,10 @@ class ArrowKernel:
             else:
                 for batch in usable:
                     for _, block in scorer.blocks(batch):
-                        _add_outer(sums.outer, block)
+                        if isinstance(block, SparseBlock):
+                            block.add_outer(sums.outer)
+                        else:
+                            add_outer(sums.outer, block)
                 sums.groups = sums.rows
         sums.checksum = scorer.checksum
         return sums
@@ -134,7 +138,7 @@ class ArrowKernel:
                     part = parts.setdefault(key, Sums(np.zeros((width, width))))
                     scorer.checksum = 0.0
                     for _, block in scorer.blocks(rows):
-                        _add_outer(part.outer, block)
+                        add_outer(part.outer, block)
                     part.rows += rows.height
                     part.checksum += scorer.checksum
         return parts
@@ -179,20 +183,6 @@ class ArrowKernel:
             sums.rows += usable.height
             if usable.height:
                 yield usable
-
-
-def _add_outer(outer: Floats, block: Floats) -> None:
-    width, rows = block.shape
-    if width > _MOST_NARROW_SCORES:
-        outer += block @ block.T
-        return
-    # Unequal matrices, since the symmetric product has no path for small ones.
-    step = SMALL_PRODUCT // width**2
-    for start in range(0, rows, step):
-        part = block[:, start : start + step]
-        outer[1:] += part[1:] @ part.T
-        outer[0, 0] += part[0] @ part[0]
-    outer[0, 1:] = outer[1:, 0]
 
 
 def _add_totals(sums: Sums, blocks: Totals, lags: LagKernel | None) -> None:

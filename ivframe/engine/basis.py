@@ -5,8 +5,8 @@ each column is replaced by its residual on the earlier ones and the rows are sca
 column is collinear only when that residual is as small as the rounding of the data.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -22,6 +22,8 @@ _GRAM_ERROR = 1e-12
 # The variance inflation up to which the Gram matrix is used as it is, for a loss of 4 digits.
 _HARMLESS_INFLATION = 1e4
 _MOST_SCANS = 12
+# For this many scans, dummies that are well-conditioned are left as they are, and so stay sparse.
+_SCANS_SPARING_DUMMIES = 3
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,9 @@ class Basis:
     `combinations` has a row for each vector, which gives it in terms of the centred columns. The
     first `n_plain` vectors come from columns that are well-conditioned as they are. Stored sums
     cannot see a residual of each column that is shorter than its `blur`.
+
+    Where some columns had to be replaced by residuals while dummies were not, `conditioned` has a
+    row for each of both, like `combinations`, which is `loadings` times it.
     """
 
     pivots: list[int]
@@ -40,6 +45,13 @@ class Basis:
     n_plain: int
     sizes: Floats
     blur: Floats | float = 0.0
+    conditioned: Floats | None = None
+    loadings: Floats | None = None
+
+    def among(self, widened: Callable[[Floats], Floats]) -> "Basis":
+        """With each combination `widened` to one of more columns."""
+        conditioned = None if self.conditioned is None else widened(self.conditioned)
+        return replace(self, combinations=widened(self.combinations), conditioned=conditioned)
 
     def spans(self, columns: Sequence[int], column: int) -> bool:
         """Whether `column` is, up to rounding, a combination of the independent `columns`."""
@@ -72,12 +84,20 @@ def sizes_of(gram: Floats, scales: Floats, shifts: Floats, error: float = 0.0) -
 class BasisSearch:
     """`gram` is that of the columns less `shifts`, times `scales`. Column 0 is the constant.
 
-    `sizes` are those from which the columns' rounding is judged.
+    `sizes` are those from which the columns' rounding is judged. `dummies` are the columns that
+    are far cheaper to sum as they are.
     """
 
     def __init__(
-        self, gram: Floats, scales: Floats, shifts: Floats, sizes: Floats, columns: range
+        self,
+        gram: Floats,
+        scales: Floats,
+        shifts: Floats,
+        sizes: Floats,
+        columns: range,
+        dummies: Collection[int] = (),
     ) -> None:
+        self._dummies, self._scans = dummies, 0
         self.transform = np.diag(scales)
         self._sizes, self._shifts, self._columns = sizes, shifts, columns
         self.basis: Basis | None = None
@@ -86,7 +106,9 @@ class BasisSearch:
     def take(self, gram: Floats) -> None:
         """From the Gram matrix of `transform`'s columns, settle the basis or a better transform."""
         transform = self.transform
-        sweep = _sweep(gram, transform, self._sizes, self._columns)
+        self._scans += 1
+        spared = self._dummies if self._scans <= _SCANS_SPARING_DUMMIES else ()
+        sweep = _sweep(gram, transform, self._sizes, self._columns, spared)
         if not sweep.is_settled:
             self.transform = transform @ sweep.residuals
             return
@@ -96,6 +118,9 @@ class BasisSearch:
         n_plain = int(np.cumprod(is_plain).sum())
         combinations = (transform @ sweep.vectors).T
         self.basis = Basis(sweep.pivots, coordinates, combinations, n_plain, self._sizes)
+        if self._dummies and n_plain < len(sweep.pivots):
+            conditioned, loadings = transform.T[sweep.pivots], sweep.vectors[sweep.pivots].T
+            self.basis = replace(self.basis, conditioned=conditioned, loadings=loadings)
 
 
 def find_bases(
@@ -114,7 +139,9 @@ def find_bases(
     )
 
 
-def _sweep(gram: Floats, transform: Floats, sizes: Floats, columns: range) -> _Sweep:
+def _sweep(
+    gram: Floats, transform: Floats, sizes: Floats, columns: range, spared: Collection[int]
+) -> _Sweep:
     """A Cholesky factorisation in column order, which skips the pivots it cannot trust."""
     width = len(gram)
     norms = np.sqrt(np.diag(gram))
@@ -142,9 +169,9 @@ def _sweep(gram: Floats, transform: Floats, sizes: Floats, columns: range) -> _S
             vectors[rank, top] = residual / coordinates[rank, j]
             pivots.append(j)
 
-    if inflated.isdisjoint(pivots):
-        # Only suspects of exact collinearity need a closer look; the rest stay cheap to multiply.
-        residuals[:, pivots] = np.eye(width)[:, pivots]
+    # If only suspects of exact collinearity need a closer look, the rest stay cheap to multiply.
+    left = pivots if inflated.isdisjoint(pivots) else list({*spared} & {*pivots} - inflated)
+    residuals[:, left] = np.eye(width)[:, left]
     rank = len(pivots)
     if columns.start:  # no intercept, but the constant's coordinates give the columns' means
         coordinates[:rank, 0] = vectors[:rank] @ scaled[0]

@@ -5,19 +5,25 @@ from typing import cast
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from ivframe.arrays import Booleans, Floats, Integers
+from ivframe.engine.dummies import LevelCoder
 from ivframe.engine.layout import STRATUM, TAG, WEIGHT, Layout
 from ivframe.engine.sums import Census, Mixing, Scores
 from ivframe.engine.to_sql import Level
 
-_CELLS_IN_CACHE = 200_000
+_CELLS_IN_CACHE, _CELLS_IN_OUTER_CACHE = 200_000, 1_000_000
+# numpy takes three times as long to broadcast over rows much shorter than this.
+_ROWS_FOR_NUMPY = 5_000
 _FEWEST_ROWS, _MOST_ROWS = 1_000, 12_000
 # For a matrix over the equations in each row.
 _MOST_MATRIX_CELLS = 500_000
+_MOST_WIDENED_CELLS = 4_000_000
 # Up to which a pattern of observed equations indexes a table, which is quicker than sorting.
 _MOST_EQUATIONS_INDEXED = 12
+
+# Each block's rows in the batch, its operands, and its weights if it has any.
+OperandBlocks = Iterator[tuple[slice, Floats, Floats | None]]
 
 
 def usable_rows(batch: pl.DataFrame, layout: Layout, counts: Census | None) -> pl.DataFrame:
@@ -26,7 +32,7 @@ def usable_rows(batch: pl.DataFrame, layout: Layout, counts: Census | None) -> p
     census.rows_read += batch.height
     keep = np.ones(batch.height, dtype=bool)
     for column in (*layout.finite, *layout.optional):
-        values = batch[column].to_numpy()
+        values = batch.get_column(column).to_numpy()
         if not np.isfinite(values.sum()):  # one quick pass clears a clean column
             if column in layout.finite:
                 keep &= np.isfinite(values)
@@ -84,8 +90,13 @@ def distinct_patterns(observed: Booleans) -> tuple[Booleans, Integers]:
 class Scorer:
     """Forms scores a block at a time. A block is valid only until the next is asked for."""
 
-    def __init__(self, scores: Scores, layout: Layout, *, by_pattern: bool = False) -> None:
-        """`by_pattern` keeps blocks short enough for a matrix over the equations in each row."""
+    def __init__(
+        self, scores: Scores, layout: Layout, *, by_pattern: bool = False, widened_to: int = 1
+    ) -> None:
+        """Blocks are kept short enough for each row to be `widened_to` so many numbers.
+
+        `by_pattern` allows for a matrix over the equations in each row.
+        """
         self.checksum = 0.0
         self.width = len(scores.pairs)
         self._scores = scores
@@ -94,41 +105,40 @@ class Scorer:
         operands = len(scores.columns) + len(scores.combinations)
         operands += len(scores.mixing.inputs) if scores.mixing else 0
         operands += scores.derivation.width if scores.derivation else 0
-        rows = _CELLS_IN_CACHE // (operands + len(scores.pairs))
-        self._rows = min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
+        cells = operands + len(scores.pairs)
+        rows = max(_CELLS_IN_CACHE // cells, min(_ROWS_FOR_NUMPY, _CELLS_IN_OUTER_CACHE // cells))
+        self._rows = min(max(rows, _FEWEST_ROWS), _MOST_ROWS, 1 + _MOST_WIDENED_CELLS // widened_to)
         if by_pattern or scores.mixing:
             self._rows = min(self._rows, 1 + _MOST_MATRIX_CELLS // len(layout.masks) ** 2)
         self._operands = np.empty((operands, self._rows))
         self._products = np.empty((len(scores.pairs), self._rows))
-        self._codes: dict[str, dict[Level, int]] = {}
+        levels: dict[str, list[Level]] = {}
         for column in scores.columns:
             for factor, level in column.levels:
-                codes = self._codes.setdefault(factor, {})
-                codes.setdefault(level, len(codes))
+                levels.setdefault(factor, []).append(level)
+        self._coders = {factor: LevelCoder(own) for factor, own in levels.items()}
 
     def blocks(self, batch: pl.DataFrame) -> Iterator[tuple[slice, Floats]]:
         """Each block's rows in the batch, and its scores with one column to a row."""
+        return self.multiplied(batch, self.operands(batch))
+
+    def multiplied(
+        self, batch: pl.DataFrame, blocks: OperandBlocks
+    ) -> Iterator[tuple[slice, Floats]]:
         by_stratum = self._scores.by_stratum
         factors = by_stratum and (
             batch[STRATUM].replace_strict(by_stratum, default=0, return_dtype=pl.Float64).to_numpy()
         )
-        for rows, operands, weights in self.operands(batch):
+        for rows, operands, weights in blocks:
             scores = self._multiply(operands, weights)
             yield rows, scores * factors[rows] if isinstance(factors, np.ndarray) else scores
 
-    def operands(self, batch: pl.DataFrame) -> Iterator[tuple[slice, Floats, Floats | None]]:
-        """Each block's rows in the batch, its operands, and its weights if it has any."""
+    def operands(self, batch: pl.DataFrame) -> OperandBlocks:
         scores = self._scores
         names = {name for c in scores.columns for name in (c.value, c.less) if name}
-        values = {name: batch[name].to_numpy() for name in names}
-        codes = {
-            factor: batch[factor]
-            .replace_strict(known, default=-1, return_dtype=pl.Int16)
-            .fill_null(-1)
-            .to_numpy()
-            for factor, known in self._codes.items()
-        }
-        masks = self._layout.masks
+        values = {name: batch.get_column(name).to_numpy() for name in names}
+        codes = {name: coder(batch[name]) for name, coder in self._coders.items()}
+        masks, is_probed = self._layout.masks, scores.probe.any()
         observed = observed_in(batch, self._layout) if masks else np.empty((batch.height, 0), bool)
         all_weights = batch[WEIGHT].to_numpy() if self._layout.is_weighted else None
         for start in range(0, batch.height, self._rows):
@@ -143,7 +153,7 @@ class Scorer:
             if derivation := scores.derivation:
                 inputs = operands[list(derivation.inputs)]
                 operands[-derivation.width :] = derivation.function(inputs)
-            if scores.probe.any():
+            if is_probed:
                 probe = scores.probe @ operands[: len(scores.columns)]
                 self.checksum += float(probe @ (probe if weights is None else probe * weights))
             yield rows, operands, weights
@@ -152,7 +162,7 @@ class Scorer:
         self,
         operands: Floats,
         values: dict[str, Floats],
-        codes: dict[str, NDArray[np.int16]],
+        codes: dict[str, Integers],
         bits: dict[str, Integers],
         rows: slice,
     ) -> None:
@@ -160,7 +170,7 @@ class Scorer:
         for column, shift, out in zip(scores.columns, scores.shifts, operands, strict=False):
             value = values[column.value][rows] if column.value else 1.0
             for factor, level in column.levels:
-                at_level = codes[factor][rows] == self._codes[factor][level]
+                at_level = codes[factor][rows] == self._coders[factor].codes[level]
                 value = np.multiply(value, at_level, out=out)
             np.subtract(value, shift, out=out)
             if column.less:

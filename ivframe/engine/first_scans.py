@@ -1,6 +1,7 @@
 """The scans that settle a sample: which rows, which levels, and the first sums."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -15,10 +16,9 @@ from ivframe.engine.design import (
     Design,
     DesignColumn,
     check_level_count,
-    expand,
-    with_breaks,
-    with_pooled_instruments,
+    designs_of,
 )
+from ivframe.engine.dummies import dummy_sets
 from ivframe.engine.effects.absorbed import Absorbed, WithEffects, WithoutSingletons, absorb
 from ivframe.engine.effects.equations import TOLERANCE
 from ivframe.engine.effects.tally import Tally
@@ -52,9 +52,7 @@ class FirstScans:
         self._tally = Tally(layout, request, rows.workspace) if layout.effects else None
         self._levels = self._find_levels() if layout.factors else None
         levels = self._levels.values if self._levels else {}
-        designs = [expand(equation, levels) for equation in layout.equations]
-        designs = [with_breaks(each, len(request.breaks), request.breaking) for each in designs]
-        self._designs = with_pooled_instruments(designs) if request.pools_instruments else designs
+        self._designs = designs_of(layout.equations, levels, request)
         columns = _working_columns(self._designs, layout)
         position = {column: i for i, column in enumerate(columns)}
         self._positions = [[position[c] for c in design.columns] for design in self._designs]
@@ -147,7 +145,7 @@ class FirstScans:
             names=[column.name for column in design.columns],
             terms=[column.term or column.name for column in design.columns],
             roles=Roles.of(design),
-            basis=replace(basis, combinations=self._among_all(number, basis.combinations)),
+            basis=basis.among(partial(self._among_all, number)),
             nobs=request.observations(total, rows),
             n_dropped=(equation.rows_read or self._before.census.rows_read) - rows,
             periods=self._scanner.extent.periods,
@@ -178,6 +176,7 @@ class FirstScans:
         shifts, raw = self._template.shifts, summer.weight_scale * self._sums.outer
         sizes = sizes_of(raw, self._scales, shifts, _ERROR_OF_EFFECTS if self._tally else 0.0)
         shifts = 0 * shifts if self._tally else shifts  # the effects have taken them in
+        dummies = {j for positions in dummy_sets(self._template.columns) for j in positions}
         searches = [
             BasisSearch(
                 gram[np.ix_(own, own)],
@@ -185,6 +184,7 @@ class FirstScans:
                 shifts[own],
                 sizes[own],
                 range(0 if design.intercept else 1, len(own)),
+                [j for j, position in enumerate(own) if position in dummies],
             )
             for design, own in zip(self._designs, self._positions, strict=True)
         ]

@@ -48,6 +48,11 @@ class Plan:
                     self.pairs.append((i, j))
         return np.eye(len(positions))[[positions[frozenset((i, j))] for i in lefts for j in rights]]
 
+    def each_times(self, lefts: Floats, right: Floats) -> None:
+        """Add a score for each row of `lefts` times `right`."""
+        factor = self.operand(right)
+        self.pairs += [(self.operand(left), factor) for left in lefts]
+
     @property
     def n_operands(self) -> int:
         return self._width + len(self._combinations)

@@ -155,19 +155,24 @@ class Sample:
         center: bool = False,
         purpose: str,
     ) -> OuterSum:
-        plan, basis, scale = Plan(self.summer.template), self.basis, self.summer.weight_scale
-        expansions = [
-            plan.product(
-                product.left.T @ basis.combinations,
-                product.right.T @ basis.combinations,
-                scale,
-                is_plain=not product.left[basis.n_plain :].any(),
-            )
-            for product in products
-        ]
-        expansion = block_diag(*expansions)
+        plan, scale = Plan(self.summer.template), self.summer.weight_scale
+        expansion = block_diag(*(self._planned(product, plan) for product in products))
         if center:
             means = [(p.left.T @ p.right).ravel() / self.total_weight for p in products]
             plan.pairs.append((0, plan.operand(plan.constant * scale)))
             expansion = np.column_stack([expansion, -np.concatenate(means)])
         return self.summer.outer(plan, expansion, grouping, purpose)
+
+    def _planned(self, product: Product, plan: Plan) -> Floats:
+        """Add the scores that `product` needs, and return the matrix that turns them into it."""
+        basis, scale = self.basis, self.summer.weight_scale
+        left, right = product.left, product.right.T @ basis.combinations
+        is_plain = not left[basis.n_plain :].any()
+        if basis.conditioned is not None and basis.loadings is not None and not is_plain:
+            loadings = left.T @ basis.loadings
+            used = np.flatnonzero(loadings.any(axis=0))
+            n_residuals = (np.count_nonzero(basis.conditioned[used], axis=1) > 1).sum()
+            if len(right) == 1 and n_residuals < len(loadings):
+                plan.each_times(basis.conditioned[used], scale * right[0])
+                return loadings[:, used]
+        return plan.product(left.T @ basis.combinations, right, scale, is_plain)

@@ -12,9 +12,10 @@ import polars as pl
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ivframe.arrays import Floats, Integers
+from ivframe.arrays import Booleans, Floats, Integers
 from ivframe.engine.batches import Scorer, whole_numbers
 from ivframe.engine.layout import PERIOD
+from ivframe.engine.sparse_scores import SparseBlock, SparseScorer
 from ivframe.engine.sums import Extent, source_changed
 
 # 160 MB, whatever the number of rows.
@@ -36,7 +37,10 @@ def table_ranges(extent: Extent, keys: Sequence[str], width: int) -> list[range]
 
 
 def totals_in_table(
-    batches: Iterator[pl.DataFrame], scorer: Scorer, keys: Sequence[str], ranges: Sequence[range]
+    batches: Iterator[pl.DataFrame],
+    scorer: Scorer | SparseScorer,
+    keys: Sequence[str],
+    ranges: Sequence[range],
 ) -> Totals:
     shape, width = tuple(map(len, ranges)), scorer.width
     table = np.zeros((math.prod(shape), width))
@@ -57,8 +61,11 @@ def totals_in_table(
         yield np.column_stack(np.divmod(used, shape[-1])), table[used]
 
 
-def add_by_slot(table: Floats, slots: Integers, block: Floats) -> None:
+def add_by_slot(table: Floats, slots: Integers, block: Floats | SparseBlock) -> None:
     """Add each column of `block` to the row of `table` that its slot names."""
+    if isinstance(block, SparseBlock):
+        block.add_by_slot(table, slots)
+        return
     width, count = block.shape
     if len(table) <= 2 * count:
         places = (np.ones(count), slots, np.arange(count + 1))
@@ -69,7 +76,7 @@ def add_by_slot(table: Floats, slots: Integers, block: Floats) -> None:
 
 
 def totals_of_sorted(
-    batches: Iterator[pl.DataFrame], scorer: Scorer, keys: Sequence[str]
+    batches: Iterator[pl.DataFrame], scorer: Scorer | SparseScorer, keys: Sequence[str]
 ) -> Totals:
     open_places, open_total = np.empty((0, 2), dtype=np.int64), None
     previous, series = None, 0
@@ -83,17 +90,31 @@ def totals_of_sorted(
 
         for rows, block in scorer.blocks(batch):
             firsts = np.flatnonzero(starts[rows])
+            carried, totals = _runs_totalled(block, starts[rows], scorer.width)
             # The last group of a block may go on in the next, so it is held open.
             if open_total is not None:
-                open_total += block[:, : firsts[0] if len(firsts) else None].sum(axis=1)
+                open_total += carried
             if len(firsts):
-                totals = np.add.reduceat(block, firsts, axis=1).T
                 totals = totals if open_total is None else np.vstack([open_total, totals])
                 group_places = np.vstack([open_places, places[rows][firsts]])
                 yield group_places[:-1], totals[:-1]
                 open_places, open_total = group_places[-1:], totals[-1:].copy()
     if open_total is not None:
         yield open_places, open_total
+
+
+def _runs_totalled(
+    block: Floats | SparseBlock, starts: Booleans, width: int
+) -> tuple[Floats, Floats]:
+    """The total of the rows before the first start, and that of the rows from each start on."""
+    if isinstance(block, SparseBlock):
+        runs = np.cumsum(starts, dtype=np.int64)
+        table = np.zeros((runs[-1] + 1, width))
+        block.add_by_slot(table, runs)
+        return table[0], table[1:]
+    firsts = np.flatnonzero(starts)
+    carried = block[:, : firsts[0] if len(firsts) else None].sum(axis=1)
+    return carried, np.add.reduceat(block, firsts, axis=1).T
 
 
 def changes(
