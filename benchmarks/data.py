@@ -1,4 +1,4 @@
-"""Makes the benchmarks' Parquet files: `python data.py PATH ROWS SEED [CONTROLS]`."""
+"""Makes the benchmarks' Parquet files: `python data.py PATH ROWS SEED CONTROLS INSTRUMENTS`."""
 
 import subprocess
 import sys
@@ -7,34 +7,59 @@ from pathlib import Path
 FOLDER = Path(__file__).parent / ".data"
 ROWS_PER_FILE = 10_000_000
 CLUSTERS = 1_000_000
-INSTRUMENTS = [f"z{i}" for i in range(1, 5)]
+LEVELS = 500
 
 
 def controls(count=6):
     return [f"x{i}" for i in range(1, count + 1)]
 
 
-def files(rows, n_controls=6):
+def instruments(count=4):
+    return [f"z{i}" for i in range(1, count + 1)]
+
+
+INSTRUMENTS = instruments()
+
+
+def files(rows, n_controls=6, n_instruments=4):
     """Files that hold `rows` rows in all, each from its own seed. They are made once."""
     FOLDER.mkdir(exist_ok=True)
-    paths = []
+    paths, shape = [], n_controls if n_instruments == 4 else f"{n_controls}x{n_instruments}"
     for seed, start in enumerate(range(0, rows, ROWS_PER_FILE)):
         count = min(ROWS_PER_FILE, rows - start)
-        paths.append(FOLDER / f"{count}x{n_controls}-{seed}.parquet")
+        paths.append(FOLDER / f"{count}x{shape}-{seed}.parquet")
         if not paths[-1].exists():
             # In a process of its own, whose peak memory no later child inherits.
-            arguments = map(str, (paths[-1], count, seed, n_controls))
+            arguments = map(str, (paths[-1], count, seed, n_controls, n_instruments))
             subprocess.run([sys.executable, __file__, *arguments], check=True)
     return [str(path) for path in paths]
 
 
-def write(path, rows, seed, n_controls):
+def with_factor(rows):
+    """The same rows with one factor, as integers in `county` and as text in `county_name`."""
+    (plain,) = files(rows)
+    path = Path(plain).with_suffix(".factor.parquet")
+    if not path.exists():
+        subprocess.run([sys.executable, __file__, path, plain], check=True)
+    return [str(path)]
+
+
+def write_with_factor(path, plain):
+    import polars as pl
+
+    county, partial = pl.col("g") % LEVELS, path.with_suffix(".partial")
+    frame = pl.read_parquet(plain, columns=["y", "d", *controls(), *INSTRUMENTS, "g"])
+    frame.with_columns(county=county, county_name=pl.format("c{}", county)).write_parquet(partial)
+    partial.replace(path)
+
+
+def write(path, rows, seed, n_controls, n_instruments):
     import numpy as np
     import polars as pl
 
     rng = np.random.default_rng(seed)
     x = {name: rng.normal(size=rows) for name in controls(n_controls)}
-    z = {name: rng.normal(size=rows) for name in INSTRUMENTS}
+    z = {name: rng.normal(size=rows) for name in instruments(n_instruments)}
     confounder = rng.normal(size=rows)
     d = 0.3 * sum(z.values()) + 0.2 * sum(x.values()) + confounder + rng.normal(size=rows)
     error = (confounder + rng.normal(size=rows)) * np.sqrt(0.5 + z["z1"] ** 2)
@@ -48,4 +73,8 @@ def write(path, rows, seed, n_controls):
 
 
 if __name__ == "__main__":
-    write(Path(sys.argv[1]), *map(int, sys.argv[2:]))
+    target, *settings = sys.argv[1:]
+    if len(settings) == 1:
+        write_with_factor(Path(target), *settings)
+    else:
+        write(Path(target), *map(int, settings))

@@ -14,14 +14,14 @@ HERE = Path(__file__).parent
 PEERS = {"polars-reg": "0.1.4", "pyfixest": "0.60.0", "linearmodels": "7.1"}
 
 
-def simulated(rows, n_controls=6, **settings):
+def simulated(rows, n_controls=6, n_instruments=4, **settings):
     """ivframe's job on the simulated data."""
-    files, exog = data.files(rows, n_controls), data.controls(n_controls)
-    return Job("ivframe", files, "y", exog, "d", data.INSTRUMENTS, **settings)
+    files, exog = data.files(rows, n_controls, n_instruments), data.controls(n_controls)
+    return Job("ivframe", files, "y", exog, "d", data.instruments(n_instruments), **settings)
 
 
 def peers_python():
-    environment = HERE / ".peers"
+    environment = (HERE / ".peers").resolve()
     python, ready = environment / "bin" / "python", environment / "installed"
     pins = [f"{name}=={version}" for name, version in PEERS.items()]
     if not ready.exists() or ready.read_text().split() != pins:
