@@ -39,8 +39,9 @@ if _typing.TYPE_CHECKING:
     from ivframe.results import GroupedFit, LinearFit, ProbitFit, SystemFit
     from ivframe.results.moments import Moments
     from ivframe.sources.macros import register_macros
+    from ivframe.sources.resources import resources
 
-__version__ = "0.1.0"
+__version__ = "1.0.0"
 
 __all__ = [
     "HAC",
@@ -73,6 +74,7 @@ __all__ = [
     "probit",
     "reg3",
     "register_macros",
+    "resources",
     "sureg",
     "suregub",
     "tsls",
@@ -80,7 +82,14 @@ __all__ = [
 
 # These take scipy and DuckDB with them, so they wait until a name is used. `api` imports the
 # others, and comes first so that threads which start at once cannot import in opposite orders.
-_LAZY_MODULES = ("api", "covariance", "results", "results.moments", "sources.macros")
+_LAZY_MODULES = (
+    "api",
+    "covariance",
+    "results",
+    "results.moments",
+    "sources.macros",
+    "sources.resources",
+)
 
 if not _typing.TYPE_CHECKING:  # or a type checker would accept any misspelt name
 

@@ -12,6 +12,7 @@ from ivframe.report.frames import check_level
 from ivframe.results import LinearFit, ProbitFit, SystemFit
 from ivframe.sources import relation_in
 from ivframe.sources.macros import macros_text
+from ivframe.sources.resources import resources
 
 _SERIAL = {"hac": HAC, "driscoll-kraay": DriscollKraay}
 
@@ -19,7 +20,8 @@ _SERIAL = {"hac": HAC, "driscoll-kraay": DriscollKraay}
 def output_of(options: dict[str, Any]) -> str:
     if options["estimator"] == "sql":
         return macros_text().removesuffix("\n")
-    with _opened_source(options) as source:
+    caps = {name: options.pop(name, None) for name in ("memory", "threads", "spill_folder")}
+    with resources(**caps), _opened_source(options) as source:
         return _run(source, options)
 
 

@@ -147,6 +147,9 @@ def _add_common_options(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument_group("running and output").add_argument
     add("--compute", choices=_COMPUTE, help="the kernel for the sums (default: auto)")
     add("--progress", action=switch, help="a progress bar (default: on long work in a terminal)")
+    add("--memory", metavar="SIZE", help="such as 2GB: sorts and SQL spill past half of it")
+    add("--threads", type=int, metavar="N", help="the most for DuckDB, BLAS and the CSV reader")
+    add("--spill-folder", metavar="FOLDER", help="for temporary files (default: the system's)")
     add("--diagnostics", action="store_true", help="also every test that applies to the fit")
     add("--save", metavar="FILE", help="also write the fit as JSON, for ivframe.load")
     add("--format", choices=("table", "csv", "json"), help="default: table")

@@ -2,7 +2,6 @@
 
 import json
 import re
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 from ivframe.errors import DataError, OptionError, listing, suggestion
 from ivframe.sources.reading import reading
+from ivframe.sources.resources import current_resources
 
 _SIGNATURE, _SIGNATURE_AT = b"DUCK", 8
 _WRITING_NODE = re.compile(r'"type":"(COPY|INSERT|UPDATE|DELETE|MERGE)\w*_NODE"')
@@ -23,16 +23,17 @@ _TABLES = """
 def relation_in(database: str, source: str) -> Iterator[Any]:
     """The relation for `source`: the name of a table or view, or one SELECT."""
     # DuckDB's own choice would be to spill beside the file.
+    chosen = current_resources()
     with (
-        tempfile.TemporaryDirectory(prefix="ivframe-") as spill,
-        _connect(database, spill) as connection,
+        chosen.temporary_folder() as spill,
+        _connect(database, chosen.duckdb_settings(spill)) as connection,
     ):
         with reading():
             relation = connection.sql(_query(connection, database, source.strip()))
         yield relation
 
 
-def _connect(database: str, spill: str) -> Any:
+def _connect(database: str, settings: dict[str, Any]) -> Any:
     import duckdb
 
     path = Path(database).expanduser()
@@ -45,11 +46,6 @@ def _connect(database: str, spill: str) -> Any:
                 f"{database!r} is not a DuckDB database. A file of data goes in SOURCE, without "
                 "--database."
             )
-    settings: dict[str, Any] = {
-        "temp_directory": spill,
-        "python_enable_replacements": False,
-        "autoinstall_known_extensions": False,
-    }
     with reading():
         try:
             connection = duckdb.connect(path.absolute(), read_only=True, config=settings)

@@ -1,11 +1,10 @@
 """Where SQL runs: a private DuckDB database, or the connection behind a user's relation."""
 
-import tempfile
 import threading
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from typing import Any
 
 import polars as pl
@@ -18,8 +17,6 @@ Batches = Generator[pl.DataFrame, None, None]
 
 # Threads cannot share a connection, and a relation does not say which one it has.
 one_thread_at_a_time = threading.Lock()
-
-_MEGABYTES_PER_THREAD = 512
 
 
 class Database(ABC):
@@ -83,34 +80,52 @@ class BorrowedDatabase(Database):
         # but the query runs on.
         super().__init__(journal, getattr(relation, "_con", None))
         self._source = relation
+        self._binding = threading.Lock()
         self.view = f"ivframe_{uuid.uuid4().hex[:12]}"
 
     def keep(self, sql: str, purpose: str) -> str:
         return sql
 
     def _relation(self, sql: str) -> Any:
-        return self._source.query(self.view, sql)
+        with self._binding:
+            return self._source.query(self.view, sql)
 
-    def _turn(self) -> AbstractContextManager[object]:
-        return one_thread_at_a_time
+    def interrupt(self) -> None:
+        # DuckDB makes a view and drops it as it binds a query. An interrupt could leave it there.
+        if self._binding.acquire(blocking=False):
+            try:
+                super().interrupt()
+            finally:
+                self._binding.release()
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        with one_thread_at_a_time:
+            try:
+                yield
+            except DataError as error:
+                if "ROLLBACK" in str(error) or not self._is_aborted():
+                    raise
+                raise DataError(
+                    f"{error}\nAs after any query that fails, DuckDB has aborted the connection's "
+                    "open transaction. Run ROLLBACK before using it again."
+                ) from error.__cause__
+
+    def _is_aborted(self) -> bool:
+        import duckdb
+
+        try:
+            self._relation("SELECT 1").fetchall()
+        except duckdb.Error as error:
+            return isinstance(error, duckdb.TransactionException)
+        return False
 
 
 class PrivateDatabase(Database):
-    """An in-memory database with a bounded memory, which spills to a folder of its own."""
+    """A connection to the work's own in-memory database. Its tables end with it."""
 
-    def __init__(self, journal: Journal, cleanup: ExitStack) -> None:
-        import duckdb
-
-        spill = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ivframe-"))
-        threads = pl.thread_pool_size()
-        settings: dict[str, Any] = {
-            "temp_directory": spill,
-            "threads": threads,
-            "memory_limit": f"{max(threads, 2) * _MEGABYTES_PER_THREAD}MB",
-            "preserve_insertion_order": False,
-            "python_enable_replacements": False,
-        }
-        super().__init__(journal, cleanup.enter_context(duckdb.connect(config=settings)))
+    def __init__(self, journal: Journal, connection: Any) -> None:
+        super().__init__(journal, connection)
         self._connection.execute("SET enable_progress_bar = false")
         self._streams: list[_ArrowStream] = []
         self._tables = 0

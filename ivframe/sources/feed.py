@@ -41,9 +41,10 @@ class Feed:
             if self._workspace is None:
                 return
             stream = self._open_batches(names or self._schema.names(), self._workspace)
+            resources = self._workspace.resources  # since this runs on a thread of polars
             self._streams.append(stream)
         while rows is None or rows > 0:
-            with self._reading, reading():
+            with self._reading, resources.applied(), reading():
                 batch = next(stream, None) if self._workspace else None
             if batch is None:
                 return

@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from ivframe.errors import DataError, listing, suggestion
+from ivframe.sources.file_watch import FileWatch
 from ivframe.sources.read_source import ReadSource
 from ivframe.sources.reading import reading
 from ivframe.sources.source import PolarsSource
@@ -30,13 +31,13 @@ _WITH_SHEET = re.compile(r"(?i)(.*\.xls[xm])#([^/\\]+)")
 class _FileSource(PolarsSource):
     """polars remembers a file's layout, which is wrong once the file is rewritten."""
 
-    def __init__(self, scan: Callable[[], pl.LazyFrame]) -> None:
-        super().__init__(scan())
-        self._scan = scan
+    def __init__(self, scan: Callable[[], pl.LazyFrame], files: Sequence[Path]) -> None:
+        super().__init__(scan(), FileWatch(files).attach)
+        self._scan, self._files = scan, files
 
     def reopened(self) -> PolarsSource:
         with reading():
-            return _FileSource(self._scan)
+            return _FileSource(self._scan, self._files)
 
 
 def scan_files(patterns: Sequence[str]) -> PolarsSource:
@@ -52,17 +53,17 @@ def scan_files(patterns: Sequence[str]) -> PolarsSource:
     files = [file.absolute() for file in listed]
     remarks = Remarks()
     if formats == {"CSV"}:
-        return ReadSource(TextReader(csv_files(listed, remarks), remarks))
+        return ReadSource(TextReader(csv_files(listed, remarks), remarks), files)
     if formats == {"Excel"}:
         return ReadSource(TextReader([sheet_of(*each, remarks) for each in sheets], remarks))
     if formats == {"Stata"}:
-        return ReadSource(StataReader(files))
+        return ReadSource(StataReader(files), files)
     # One file named outright is just that file, whatever its folders are called.
     hive = listed != [Path(patterns[0]).expanduser()]
     if hive and "=" in str(Path.cwd()):  # which must not be read as a partition
         files = listed
     scan = pl.scan_parquet if formats == {"Parquet"} else pl.scan_ipc
-    return _FileSource(lambda: scan(files, glob=False, hive_partitioning=hive))
+    return _FileSource(lambda: scan(files, glob=False, hive_partitioning=hive), files)
 
 
 def _split(pattern: str) -> tuple[str, str | None]:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
+from pathlib import Path
 
 import polars as pl
 
@@ -11,6 +12,7 @@ from ivframe.journal import Journal
 from ivframe.sources.column_types import ColumnType
 from ivframe.sources.databases import Batches
 from ivframe.sources.feed import Feed
+from ivframe.sources.file_watch import FileWatch
 from ivframe.sources.reading import reading
 from ivframe.sources.source import PolarsSource
 from ivframe.sources.tables import Table
@@ -37,8 +39,10 @@ class Reader(ABC):
 class ReadSource(PolarsSource):
     """Columns are inspected as they come into use, so that no other can cause an error."""
 
-    def __init__(self, reader: Reader, added: Sequence[pl.Expr] = ()) -> None:
-        self._reader, self._added = reader, added
+    def __init__(
+        self, reader: Reader, files: Sequence[Path] = (), added: Sequence[pl.Expr] = ()
+    ) -> None:
+        self._reader, self._files, self._added = reader, files, added
         feed = Feed(reader.schema(), lambda names, work: reader.batches(names, work.journal))
         frame = reduce(pl.LazyFrame.with_columns, added, feed.frame())
         super().__init__(frame, feed.attach, reader.strays())
@@ -46,6 +50,7 @@ class ReadSource(PolarsSource):
     def select(
         self, aliases: Mapping[str, str], workspace: Workspace
     ) -> tuple[Table, dict[str, ColumnType]]:
+        FileWatch(self._files).attach(workspace)
         return PolarsSource.select(self._inspected(aliases, workspace.journal), aliases, workspace)
 
     def with_expression(self, expression: pl.Expr) -> tuple[PolarsSource, dict[str, str]]:
@@ -60,13 +65,13 @@ class ReadSource(PolarsSource):
         return PolarsSource.with_expression(source, expression)
 
     def _with_columns(self, expression: pl.Expr) -> PolarsSource:
-        return ReadSource(self._reader, [*self._added, expression])
+        return ReadSource(self._reader, self._files, [*self._added, expression])
 
     def _inspected(self, names: Iterable[str], journal: Journal) -> "ReadSource":
         """A new source each time, whose feed belongs to one workspace."""
         own = self._reader.schema()
         with reading():
             self._reader.inspect([name for name in names if name in own], journal)
-        source = ReadSource(self._reader, self._added)
+        source = ReadSource(self._reader, self._files, self._added)
         source.computed = self.computed
         return source

@@ -1,7 +1,6 @@
 """The life of one fit's reading: its thread, its private database, and their clean end."""
 
 import atexit
-import tempfile
 import threading
 import time
 from collections.abc import Callable
@@ -14,12 +13,16 @@ from typing import Any, TypeVar
 from ivframe.journal import Journal
 from ivframe.sources.databases import BorrowedDatabase, Database, PrivateDatabase
 from ivframe.sources.reading import reading
+from ivframe.sources.resources import Resources, current_resources
 
 _Result = TypeVar("_Result")
 _Database = TypeVar("_Database", bound=Database)
 
 _SECONDS_TO_STOP = 2.0
 _SECONDS_BETWEEN_LOOKS = 0.05
+
+# Its `workspace` is the one that this thread works for.
+_serving = threading.local()
 
 
 class Workspace:
@@ -28,6 +31,8 @@ class Workspace:
     def __init__(self, journal: Journal) -> None:
         self.journal = journal
         self.cleanup = ExitStack()
+        self.resources: Resources = current_resources()
+        self._outer: Workspace | None = getattr(_serving, "workspace", None)
         self._private: PrivateDatabase | None = None
         self._databases: list[Database] = []
 
@@ -39,12 +44,23 @@ class Workspace:
     @cached_property
     def folder(self) -> Path:
         """For files that last only as long as the work."""
-        with reading():
-            return Path(self.cleanup.enter_context(tempfile.TemporaryDirectory(prefix="ivframe-")))
+        return Path(self.cleanup.enter_context(self.resources.temporary_folder()))
+
+    @cached_property
+    def _instance(self) -> Any:
+        """One DuckDB for all the work, each group's included, so that one limit bounds it all."""
+        if self._outer:
+            return self._outer._instance
+        import duckdb
+
+        settings = self.resources.duckdb_settings(str(self.folder / "duckdb"))
+        opened = duckdb.connect(config={**settings, "preserve_insertion_order": False})
+        return self.cleanup.enter_context(opened)
 
     def another_database(self) -> PrivateDatabase:
         with reading():
-            return self.watching(PrivateDatabase(self.journal, self.cleanup))
+            connection = self.cleanup.enter_context(self._instance.cursor())
+            return self.watching(PrivateDatabase(self.journal, connection))
 
     def borrow(self, relation: Any) -> BorrowedDatabase:
         return self.watching(BorrowedDatabase(relation, self.journal))
@@ -59,8 +75,10 @@ class Workspace:
         outcome: Future[_Result] = Future()
 
         def serve() -> None:
+            _serving.workspace = self
             try:
-                with self.cleanup:
+                # Closing a file can fail too, as on a full disk.
+                with self.resources.applied(), reading(), self.cleanup:
                     result = work()
                 outcome.set_result(result)
             except BaseException as error:
@@ -71,10 +89,15 @@ class Workspace:
         try:
             while not outcome.done():
                 wait([outcome], _SECONDS_BETWEEN_LOOKS)
+                if self._outer:  # Ctrl-C reaches only the main thread
+                    self._outer.journal.stop_if_cancelled()
+            worker.join()
         except BaseException:
             self._stop(outcome)
-            # Python aborts if it exits while the thread is still closing DuckDB.
-            atexit.register(worker.join, _SECONDS_TO_STOP)
+            worker.join(_SECONDS_BETWEEN_LOOKS)
+            if worker.is_alive():
+                # Python aborts if it exits while the thread is still closing DuckDB.
+                atexit.register(worker.join, _SECONDS_TO_STOP)
             raise
         return outcome.result()
 

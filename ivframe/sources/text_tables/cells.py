@@ -9,6 +9,7 @@ from typing import NamedTuple
 import polars as pl
 
 from ivframe.errors import DataError, counted, suggestion
+from ivframe.sources.resources import current_resources
 from ivframe.sources.text_tables.blocks import TextFile, blocks_of, with_newlines
 from ivframe.sources.text_tables.footers import Summary, find_footer
 from ivframe.sources.text_tables.layout import Layout, find_layout
@@ -56,7 +57,7 @@ class TextTable:
     def cells(
         self, names: Sequence[str], natives: Natives = lambda _: {}, *, read_ahead: bool = True
     ) -> Generator[Cells, None, None]:
-        threads = min(pl.thread_pool_size(), _MOST_THREADS)
+        threads = min(current_resources().thread_count, _MOST_THREADS)
         pending = deque[tuple[_Block, Future[tuple[pl.DataFrame, int]]]]()
         line = 0
 
