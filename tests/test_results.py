@@ -120,6 +120,14 @@ def test_a_call_of_another_kind_of_fit_names_the_way_out(data):
             fit.misspelt()
 
 
+def test_a_group_is_found_by_the_key_that_polars_gives(data):
+    fits = iv.ols(data, "y ~ x1", by="kind")
+    for key, rows in data.group_by("kind"):
+        assert key in fits
+        assert_same_fit(fits[key], iv.ols(rows, "y ~ x1"))
+    assert ("none",) not in fits
+
+
 def test_a_switch_takes_no_other_value(data):
     with pytest.raises(iv.IvframeError, match="True or False"):
         iv.tsls(data, MODEL).vcov("robust")

@@ -58,6 +58,12 @@ def test_terms_labels_digits_and_systems():
     assert mixed.tidy().columns[:3] == ["model", "equation", "term"]
 
 
+def test_statistics_are_shown_by_their_kind():
+    fits = [iv.cue(DATA, MODEL), FITS["2SLS"]]
+    rows = cells(iv.compare(fits, statistics=["converged", "n_clusters"]))
+    assert rows[-3:-1] == [["Converged", "yes", ""], ["Clusters", "", "60"]]
+
+
 def test_names_stay_text_in_every_format():
     data = DATA.with_columns(
         pl.col(c).alias(n) for c, n in zip(["x1", "x2", "z1", "z2", "z3", "z4"], NASTY, strict=True)
@@ -88,6 +94,7 @@ def test_names_stay_text_in_every_format():
         ({"diagnostics": ["durbin"]}, "No fit has the test 'durbin'"),
         ({"digits": -1}, "whole number"),
         ({"fits": {}}, "takes fits"),
+        ({"fits": dict(zip([1, "1"], FITS.values(), strict=True))}, "read the same"),
     ],
 )
 def test_a_mistake_is_named(options, message):

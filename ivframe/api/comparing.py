@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from ivframe import options as checks
-from ivframe.errors import ArgumentError, NotApplicableError
+from ivframe.errors import ArgumentError, NotApplicableError, OptionError
 from ivframe.estimators.probit import MODEL_BASED
 from ivframe.journal import Journal
 from ivframe.postestimation.hausman import hausman as hausman_test
@@ -54,6 +54,8 @@ def compare(
     listed = fits_in("compare", fits.values() if isinstance(fits, Mapping) else fits)
     numbers = [f"({number + 1})" for number in range(len(listed))]
     titles = list(map(str, fits)) if isinstance(fits, Mapping) else numbers
+    if len(set(titles)) < len(titles):
+        raise OptionError("Two of the fits' titles read the same as text. Give each its own.")
     labels = {name: name for name in checks.texts("terms=", [terms], optional=True)}
     if isinstance(terms, Mapping):
         labels = {name: str(label) for name, label in terms.items()}

@@ -18,6 +18,9 @@ _TITLES = {
     "nobs": "Observations",
     "n_dropped": "Rows dropped",
     "n_clusters": "Clusters",
+    "n_params": "Coefficients",
+    "n_instruments": "Instruments",
+    "df_resid": "Residual df",
     "r2": "R-squared",
     "adj_r2": "Adj. R-squared",
     "within_r2": "Within R-squared",
@@ -26,7 +29,12 @@ _TITLES = {
     "loglik": "Log likelihood",
     "aic": "AIC",
     "bic": "BIC",
+    "hqc": "Hannan-Quinn",
     "wald": "Wald statistic",
+    "wald_p_value": "Wald p-value",
+    "kappa": "Kappa",
+    "converged": "Converged",
+    "iterations": "Iterations",
     "j": "J statistic",
     "j_p_value": "J p-value",
 }
@@ -103,6 +111,8 @@ def _pair(
 
 def _statistics(columns: Sequence[Column], style: Style) -> _Rows:
     def shown(value: float | None) -> str:
+        if isinstance(value, bool):
+            return "yes" if value else "no"
         return f"{value:,}" if isinstance(value, int) else cells.fixed(value, style.digits)
 
     known, names = dict.fromkeys(n for each in columns for n in each.glance), style.statistics

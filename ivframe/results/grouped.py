@@ -66,8 +66,7 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
         self._call: Call | None = None
 
     def __getitem__(self, key: Any) -> _Fit:
-        is_wrapped = self._keys.width == 1 and isinstance(key, tuple) and len(key) == 1
-        number, groups = self._numbers[key[0] if is_wrapped else key], self._groups
+        number, groups = self._numbers[self._unwrapped(key)], self._groups
         if number in groups.errors:
             raise _FailedGroupError(
                 f"The group {key!r} could not be fitted. {groups.errors[number]}"
@@ -91,7 +90,8 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
         return len(self._numbers) - len(self._groups.errors)
 
     def __contains__(self, key: object) -> bool:
-        return key in self._numbers and self._numbers[key] not in self._groups.errors
+        number = self._numbers.get(self._unwrapped(key))
+        return number is not None and number not in self._groups.errors
 
     __hash__, __eq__ = object.__hash__, object.__eq__
 
@@ -158,6 +158,10 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
 
     def _remember(self, call: Call) -> None:
         self._call = call
+
+    def _unwrapped(self, key: object) -> object:
+        """polars' own `group_by` gives one column's key in a tuple."""
+        return key[0] if isinstance(key, tuple) and len(key) == self._keys.width == 1 else key
 
     def _agrees(self, number: int, fit: Fit) -> bool:
         batch, row, found = self._groups.batch, self._rows[number], fit._coefficients
