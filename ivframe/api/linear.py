@@ -5,6 +5,7 @@ from functools import partial
 from typing import Unpack
 
 from ivframe import options as checks
+from ivframe.api.checking import check_options, iteration_limits
 from ivframe.api.grouping import fitted
 from ivframe.api.loading import recorded
 from ivframe.api.running import running
@@ -40,7 +41,7 @@ def ols(source: object, model: str, **options: Unpack[CommonOptions]) -> LinearF
 
     `source` and the options are those of `tsls`. The model has no endogenous regressor.
     """
-    checks.check_common("ols", options, [])
+    check_options(ols, options)
     return _fit("ols", OLS, source, model, options, checks.covariances(options, "unadjusted"))
 
 
@@ -68,7 +69,7 @@ def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> Linear
         compute: `"auto"`, `"sql"` or `"arrow"`. The results agree.
         progress: True or False forces the progress bar on or off.
     """
-    checks.check_common("tsls", options, [])
+    check_options(tsls, options)
     estimator = KClass("Two-stage least squares")
     return _fit(
         "tsls", estimator, source, model, options, checks.covariances(options, "unadjusted")
@@ -92,7 +93,7 @@ def liml(
 
     `source`, `model` and the other options are those of `tsls`.
     """
-    checks.check_common("liml", options, ["fuller", "kappa"])
+    check_options(liml, options)
     if fuller is not None and kappa is not None:
         raise OptionError("fuller= adjusts LIML's kappa and kappa= replaces it. Give only one.")
     if kappa is not None:
@@ -133,21 +134,16 @@ def gmm(
 
     `source`, `model` and the other options are those of `tsls`.
     """
-    own = ["iterate", "center", "wmatrix", "sandwich", "max_iter", "tol"]
-    checks.check_common("gmm", options, own)
-    checks.check_switch("iterate", iterate)
+    check_options(gmm, options)
     checks.check_switch("center", center)
     checks.check_switch("sandwich", sandwich, optional=True)
-    if not iterate and (max_iter is not None or tol is not None):
-        raise OptionError("Two-step GMM does not iterate: max_iter= and tol= need iterate=True.")
+    limits = iteration_limits(iterate, max_iter, tol)
     chosen = checks.covariances(options, "robust", wmatrix)
     differ = chosen.vcov != chosen.wmatrix
     if differ and sandwich is not None and not sandwich:
         raise OptionError("When wmatrix= and vcov= differ, only the sandwich covariance is valid.")
-    limits = checks.limits(max_iter, tol) if iterate else None
-    return _fit(
-        "gmm", Gmm(center, differ or bool(sandwich), limits), source, model, options, chosen
-    )
+    estimator = Gmm(center, differ or bool(sandwich), limits)
+    return _fit("gmm", estimator, source, model, options, chosen)
 
 
 @recorded
@@ -171,7 +167,7 @@ def cue(
 
     `source`, `model` and the other options are those of `tsls`.
     """
-    checks.check_common("cue", options, ["center", "start", "max_iter", "tol"])
+    check_options(cue, options)
     checks.check_switch("center", center)
     estimator = Cue(center, checks.starting_values(start), checks.limits(max_iter, tol))
     return _fit("cue", estimator, source, model, options, checks.covariances(options, "robust"))
@@ -185,7 +181,7 @@ def first_stage(
 
     `source`, `model` and the other options are those of `tsls`.
     """
-    checks.check_common("first_stage", options, ["force_nonrobust"])
+    check_options(first_stage, options)
     checks.check_switch("force_nonrobust", force_nonrobust)
     chosen, journal = checks.covariances(options, "unadjusted"), Journal(options.get("progress"))
     data, request = make_request(source, model, options, chosen)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Unpack, cast
 
 from ivframe import options as checks
+from ivframe.api.checking import check_options
 from ivframe.api.grouping import fitted
 from ivframe.api.loading import recorded
 from ivframe.binding import make_probit_request
@@ -49,7 +50,7 @@ def probit(
     `source`, `model` and the other options are those of `tsls`.
     """
     common = cast(CommonOptions, {**options, "vcov": cast(Any, vcov)})
-    checks.check_common("probit", common, ["het", "compat", "start", "max_iter", "tol"])
+    check_options(probit, common)
     if compat is not None:
         require_choice("compat", compat, ["hip"])
     chosen, journal = checks.probit_covariance(common), Journal(options.get("progress"))

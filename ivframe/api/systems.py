@@ -5,12 +5,13 @@ from dataclasses import replace
 from typing import Literal, Unpack
 
 from ivframe import options as checks
+from ivframe.api.checking import check_options, iteration_limits
 from ivframe.api.grouping import fitted
 from ivframe.api.loading import recorded
 from ivframe.binding import make_system_request
 from ivframe.engine import with_system
 from ivframe.errors import OptionError, require_choice
-from ivframe.estimators import Limits, SystemEstimator, fit_system
+from ivframe.estimators import SystemEstimator, fit_system
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions
 from ivframe.report.summary import Heading, weights_in_words
@@ -21,7 +22,6 @@ System = str | Sequence[str] | Mapping[str, str]
 Constraints = str | Sequence[str] | None
 
 SYSTEM_ITERATIONS = 1_000
-_SHARED = ["iterate", "constraints", "max_iter", "tol"]
 
 
 @recorded
@@ -49,7 +49,7 @@ def sureg(
 
     `source` and the other options are those of `tsls`.
     """
-    checks.check_common("sureg", options, ["dfk", *_SHARED])
+    check_options(sureg, options)
     checks.check_switch("dfk", dfk)
     estimator = _estimator("seemingly unrelated regression", iterate, constraints, max_iter, tol)
     return _fit(replace(estimator, dfk=dfk), source, model, options)
@@ -76,7 +76,7 @@ def suregub(
 
     `source`, `model` and the other options are those of `sureg`.
     """
-    checks.check_common("suregub", options, ["method", *_SHARED])
+    check_options(suregub, options)
     require_choice("method", method, ("pairwise", "gls"))
     title = f"SUR on unbalanced data ({'GLS' if method == 'gls' else 'pairwise'})"
     estimator = _estimator(title, iterate, constraints, max_iter, tol)
@@ -110,7 +110,7 @@ def reg3(
 
     `source`, `model` and the other options are those of `sureg`.
     """
-    checks.check_common("reg3", options, ["method", "dfk", *_SHARED])
+    check_options(reg3, options)
     require_choice("method", method, ("3sls", "2sls"))
     checks.check_switch("dfk", dfk, optional=True)
     is_diagonal = method == "2sls"
@@ -123,12 +123,7 @@ def reg3(
 def _estimator(
     title: str, iterate: bool, constraints: Constraints, max_iter: int | None, tol: float | None
 ) -> SystemEstimator:
-    checks.check_switch("iterate", iterate)
-    limits: Limits | None = None
-    if iterate:
-        limits = checks.limits(SYSTEM_ITERATIONS if max_iter is None else max_iter, tol)
-    elif max_iter is not None or tol is not None:
-        raise OptionError("Two steps are no iteration: max_iter= and tol= need iterate=True.")
+    limits = iteration_limits(iterate, max_iter, tol, SYSTEM_ITERATIONS)
     title = f"Iterated {title}" if iterate else title[0].upper() + title[1:]
     return SystemEstimator(
         title, checks.texts("constraints=", [constraints], optional=True), limits
