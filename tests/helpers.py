@@ -1,7 +1,10 @@
 """Data and comparisons that the tests share."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
+import pytest
 
 import ivframe as iv
 
@@ -25,6 +28,13 @@ COVARIANCES = {
     "qs": {"vcov": iv.HAC(2, kernel="qs"), **IN_TIME},
     "auto": {"vcov": iv.HAC("auto"), **IN_TIME},
     "driscoll-kraay": {"vcov": iv.DriscollKraay(2), **IN_TIME},
+}
+WEIGHTS = {
+    "unweighted": {},
+    "analytic": {"weights": "w"},
+    "probability": {"weights": "w", "weight_type": "probability"},
+    "frequency": {"weights": "count", "weight_type": "frequency"},
+    "importance": {"weights": "w", "weight_type": "importance"},
 }
 
 
@@ -92,3 +102,23 @@ def assert_same_fit(got, expected, rtol=1e-9, ignore=(), names=True):
                 assert ours[name] is None, name
             else:
                 np.testing.assert_allclose(ours[name], theirs[name], rtol=rtol, err_msg=name)
+
+
+def assert_matches(fit, expected, rtol=1e-9):
+    """`expected` is what `Naive` reports."""
+    assert_close(list(fit.coef.values()), expected["b"], rtol)
+    assert_same_covariance(matrix(fit.vcov()), expected["v"], rtol)
+    assert_same_covariance(matrix(fit.moment_cov()), expected["s"], rtol)
+    glance = fit.glance().row(0, named=True)
+    for name, value in expected["glance"].items():
+        wanted = None if value is None else pytest.approx(value, rel=rtol, abs=1e-13)
+        assert glance[name] == wanted, name
+
+
+def assert_is_cue(fit, naive, vcov, small, center=False):
+    b = np.array(list(fit.coef.values()))
+    assert_matches(fit, naive.cue_at(b, vcov, small, center))
+    objective = partial(naive.cue_objective, vcov=vcov, center=center)
+    steps = 1e-4 * np.linalg.cholesky(matrix(fit.vcov())).T
+    slopes = [(objective(b + step) - objective(b - step)) / 2e-4 for step in steps]
+    assert np.abs(slopes).max() < 1e-6

@@ -1,5 +1,7 @@
 """The textbook formulas on whole matrices of rows. It shares no code with the library."""
 
+from functools import cache
+
 import numpy as np
 from numpy.linalg import inv, solve
 from scipy.linalg import eigvals
@@ -19,7 +21,61 @@ def kernel_weight(name, x):
     return np.where(t < 0.1, series, 3 * (np.sin(safe) / safe - np.cos(safe)) / safe**2)
 
 
-class Naive:
+def survey_linkage(data, survey):
+    """The weight of each pair of rows in the variance, and the design's degrees of freedom."""
+    strata = data[survey.strata].to_numpy() if survey.strata else np.zeros(data.height)
+    psus = data[survey.psu].to_numpy() if survey.psu else np.arange(data.height)
+    same = strata[:, None] == strata
+    n = np.array([len(set(psus[row])) for row in same])
+    fpc = data[survey.fpc].to_numpy() if survey.fpc else 0 * n
+    scale = (1 - np.where(fpc > 1, n / np.maximum(fpc, 1), fpc)) * n / (n - 1)
+    links = same * scale * ((psus[:, None] == psus) - 1 / n)
+    return links, len(set(zip(strata, psus, strict=True))) - len(set(strata))
+
+
+class Rows:
+    """The rows' weights, and how each covariance links them, whatever the model."""
+
+    def __init__(self, data, *, weights=None, weight_type="analytic", time=None, panel=None):
+        self.data, self.time, self.panel = data, time, panel
+        self.w = data[weights].to_numpy().astype(float) if weights else np.ones(data.height)
+        self.repeats = weight_type in ("frequency", "importance")
+        self.n = int(self.w.sum()) if self.repeats else data.height
+        if not self.repeats:
+            self.w = self.w * data.height / self.w.sum()
+        self.linkage = cache(self._linkage)
+
+    def same(self, name):
+        values = self.data[name].to_numpy() if name else np.zeros(self.data.height)
+        return (values[:, None] == values).astype(float)
+
+    def _linkage(self, vcov):
+        """The weight of each pair of rows in S."""
+        if isinstance(vcov, iv.Cluster):
+            a, b = self.same(vcov.columns[0]), self.same(vcov.columns[-1])
+            return a + b - a * b
+        if isinstance(vcov, iv.Survey):
+            return survey_linkage(self.data, vcov)[0]
+        if vcov == "robust":
+            return np.diag(1 / self.w if self.repeats else np.ones(len(self.w)))
+        t = self.data[self.time].to_numpy()
+        lags = np.abs(t[:, None] - t)
+        related = self.same(self.panel if isinstance(vcov, iv.HAC) else None)
+        m = self.newey_west(vcov.kernel, lags, related) if vcov.lags == "auto" else vcov.lags
+        return related * kernel_weight(vcov.kernel, lags / (m + 1))
+
+    def clusters(self, vcov):
+        """Their count and degrees of freedom, or None for both."""
+        if isinstance(vcov, iv.Survey):
+            df = survey_linkage(self.data, vcov)[1]
+            return df + (self.data[vcov.strata].n_unique() if vcov.strata else 1), df
+        keys = vcov.columns if isinstance(vcov, iv.Cluster) else []
+        keys = [self.time] if isinstance(vcov, iv.DriscollKraay) else keys
+        count = min((self.data[key].n_unique() for key in keys), default=None)
+        return count, count and count - 1
+
+
+class Naive(Rows):
     def __init__(
         self,
         data,
@@ -29,47 +85,22 @@ class Naive:
         instruments=("z1", "z2", "z3"),
         *,
         intercept=True,
-        weights=None,
-        weight_type="analytic",
-        time=None,
-        panel=None,
+        **sample,
     ):
         def columns(names):
             return np.array([data[name].to_numpy() for name in names], float).reshape(-1, rows).T
 
-        self.data, self.time, self.panel, rows = data, time, panel, data.height
-        self.constants = int(intercept)
+        super().__init__(data, **sample)
+        self.constants, rows = int(intercept), data.height
         self.X1 = np.hstack([np.ones((rows, self.constants)), columns(exog)])
         self.Y, self.y = columns(endog), columns([y])[:, 0]
         self.X, self.Z = np.hstack([self.X1, self.Y]), np.hstack([self.X1, columns(instruments)])
-        self.w = columns([weights])[:, 0] if weights else np.ones(rows)
-        self.repeats = weight_type in ("frequency", "importance")
-        self.n = int(self.w.sum()) if self.repeats else rows
-        if not self.repeats:
-            self.w = self.w * rows / self.w.sum()
 
     def cross(self, a, b):
         return (a.T * self.w) @ b
 
     def fitted(self, a, on):
         return on @ solve(self.cross(on, on), self.cross(on, a)) if on.size else 0 * a
-
-    def same(self, name):
-        values = self.data[name].to_numpy() if name else np.zeros(self.data.height)
-        return (values[:, None] == values).astype(float)
-
-    def linkage(self, vcov):
-        """The weight of each pair of rows in S."""
-        if isinstance(vcov, iv.Cluster):
-            a, b = self.same(vcov.columns[0]), self.same(vcov.columns[-1])
-            return a + b - a * b
-        if vcov == "robust":
-            return np.diag(1 / self.w if self.repeats else np.ones(len(self.w)))
-        t = self.data[self.time].to_numpy()
-        lags = np.abs(t[:, None] - t)
-        related = self.same(self.panel if isinstance(vcov, iv.HAC) else None)
-        m = self.newey_west(vcov.kernel, lags, related) if vcov.lags == "auto" else vcov.lags
-        return related * kernel_weight(vcov.kernel, lags / (m + 1))
 
     def newey_west(self, kernel, lags, related):
         rate, q, c = {
@@ -144,20 +175,20 @@ class Naive:
 
     def report(self, b, v, j, s, vcov, small):
         n, k, c = self.n, len(b), self.constants
-        keys = vcov.columns if isinstance(vcov, iv.Cluster) else []
-        keys = [self.time] if isinstance(vcov, iv.DriscollKraay) else keys
-        clusters = min((self.data[key].n_unique() for key in keys), default=None)
+        (clusters, df), is_survey = self.clusters(vcov), isinstance(vcov, iv.Survey)
         if small:
             v = v * (clusters / (clusters - 1) * (n - 1) / (n - k) if clusters else n / (n - k))
         u, deviations = self.y - self.X @ b, self.y - c * np.average(self.y, weights=self.w)
         rss = self.cross(u, u)
         r2 = 1 - rss / self.cross(deviations, deviations)
         wald = b[c:] @ solve(v[c:, c:], b[c:]) / (k - c if small else 1) if k > c else None
+        if is_survey:
+            wald, j = wald * (df - (k - c) + 1) / ((k - c) * df), None
         glance = {
             "nobs": n,
             "n_clusters": clusters,
             "n_params": k,
-            "df_resid": clusters - 1 if clusters else n - k,
+            "df_resid": df or n - k,
             "rss": rss,
             "rmse": np.sqrt(rss / (n - k * small)),
             "r2": r2,

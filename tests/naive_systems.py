@@ -34,9 +34,14 @@ def system_data(seed=0, n=120, holes=0.0):
 
 
 class NaiveSystem:
-    """`R` and `q` impose R b = q. With `instruments` it is 3SLS."""
+    """`R` and `q` impose R b = q. With `instruments` it is 3SLS.
 
-    def __init__(self, data, equations, *, instruments=None, weights=None, R=None, q=None):
+    With `repeats` a weight counts rows, and is not scaled.
+    """
+
+    def __init__(
+        self, data, equations, *, instruments=None, weights=None, repeats=False, R=None, q=None
+    ):
         def design(names):
             return np.column_stack([np.ones(data.height), data.select(names).to_numpy()])
 
@@ -45,7 +50,8 @@ class NaiveSystem:
         self.data, self.seen, self.R, self.q = data, seen, R, q
         self.sizes = np.array([x.shape[1] for x in xs])
         w = data[weights].to_numpy() if weights else np.ones(data.height)
-        self.root = np.sqrt(w / w[seen.any(axis=1)].mean())
+        self.root = np.sqrt(w if repeats else w / w[seen.any(axis=1)].mean())
+        self.counts = (w if repeats else np.ones(data.height)) * seen.any(axis=1)
         xs = [x * self.root[:, None] for x in xs]
         self.equation, self.row = np.nonzero(seen.T)
         self.X = block_diag(*(x[seen[:, i]] for i, x in enumerate(xs)))
@@ -54,6 +60,10 @@ class NaiveSystem:
         if instruments:
             self.Z = Z = design(instruments) * self.root[:, None]
             self.fitted = block_diag(*(Z @ solve(Z.T @ Z, Z.T @ x) for x in xs))
+
+    def count(self, rows):
+        """These rows' share of all the observations, whose number is rounded down."""
+        return int(self.counts.sum()) * self.counts[rows].sum() / self.counts.sum()
 
     def stacked(self, matrix):
         return matrix[np.ix_(self.equation, self.equation)] * (self.row[:, None] == self.row)
@@ -81,7 +91,7 @@ class NaiveSystem:
         root = self.root[rows]
         centred = np.array([e[rows, k] - root * mean(k, rows) for k in (i, j)])
         own = np.array([mean(k, self.seen[:, k]) for k in (i, j)])
-        return (centred @ centred.T + root @ root * np.outer(own, own)) / rows.sum()
+        return (centred @ centred.T + root @ root * np.outer(own, own)) / self.count(rows)
 
     def sigma(self, b, method="gls"):
         e, m = self.residuals(b), self.seen.shape[1]
@@ -93,7 +103,7 @@ class NaiveSystem:
 
     def fit(self, method="gls", *, dfk=False, iterations=1, vcov=None):
         """`vcov` is a matrix over the data's rows: the weight of each pair's scores."""
-        b, n = self.solve(np.eye(len(self.y)))[0], len(self.seen)
+        b, n = self.solve(np.eye(len(self.y)))[0], self.count(slice(None))
         for _ in range(iterations):
             sigma = self.sigma(b, method)
             if dfk:

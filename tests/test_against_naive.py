@@ -1,6 +1,4 @@
-"""Every estimator, covariance, weight type and kernel against the row-level formulas."""
-
-from functools import partial
+"""The linear estimators' own options, and odd models, against the row-level formulas."""
 
 import numpy as np
 import pytest
@@ -8,63 +6,14 @@ from helpers import (
     COVARIANCES,
     IN_TIME,
     MODEL,
+    WEIGHTS,
     assert_close,
-    assert_same_covariance,
-    matrix,
+    assert_is_cue,
+    assert_matches,
 )
 from naive import Naive
 
 import ivframe as iv
-
-WEIGHTS = {
-    "unweighted": {},
-    "analytic": {"weights": "w"},
-    "probability": {"weights": "w", "weight_type": "probability"},
-    "frequency": {"weights": "count", "weight_type": "frequency"},
-    "importance": {"weights": "w", "weight_type": "importance"},
-}
-CELLS = [
-    (covariance, weights)
-    for covariance, options in COVARIANCES.items()
-    for weights in WEIGHTS
-    if not (isinstance(options["vcov"], iv.HAC) and weights in ("frequency", "importance"))
-]
-
-
-def assert_matches(fit, expected, rtol=1e-9):
-    assert_close(list(fit.coef.values()), expected["b"], rtol)
-    assert_same_covariance(matrix(fit.vcov()), expected["v"], rtol)
-    assert_same_covariance(matrix(fit.moment_cov()), expected["s"], rtol)
-    glance = fit.glance().row(0, named=True)
-    for name, value in expected["glance"].items():
-        wanted = None if value is None else pytest.approx(value, rel=rtol, abs=1e-13)
-        assert glance[name] == wanted, name
-
-
-def assert_is_cue(fit, naive, vcov, small, center=False):
-    b = np.array(list(fit.coef.values()))
-    assert_matches(fit, naive.cue_at(b, vcov, small, center))
-    objective = partial(naive.cue_objective, vcov=vcov, center=center)
-    steps = 1e-4 * np.linalg.cholesky(matrix(fit.vcov())).T
-    slopes = [(objective(b + step) - objective(b - step)) / 2e-4 for step in steps]
-    assert np.abs(slopes).max() < 1e-6
-
-
-@pytest.mark.parametrize(("covariance", "weights"), CELLS)
-def test_every_estimator(data, compute, covariance, weights):
-    options = {**COVARIANCES[covariance], **WEIGHTS[weights]}
-    vcov, small = options.pop("vcov"), CELLS.index((covariance, weights)) % 2 == 0
-    naive = Naive(data, **options)
-    plain = Naive(data, exog=["x1", "x2", "d"], endog=[], instruments=[], **options)
-    options |= {"vcov": vcov, "small": small, "compute": compute}
-
-    assert_matches(iv.ols(data, "y ~ x1 + x2 + d", **options), plain.fit_k_class(vcov, small))
-    assert_matches(iv.tsls(data, MODEL, **options), naive.fit_k_class(vcov, small))
-    liml = iv.liml(data, MODEL, **options)
-    assert_matches(liml, naive.fit_k_class(vcov, small, naive.liml_kappa()))
-    assert_close(liml.glance()["kappa"].item(), naive.liml_kappa())
-    assert_matches(iv.gmm(data, MODEL, **options), naive.fit_gmm(vcov, small))
-    assert_is_cue(iv.cue(data, MODEL, **options), naive, vcov, small)
 
 
 @pytest.mark.parametrize("covariance", COVARIANCES)
