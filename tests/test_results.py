@@ -7,7 +7,7 @@ import duckdb
 import numpy as np
 import polars as pl
 import pytest
-from helpers import ESTIMATORS, MODEL, assert_close, assert_same_fit, matrix
+from helpers import ESTIMATORS, IN_TIME, MODEL, assert_close, assert_same_fit, matrix
 from scipy import stats
 
 import ivframe as iv
@@ -126,6 +126,17 @@ def test_a_group_is_found_by_the_key_that_polars_gives(data):
         assert key in fits
         assert_same_fit(fits[key], iv.ols(rows, "y ~ x1"))
     assert ("none",) not in fits
+
+
+def test_a_files_whole_numbers_print_as_whole(data, tmp_path):
+    data.write_csv(path := tmp_path / "data.csv")
+    fit, fits = iv.ols(path, "y ~ x1", **IN_TIME), iv.ols(path, "y ~ x1", by="region")
+    assert "region = 4\n" in str(fits)
+    assert "| 4 |" in iv.compare(fits).to_markdown()
+    assert "region = 4 " in str(fit.margins(over="region"))
+    assert " 2008 " in str(iv.forecast(fit, path, 2008))
+    found = fit.structural_break()
+    assert f"Estimated break  {found.break_at:.0f}" in str(found).splitlines()
 
 
 def test_a_switch_takes_no_other_value(data):

@@ -7,6 +7,7 @@ from ivframe.errors import ArgumentError, NotApplicableError, OptionError
 from ivframe.estimators.probit import MODEL_BASED
 from ivframe.journal import Journal
 from ivframe.postestimation.hausman import hausman as hausman_test
+from ivframe.report import cells
 from ivframe.report.comparison import Style
 from ivframe.results import Fit
 from ivframe.results.comparison import Comparison
@@ -53,7 +54,7 @@ def compare(
     """
     listed = fits_in("compare", fits.values() if isinstance(fits, Mapping) else fits)
     numbers = [f"({number + 1})" for number in range(len(listed))]
-    titles = list(map(str, fits)) if isinstance(fits, Mapping) else numbers
+    titles = list(map(cells.key, fits)) if isinstance(fits, Mapping) else numbers
     if len(set(titles)) < len(titles):
         raise OptionError("Two of the fits' titles read the same as text. Give each its own.")
     labels = {name: name for name in checks.texts("terms=", [terms], optional=True)}

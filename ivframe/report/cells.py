@@ -15,6 +15,12 @@ def of_any_kind(value: str | float | None) -> str:
     return f"{value:,}" if isinstance(value, int) else number(value)
 
 
+def key(value: object) -> str:
+    """A group, a time or a setting. A file's whole numbers are read as floats, but show as whole."""
+    is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e16
+    return f"{value:.0f}" if is_whole else str(value)
+
+
 def number(value: float | None) -> str:
     """Seven digits where a column has room for them, and never fewer than four."""
     if value is None:

@@ -52,7 +52,7 @@ def groups_page(
 
 
 def group_label(by: Sequence[str], key: Sequence[object]) -> str:
-    return ", ".join(f"{name} = {value}" for name, value in zip(by, key, strict=True))
+    return ", ".join(f"{name} = {cells.key(value)}" for name, value in zip(by, key, strict=True))
 
 
 def with_full_names(tidy: pl.DataFrame) -> pl.DataFrame:

@@ -7,7 +7,7 @@ import polars as pl
 from ivframe.diagnostics.unknown_break import Path
 from ivframe.errors import NotApplicableError
 from ivframe.estimators import Findings
-from ivframe.report import plots
+from ivframe.report import cells, plots
 from ivframe.results.tests import TestResult
 
 
@@ -15,7 +15,7 @@ class BreakResult(TestResult):
     """Tests for a structural break."""
 
     def __init__(self, findings: Findings, path: Path | None, time: str) -> None:
-        super().__init__(findings, [("Estimated break", str(path.break_at))] if path else [])
+        super().__init__(findings, [("Estimated break", cells.key(path.break_at))] if path else [])
         self._path, self._time = path, time
 
     def plot(self) -> plots.Chart:

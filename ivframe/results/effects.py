@@ -62,10 +62,10 @@ class MarginsResult(Combinations):
         if not varying or any(each.has_nulls() for each in varying):
             return plots.intervals(numbers.with_columns(series=pl.lit("")), self._quantity)
         x, *others = varying
-        series = [
-            ", ".join([*[term] * self._is_effect, *(f"{each.name} = {each[i]}" for each in others)])
-            for i, term in enumerate(self._terms)
-        ]
+        series = []
+        for i, term in enumerate(self._terms):
+            fixed = [f"{each.name} = {cells.key(each[i])}" for each in others]
+            series.append(", ".join([term, *fixed] if self._is_effect else fixed))
         return plots.profile(
             numbers.with_columns(x=x, series=pl.Series(series)), x.name, self._quantity
         )
@@ -93,6 +93,8 @@ class Contrasts(Combinations):
 
 def _label(term: str, setting: dict[str, Any]) -> str:
     rest = [
-        f"{name} = {value}" for name, value in setting.items() if f"{name}[{value}]" not in term
+        f"{name} = {cells.key(value)}"
+        for name, value in setting.items()
+        if f"{name}[{value}]" not in term
     ]
     return ", ".join(rest if term == "margin" and rest else [term, *rest])

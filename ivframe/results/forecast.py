@@ -51,7 +51,10 @@ class Forecast(Printed):
         blocks, notes = [], list(self._notes)
         for (name,), part in self._frame.group_by("variable", maintain_order=True):
             rows = [
-                [*(str(row[key]) for key in self._keys), *(cells.number(row[c]) for c in shown)]
+                [
+                    *(cells.key(row[key]) for key in self._keys),
+                    *(cells.number(row[c]) for c in shown),
+                ]
                 for row in part.head(_MOST_ROWS).iter_rows(named=True)
             ]
             blocks.append(Block(rows, name))
