@@ -7,7 +7,7 @@ from itertools import combinations, product
 from typing import NamedTuple
 
 import helpers
-from helpers import IN_TIME, WEIGHTS
+from helpers import WEIGHTS
 
 import ivframe as iv
 

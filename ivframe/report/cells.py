@@ -16,7 +16,7 @@ def of_any_kind(value: str | float | None) -> str:
 
 
 def key(value: object) -> str:
-    """A group, a time or a setting. A file's whole numbers are read as floats, but show as whole."""
+    """A group, time or setting. A file's whole numbers are read as floats, but show as whole."""
     is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e16
     return f"{value:.0f}" if is_whole else str(value)
 
