@@ -1,32 +1,31 @@
 """Runs an estimator once, or under `by=` once for each group."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import polars as pl
 
+from ivframe.api.group_warnings import warn_once
 from ivframe.api.running import running
 from ivframe.engine import GroupSums, Request
 from ivframe.engine.groups import Partition, one_group, with_group_sums
 from ivframe.engine.moments.source import MomentSource, needs_rows
 from ivframe.engine.sums import source_changed
-from ivframe.errors import DataError, EmptyError, IvframeError, OptionError, counted, listing
+from ivframe.errors import DataError, EmptyError, IvframeError, OptionError, listing
 from ivframe.estimators import Batch
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions, Covariances, names_in
 from ivframe.results import Fit
 from ivframe.results.grouped import GroupedFit, Groups
-from ivframe.sources import ColumnType, Source, Workspace
+from ivframe.results.live import Live
+from ivframe.sources import ColumnType, Source, SparkSource, Workspace
 
 _Fit = TypeVar("_Fit", bound=Fit)
 _Key = tuple[Any, ...]
+_Outcome = tuple[Fit | IvframeError, Journal]
 _Batcher = Callable[[GroupSums], Batch]
-
-_KINDS_OF_WARNING = 5
-_COUNT = re.compile(r"(?<![\w'\[])\d[\d,.]*( rows?| clusters?)?")
 
 
 def fitted(
@@ -67,7 +66,27 @@ class _Grouping:
         self._keyless = 0
 
     def fit(self, journal: Journal, batcher: _Batcher | None, vcov: str) -> GroupedFit[Fit]:
-        """What cannot be batched is fitted one group at a time."""
+        groups, remarks = self._outcomes(journal, batcher)
+        if not (groups.fits or groups.batched):
+            for error in groups.errors.values():
+                error.args = (f"No group can be fitted. In the first: {error}",)
+                raise error
+            raise DataError(f"No rows are left in any group of {listing(self._by)}.")
+        shown = _as_given(groups.keys, self._types)
+        warn_once(groups, shown, remarks, self._keyless, journal)
+        order = shown.select(pl.arg_sort_by([pl.nth(i).alias(str(i)) for i in range(shown.width)]))
+        refit = partial(self._refit, groups.keys, journal.progress)
+        if isinstance(self._source, SparkSource):
+            for number, fit in groups.fits.items():
+                fit._live = cast(Live, _Refitted(fit, number, refit, journal.progress))
+        outcomes = dict.fromkeys(model.dependent.label for model in self._request.models)
+        facts = [("Dependent variable", ", ".join(outcomes)), ("Standard errors", vcov)]
+        return GroupedFit(groups, shown, order.to_series().to_list(), refit, journal, facts)
+
+    def _outcomes(
+        self, journal: Journal, batcher: _Batcher | None
+    ) -> tuple[Groups, dict[int, Journal]]:
+        """What cannot be batched is fitted one group at a time, each with its own remarks."""
         groups = batcher and with_group_sums(
             self._source,
             self._request,
@@ -75,53 +94,37 @@ class _Grouping:
             journal,
             lambda sums: self._batched(sums, batcher),
         )
-        results: dict[_Key, tuple[Fit | IvframeError, Journal]] = {}
+        results: dict[_Key, _Outcome] = {}
         if groups is None:
             keys, results = self._singly(self._source, None, journal)
             groups = Groups(keys)
-        elif rest := sorted(set(range(groups.keys.height)) - set(groups.batched)):
-            _, results = self._singly(self._source.reopened(), groups.keys[rest], journal)
-
-        if len(set(groups.keys.iter_rows())) < groups.keys.height:
+        unbatched = sorted(set(range(groups.keys.height)) - set(groups.batched))
+        if unbatched and not results:
+            _, results = self._singly(self._source.reopened(), groups.keys[unbatched], journal)
+        keys_by_number, remarks = groups.keys.rows(), dict[int, Journal]()
+        if len(set(keys_by_number)) < groups.keys.height:
             raise DataError(
                 "Some times in by= differ only in their nanoseconds. Make them integers."
             )
-        remarks, unbatched = (
-            dict[int, Journal](),
-            set(range(groups.keys.height)) - set(groups.batched),
-        )
-        for number, key in enumerate(groups.keys.iter_rows()):
-            if number in unbatched:
-                if key not in results:
-                    raise source_changed()
-                result, remarks[number] = results[key]
-                if isinstance(result, IvframeError):
-                    groups.errors[number] = result
-                else:
-                    groups.fits[number] = result
-        if not (groups.fits or groups.batched):
-            for error in groups.errors.values():
-                error.args = (f"No group can be fitted. In the first: {error}",)
-                raise error
-            raise DataError(f"No rows are left in any group of {listing(self._by)}.")
-        shown = _as_given(groups.keys, self._types)
-        self._warn(groups, shown, remarks, journal)
-        order = shown.select(pl.arg_sort_by([pl.nth(i).alias(str(i)) for i in range(shown.width)]))
+        for number in unbatched:
+            if keys_by_number[number] not in results:
+                raise source_changed()
+            result, remarks[number] = results[keys_by_number[number]]
+            if isinstance(result, IvframeError):
+                groups.errors[number] = result
+            else:
+                groups.fits[number] = result
+        return groups, remarks
 
-        def refit(numbers: Sequence[int]) -> dict[int, Fit]:
-            wanted, again = groups.keys[list(numbers)], Journal(journal.progress)
-            if len(numbers) == 1:
-                return {numbers[0]: self._one(one_group(self._source, wanted), again)}
-            _, found = self._singly(self._source.reopened(), wanted, again)
-            pairs = (
-                (n, found.get(key, (None,))[0])
-                for n, key in zip(numbers, wanted.rows(), strict=True)
-            )
-            return {number: fit for number, fit in pairs if isinstance(fit, Fit)}
-
-        outcomes = dict.fromkeys(model.dependent.label for model in self._request.models)
-        facts = [("Dependent variable", ", ".join(outcomes)), ("Standard errors", vcov)]
-        return GroupedFit(groups, shown, order.to_series().to_list(), refit, journal, facts)
+    def _refit(
+        self, keys: pl.DataFrame, progress: bool | None, numbers: Sequence[int]
+    ) -> dict[int, Fit]:
+        wanted, journal = keys[list(numbers)], Journal(progress)
+        if len(numbers) == 1:
+            return {numbers[0]: self._one(one_group(self._source, wanted), journal)}
+        _, found = self._singly(self._source.reopened(), wanted, journal)
+        fits = (found.get(key, (None,))[0] for key in wanted.rows())
+        return {n: fit for n, fit in zip(numbers, fits, strict=True) if isinstance(fit, Fit)}
 
     def _batched(self, sums: GroupSums, batcher: _Batcher) -> Groups:
         batch = batcher(sums)
@@ -131,63 +134,61 @@ class _Grouping:
 
     def _singly(
         self, source: Source, only: pl.DataFrame | None, journal: Journal
-    ) -> tuple[pl.DataFrame, dict[_Key, tuple[Fit | IvframeError, Journal]]]:
-        workspace, keys = Workspace(journal), list[pl.DataFrame]()
-        results: dict[_Key, tuple[Fit | IvframeError, Journal]] = {}
+    ) -> tuple[pl.DataFrame, dict[_Key, _Outcome]]:
+        workspace, one, is_remote = Workspace(journal), self._one, isinstance(source, SparkSource)
 
-        def work() -> None:
+        def outcome(rows: Source) -> _Outcome:
+            remarks = Journal(within=None if is_remote else journal)
+            try:
+                fit = one(rows, remarks)
+            except IvframeError as error:
+                # Its traceback would keep the group's rows alive.
+                error.__context__ = error.__cause__ = None
+                return error.with_traceback(None), remarks
+            fit._live = None if is_remote else fit._live
+            return fit, remarks
+
+        def work() -> list[tuple[pl.DataFrame, _Outcome]]:
             partition = Partition(source, self._request, self._by, workspace)
-            for key, rows in workspace.cleanup.enter_context(closing(partition.groups(only))):
-                remarks = Journal(within=journal)
-                try:
-                    results[key.row(0)] = self._one(rows, remarks), remarks
-                except EmptyError:
-                    continue  # where= leaves no such group
-                except IvframeError as error:
-                    # Its traceback would keep the group's rows alive.
-                    error.__context__ = error.__cause__ = None
-                    results[key.row(0)] = error.with_traceback(None), remarks
-                keys.append(key)
+            found = partition.each(outcome, only)
             if only is None:
                 self._types, self._keyless = partition.types, partition.keyless
+            return found
 
-        workspace.run(work)
-        return pl.concat(keys) if keys else pl.DataFrame(), results
+        # A group of which where= leaves nothing is no group.
+        found = [each for each in workspace.run(work) if not isinstance(each[1][0], EmptyError)]
+        keys = pl.concat(key for key, _ in found) if found else pl.DataFrame()
+        return keys, {key.row(0): result for key, result in found}
 
-    def _warn(
-        self, groups: Groups, keys: pl.DataFrame, remarks: Mapping[int, Journal], journal: Journal
+
+class _Refitted:
+    """Stands for the live part of a fit made on an executor, which is made again when needed."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        number: int,
+        refit: Callable[[Sequence[int]], dict[int, Fit]],
+        progress: bool | None,
     ) -> None:
-        """All that there is to say, in one warning."""
+        self._expected, self._number, self._refit = fit._coefficients, number, refit
+        self.recipes: dict[str, pl.Expr] = {}
+        self.progress = progress
 
-        def among(numbers: Sequence[int]) -> str:
-            rows = keys[list(numbers)]
-            named = listing(
-                rows.rows() if keys.width > 1 else map(_plain, rows.to_series()), most=3
-            )
-            return f"{len(numbers):,} of {counted(keys.height, 'group')} ({named})"
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("solved", "samples"):
+            raise AttributeError(name)
+        again = self._refit([self._number])[self._number]
+        found, live = again._coefficients, again._require_live("This")
+        if found.names != self._expected.names or not self._expected.agrees_with(
+            found.values, found.errors
+        ):
+            raise source_changed()
+        self.solved, self.samples = live.solved, live.samples
+        return getattr(self, name)
 
-        kinds: dict[str, tuple[str, list[int]]] = {}
-        for number, own in remarks.items():
-            for message in own.warnings if number in groups.fits else ():
-                kinds.setdefault(_COUNT.sub("", message), (message, []))[1].append(number)
-        said, journal.warnings = journal.warnings, []
-        journal.notes = [note for note in journal.notes if note not in said]
-        if self._keyless:
-            said.append(f"Dropped {counted(self._keyless, 'row')} with no value in by=.")
-        if groups.errors:
-            said.append(f"{among(list(groups.errors))} could not be fitted: see glance()['error'].")
-        commonest = sorted(kinds.values(), key=lambda kind: -len(kind[1]))
-        said += [
-            f"In {among(numbers)}: {first}" for first, numbers in commonest[:_KINDS_OF_WARNING]
-        ]
-        if len(kinds) > _KINDS_OF_WARNING:
-            said.append("Other warnings are under each group's own table.")
-        if said:
-            journal.warn(" ".join(said))
-
-
-def _plain(value: object) -> object:
-    return value if isinstance(value, str | int | float) else str(value)
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
+        return type(None), ()
 
 
 def _as_given(keys: pl.DataFrame, types: Mapping[str, ColumnType]) -> pl.DataFrame:

@@ -12,11 +12,11 @@ from ivframe.engine.layout import STRATA
 from ivframe.engine.request import Compute, Moment, Request, SurveyColumns, WeightType
 from ivframe.engine.running import Running, running_sums
 from ivframe.engine.sample import Product, Roles, Sample, Summable
-from ivframe.engine.showing import Shown, show_sample
+from ivframe.engine.showing import show_sample
 from ivframe.engine.strata import Strata
 from ivframe.engine.streaming import Held, Scored, Stream
 from ivframe.engine.summer import OuterSum
-from ivframe.engine.sums import BY_ROW, ExponentialTail, Grouping, LagKernel, Weigh
+from ivframe.engine.sums import BY_ROW, ExponentialTail, Grouping, LagKernel, Term, Weigh
 from ivframe.engine.system import Patterns, Stack, SystemSample
 
 __all__ = [
@@ -37,13 +37,13 @@ __all__ = [
     "Running",
     "Sample",
     "Scored",
-    "Shown",
     "Stack",
     "Strata",
     "Stream",
     "Summable",
     "SurveyColumns",
     "SystemSample",
+    "Term",
     "Weigh",
     "WeightType",
     "after_break",

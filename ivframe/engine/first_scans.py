@@ -19,8 +19,9 @@ from ivframe.engine.design import (
     designs_of,
 )
 from ivframe.engine.dummies import dummy_sets
-from ivframe.engine.effects.absorbed import Absorbed, WithEffects, WithoutSingletons, absorb
+from ivframe.engine.effects.absorbed import Absorbed, absorb
 from ivframe.engine.effects.equations import TOLERANCE
+from ivframe.engine.effects.steps import WithEffects, WithoutSingletons
 from ivframe.engine.effects.tally import Tally
 from ivframe.engine.layout import TAG, Layout, absorbed_part
 from ivframe.engine.membership import used_by

@@ -7,17 +7,20 @@ from typing import NamedTuple, TypeVar
 
 from ivframe.engine import refusals
 from ivframe.engine.blas_threads import blas_threads
+from ivframe.engine.effects.steps import LevelStep
 from ivframe.engine.layout import Layout
-from ivframe.engine.mapped import BatchStep, Mapped
+from ivframe.engine.mapped import Mapped
 from ivframe.engine.moments.opening import open_stored
 from ivframe.engine.moments.source import MomentSource
 from ivframe.engine.pilot import Pilot
 from ivframe.engine.request import Request
 from ivframe.engine.rows import finish, prepare
+from ivframe.engine.spark.effects import joined
+from ivframe.engine.spark.pilot import pilot_in_sql
 from ivframe.engine.widening import Widening
 from ivframe.errors import DataError
 from ivframe.journal import Journal
-from ivframe.sources import PolarsTable, Source, SqlTable, Table, Workspace
+from ivframe.sources import PolarsTable, Source, SparkTable, SqlTable, Table, Workspace
 
 # A source of fewer cells than this (16 MB) is read once and kept.
 _CELLS_KEPT = 2_000_000
@@ -46,7 +49,7 @@ class Rows:
         self._turn = threading.Lock()
         self._workspace: Workspace | None = None
         self._opened: Opened | None = None
-        self._step: BatchStep | None = None
+        self._step: LevelStep | None = None
         self._table: Table | None = None
 
     def __reduce__(self) -> tuple[type["Rows"], tuple[None, Request]]:
@@ -91,12 +94,16 @@ class Rows:
         self._table = self._table or self.stepped(self.opened.table)
         return self._table
 
-    def pass_through(self, step: BatchStep) -> None:
+    def pass_through(self, step: LevelStep) -> None:
         """From now on, `table` has every batch go through `step`, and through no earlier one."""
         self._step, self._table = step, None
 
     def stepped(self, table: Table) -> Table:
-        return Mapped(table, self._step, self.workspace) if self._step else table
+        if self._step is None:
+            return table
+        if isinstance(table, SparkTable):
+            return joined(table, self._step)
+        return Mapped(table, self._step, self.workspace)
 
     def beside(self, request: Request) -> Opened:
         """The same source under another request, until this run ends."""
@@ -116,8 +123,8 @@ def _open(source: Source, request: Request, workspace: Workspace) -> Opened:
         long, pilot = _sized_up(
             finish(table, layout, own_samples=False), layout, request, workspace
         )
-        widening = Widening(long, layout, request, workspace)
-        wide = widening.table()
+        widening = Widening(long, layout, request, workspace.journal)
+        wide = widening.table(long, workspace)
         refusals.check_census(widening.census, layout, request, workspace.journal)
         if wide is None:
             raise refusals.no_rows(widening.census, layout, request, pilot)
@@ -129,6 +136,8 @@ def _open(source: Source, request: Request, workspace: Workspace) -> Opened:
 def _sized_up(
     table: Table, layout: Layout, request: Request, workspace: Workspace
 ) -> tuple[Table, Pilot]:
+    if isinstance(table, SparkTable):
+        return table, pilot_in_sql(table, layout)
     most_kept = _CELLS_KEPT // layout.width
     head = table.head(most_kept)
     is_left_in_database = isinstance(table, SqlTable) and request.compute == "sql"

@@ -46,9 +46,9 @@ def prepare(source: Source, request: Request, workspace: Workspace) -> tuple[Tab
                 f"{needs} time=, the column that orders the rows (and panel= for panel data). "
                 "The order of the rows is never used."
             )
-        table, builder.layout.step = Timeline(
-            table.as_sql(), request, request.time, lowering
-        ).table()
+        rows = table.as_sql()
+        timed, builder.layout.step = Timeline(rows, request, request.time, lowering).table()
+        table = rows.querying(timed.query)
         builder.add(PERIOD, (Column(PERIOD), False), request.time)
         builder.layout.integers.append(PERIOD)
 
@@ -223,4 +223,4 @@ def _in_sql(table: Table, template: str, columns: Mapping[str, str], **parts: st
     rows = table.as_sql()
     listed = select_list(f"{sql} AS {name}" for name, sql in columns.items())
     query = render(template, rows=nested(rows.query), columns=listed, **parts)
-    return SqlTable(rows.database, query)
+    return rows.querying(query)

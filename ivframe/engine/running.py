@@ -2,19 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from ivframe.arrays import Floats, Integers
 from ivframe.engine.plan import Plan
 from ivframe.engine.sample import Sample
-from ivframe.engine.sums import Grouping, Timed
+from ivframe.engine.sums import Grouping, Timed, added
+from ivframe.errors import DataError
 
 _CELLS_AT_A_TIME = 100_000
 # Rows in a period from which a matrix product for each period beats one for each row.
 _ROWS_FOR_A_PRODUCT = 4
+# Of the sums by period that come from other machines (160 MB).
+_MOST_PERIODS, _MOST_PERIOD_CELLS = 100_000, 20_000_000
+
+_Periods = dict[Any, list[Floats]]
 
 
 @dataclass(frozen=True)
@@ -41,8 +48,53 @@ def running_sums(
     plan = Plan(summer.template)
     operands = [plan.operand(np.sqrt(summer.weight_scale) * vector) for vector in vectors]
     plan.pairs += [(right, left) for i, left in enumerate(operands) for right in operands[i:]]
-    accumulator = _Accumulator(len(plan.pairs), bool(groupings), summer.weights_count_rows, take)
-    summer.scanner.in_time(plan.scores(False), groupings, accumulator.add, summer.checksum)
+    width, scores, scanner = len(plan.pairs), plan.scores(False), summer.scanner
+    accumulating = partial(_Accumulator, width, bool(groupings), summer.weights_count_rows)
+    if not scanner.is_distributed:
+        scanner.in_time(scores, groupings, accumulating(take).add, summer.checksum)
+        return
+    of_block = partial(_periods, accumulating)
+    periods = scanner.by_time(scores, groupings, of_block, _joined, summer.checksum)
+    _take_in_order(periods, take)
+
+
+def _periods(accumulating: Callable[..., "_Accumulator"], block: Timed) -> _Periods:
+    periods: _Periods = {}
+    for start, stop in pairwise([*_starts(block.times).tolist(), len(block.times)]):
+        sums = accumulating(lambda _: None).total(block, slice(start, stop))
+        periods = _joined(periods, {block.times[start]: sums})
+    return periods
+
+
+def _joined(ours: _Periods, theirs: _Periods) -> _Periods:
+    for time, sums in theirs.items():
+        ours[time] = added(ours.get(time, []), sums)
+    size = sum(each.size for each in next(iter(ours.values()), []))
+    if len(ours) > (most := min(_MOST_PERIODS, _MOST_PERIOD_CELLS // (size or 1))):
+        raise DataError(
+            f"On Spark, the search for a break brings each period's sums to the driver, and there "
+            f"are more than {most:,} periods. Give the date as at=, or use coarser periods."
+        )
+    return ours
+
+
+def _take_in_order(periods: _Periods, take: Callable[[Running], None]) -> None:
+    times = sorted(periods)
+    befores = [
+        np.cumulative_sum(np.array(each), axis=0, include_initial=True)
+        for each in zip(*map(periods.pop, times), strict=True)
+    ]
+    step = 1 + _CELLS_AT_A_TIME // befores[-1][0].size
+    for start in range(0, len(times), step):
+        some = slice(start, min(start + step, len(times)))
+        counts, sums, *outers = (each[some] for each in befores)
+        within, across = outers if outers else (None, None)
+        take(Running(times[some].__getitem__, counts, sums, within, across))
+
+
+def _starts(times: pl.Series) -> Integers:
+    """Where each run of one time begins."""
+    return np.flatnonzero(np.diff(times.rle_id().to_numpy().astype(np.int64), prepend=-1))
 
 
 class _Accumulator:
@@ -58,13 +110,26 @@ class _Accumulator:
         times = block.times
         if times.is_empty():
             return
-        is_new = np.diff(times.rle_id().to_numpy().astype(np.int64), prepend=-1) > 0
+        is_new = np.zeros(len(times), dtype=bool)
+        is_new[_starts(times)] = True
         is_new[0] = self._last_time is None or (times[:1] != self._last_time).item()
         self._last_time, starts = times[-1:], np.flatnonzero(is_new)
         for begin, end in pairwise([0, *starts[self._step :: self._step].tolist(), len(times)]):
             self._add(block, slice(begin, end), np.flatnonzero(is_new[begin:end]))
 
+    def total(self, block: Timed, rows: slice) -> list[Floats]:
+        """The sums that `Running` would have for a time after these rows."""
+        sums = self._sums_before(block, rows, np.array([rows.stop - rows.start]))
+        return [each[0] for each in sums if each is not None]
+
     def _add(self, block: Timed, rows: slice, starts: Integers) -> None:
+        sums, times = self._sums_before(block, rows, starts), block.times[rows]
+        if len(starts):
+            self._take(Running(lambda i: times[int(starts[i])], *sums))
+
+    def _sums_before(
+        self, block: Timed, rows: slice, starts: Integers
+    ) -> tuple[Floats, Floats, Floats | None, Floats | None]:
         scores = block.scores[rows]
         counts = block.weights[rows] if self._weights_count else np.ones(len(scores))
         within = across = None
@@ -76,9 +141,7 @@ class _Accumulator:
             # A row that counts twice adds its square twice, and not four times.
             within = across = self._outer_before("within", scores, scores / counts[:, None], starts)
         before = self._before("counts", counts, starts), self._before("sums", scores, starts)
-        if len(starts):
-            times = block.times[rows]
-            self._take(Running(lambda i: times[int(starts[i])], *before, within, across))
+        return *before, within, across
 
     def _outer_before(self, name: str, left: Floats, right: Floats, starts: Integers) -> Floats:
         if len(left) < _ROWS_FOR_A_PRODUCT * len(starts):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,10 +13,12 @@ from ivframe.engine.arrow_kernel import ArrowKernel
 from ivframe.engine.choice import Work, choose_kernel
 from ivframe.engine.design import MAX_COLUMNS
 from ivframe.engine.effects.tally import Tally
-from ivframe.engine.layout import PERIOD
+from ivframe.engine.layout import PERIOD, Layout
 from ivframe.engine.moments.kernel import StoredKernel, StoredSums
 from ivframe.engine.opening import Rows
-from ivframe.engine.sql_kernel import SqlKernel
+from ivframe.engine.spark.effects import fill_tally
+from ivframe.engine.spark.kernel import SparkKernel, choose_on_spark
+from ivframe.engine.sql_kernel import SqlKernel, read_partners
 from ivframe.engine.sums import (
     Extent,
     Grouping,
@@ -26,11 +29,15 @@ from ivframe.engine.sums import (
     Sums,
     Term,
     Timed,
+    added,
     source_changed,
 )
+from ivframe.engine.time_sql import check_reach
 from ivframe.engine.totals import table_ranges
 from ivframe.journal import Journal, Scan
-from ivframe.sources import SqlTable, Table
+from ivframe.sources import SparkTable, SqlTable, Table
+
+_Total = TypeVar("_Total")
 
 _EPSILON = float(np.finfo(np.float64).eps)
 
@@ -72,12 +79,15 @@ class Scanner:
         return levels
 
     def census(self, scores: Scores, tally: Tally | None) -> Sums:
-        if tally:
-            with self._streaming("cross products, and totals by level") as (streaming, scan):
-                sums = streaming.census_with(scores, tally)
+        table = self._table
+        if tally and not isinstance(table, SparkTable):
+            with self._recorded("cross products, and totals by level", "arrow") as scan:
+                sums = ArrowKernel(table, self.layout, self.extent).census_with(scores, tally)
         else:
             with self._scan("cross products", self._work(len(scores.pairs))) as (kernel, scan):
                 sums = kernel.census(scores)
+        if tally and isinstance(table, SparkTable):
+            fill_tally(tally, table, self.layout, scores, sums, self._journal)
         scan.rows = sums.rows
         self.extent = Extent(sums.rows, sums.census.ranges, sums.rows == sums.census.rows_read)
         return sums
@@ -93,6 +103,8 @@ class Scanner:
             groups_to_sort=math.prod(self._distinct[key] for key in keys) if needs_sort else None,
             lags=grouping.lags.last_lag(self.extent.periods) if grouping.lags else None,
         )
+        if grouping.lags and self.is_distributed:
+            check_reach(keys, grouping.lags, self.extent, "for Spark, which joins rows to lags")
         with self._scan(purpose, work) as (kernel, scan):
             if grouping.history is None:
                 sums = kernel.sums(scores, keys, grouping.lags)
@@ -119,23 +131,39 @@ class Scanner:
     def visit(
         self,
         scores: Scores,
-        take: Callable[[Booleans, Floats], None],
+        term: Callable[[Booleans, Floats], Sequence[Floats]],
         checksum: Checksum,
         purpose: str,
-    ) -> None:
-        """Stream the scores through `take`, with the equations observed in their rows."""
-        with self._streaming(purpose) as (kernel, scan):
-            sums = kernel.visit(scores, take)
-            scan.rows = sums.rows
-        checksum.verify(sums)
+    ) -> list[Floats]:
+        """Add up what `term` makes of the scores, given the equations observed in their rows."""
+
+        def work(kernel: ArrowKernel) -> tuple[Sums, list[Floats]]:
+            totals: list[Floats] = []
+
+            def take(observed: Booleans, block: Floats) -> None:
+                totals[:] = added(totals, term(observed, block))
+
+            return kernel.visit(scores, take), totals
+
+        return self.streamed(work, added, checksum, purpose)
 
     def total(self, scores: Scores, term: Term, checksum: Checksum, purpose: str) -> list[Floats]:
         """Add up what `term` makes of the scores' combinations."""
-        with self._streaming(purpose) as (kernel, scan):
-            sums, totals = kernel.total(scores, term)
-            scan.rows = sums.rows
-        checksum.verify(sums)
-        return totals
+        return self.streamed(lambda kernel: kernel.total(scores, term), added, checksum, purpose)
+
+    def streamed(
+        self,
+        work: Callable[[ArrowKernel], tuple[Sums, _Total]],
+        add: Callable[[_Total, _Total], _Total],
+        checksum: Checksum,
+        purpose: str,
+        rows: tuple[Table, Layout] | None = None,
+    ) -> _Total:
+        """Run `work` on each part of the rows, or of these other `rows`, as `Table.fold` does."""
+        (table, layout), extent = rows or (self._table, self.layout), self.extent
+        return self._folded(
+            table, lambda part: work(ArrowKernel(part, layout, extent)), add, checksum, purpose
+        )
 
     def in_time(
         self,
@@ -145,19 +173,75 @@ class Scanner:
         checksum: Checksum,
     ) -> None:
         """Stream the scores through `take` in order of time, each with its partners' totals."""
-        request, table = self.rows.request, self._table
-        time = self.layout.keys[str(request.time)]
-        ways = [(sign, self._keys(grouping), grouping.lags) for sign, grouping in groupings]
-        # Partners in a cluster or within a lag are found by SQL, whatever `compute` is.
-        is_joined = any(keys for _, keys, _ in ways)
-        name = "sql" if is_joined else "arrow"
-        with self._journal.scan("running sums", name) as scan, np.errstate(all="ignore"):
-            if is_joined:
-                sums = SqlKernel(table, self.layout, self.extent).in_time(scores, time, ways, take)
-            else:
-                sums = ArrowKernel(table, self.layout, self.extent).in_time(scores, time, take)
+        name, table, read = self._timed(scores, groupings)
+        with self._recorded("running sums", name) as scan:
+            sums = read(table, take)
             scan.rows = sums.rows
         checksum.verify(sums)
+
+    def by_time(
+        self,
+        scores: Scores,
+        groupings: Sequence[tuple[int, Grouping]],
+        summarise: Callable[[Timed], _Total],
+        add: Callable[[_Total, _Total], _Total],
+        checksum: Checksum,
+    ) -> _Total:
+        """The same rows in no order, for sources that can be read only where they lie."""
+        name, table, read = self._timed(scores, groupings)
+
+        def work(part: Table) -> tuple[Sums, list[_Total]]:
+            found: list[_Total] = []
+
+            def take(block: Timed) -> None:
+                found[:] = join(found, [summarise(block)])
+
+            return read(part, take), found
+
+        def join(ours: list[_Total], theirs: list[_Total]) -> list[_Total]:
+            return [add(*ours, *theirs)] if ours and theirs else ours or theirs
+
+        if isinstance(table, SparkTable) and name == "arrow":
+            table = table.grouped([self._time])
+        return self._folded(table, work, join, checksum, "sums by time")[0]
+
+    @property
+    def is_distributed(self) -> bool:
+        return isinstance(self.rows.opened.table, SparkTable)
+
+    def _timed(
+        self, scores: Scores, groupings: Sequence[tuple[int, Grouping]]
+    ) -> tuple[str, Table, Callable[[Table, Callable[[Timed], None]], Sums]]:
+        """The kernel's name, a table, and how to read it in order of time."""
+        table, layout, extent, time = self._table, self.layout, self.extent, self._time
+        ways = [(sign, self._keys(grouping), grouping.lags) for sign, grouping in groupings]
+        # Partners in a cluster or within a lag are found by SQL, whatever `compute` is.
+        if any(keys for _, keys, _ in ways):
+            table = SqlKernel(table, layout, extent).with_partners(scores, time, ways)
+            return "sql", table, lambda part, take: read_partners(part, time, take)
+        return (
+            "arrow",
+            table,
+            lambda part, take: ArrowKernel(part, layout, extent).in_time(scores, time, take),
+        )
+
+    def _folded(
+        self,
+        table: Table,
+        work: Callable[[Table], tuple[Sums, _Total]],
+        add: Callable[[_Total, _Total], _Total],
+        checksum: Checksum,
+        purpose: str,
+    ) -> _Total:
+        with self._recorded(purpose, "arrow") as scan:
+            sums, total = table.fold(work, lambda a, b: (a[0] + b[0], add(a[1], b[1])))
+            scan.rows = sums.rows
+        checksum.verify(sums)
+        return total
+
+    @property
+    def _time(self) -> str:
+        return self.layout.keys[str(self.rows.request.time)]
 
     @property
     def _table(self) -> Table:
@@ -179,18 +263,20 @@ class Scanner:
     @contextmanager
     def _scan(self, purpose: str, work: Work) -> Iterator[tuple[Kernel, Scan]]:
         name, kernel = self._kernel(work)
-        # Overflow is looked for in the sums, where the column can be named.
-        with self._journal.scan(purpose, name) as scan, np.errstate(all="ignore"):
+        with self._recorded(purpose, name) as scan:
             yield kernel, scan
+
+    @contextmanager
+    def _recorded(self, purpose: str, kernel: str) -> Iterator[Scan]:
+        # Overflow is looked for in the sums, where the column can be named.
+        with self._journal.scan(purpose, kernel) as scan, np.errstate(all="ignore"):
+            yield scan
 
     def _kernel(self, work: Work) -> tuple[str, Kernel]:
         if isinstance(table := self._table, StoredSums):
             return "moments", StoredKernel(table, self._journal)
-        name = choose_kernel(self.rows.request.compute, work)
-        return name, (SqlKernel if name == "sql" else ArrowKernel)(table, self.layout, self.extent)
-
-    @contextmanager
-    def _streaming(self, purpose: str) -> Iterator[tuple[ArrowKernel, Scan]]:
-        kernel = ArrowKernel(self._table, self.layout, self.extent)
-        with self._journal.scan(purpose, "arrow") as scan, np.errstate(all="ignore"):
-            yield kernel, scan
+        name = (choose_on_spark if self.is_distributed else choose_kernel)(
+            self.rows.request.compute, work
+        )
+        streaming = SparkKernel if self.is_distributed else ArrowKernel
+        return name, (SqlKernel if name == "sql" else streaming)(table, self.layout, self.extent)

@@ -1,7 +1,8 @@
 """Streams other numbers of the sample's rows, for averages that no product of columns gives."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ivframe.engine.arrow_kernel import ArrowKernel
 from ivframe.engine.layout import WEIGHT
 from ivframe.engine.plan import gram_scores
 from ivframe.engine.sample import Sample
+from ivframe.engine.sums import Sums, Term, added, added_by_key
 from ivframe.errors import DataError
 from ivframe.formula import Expression
 
@@ -19,41 +21,57 @@ _MOST_GROUPS = 1_000
 _CELLS_AT_A_TIME, _FEWEST_ROWS = 200_000, 2_000
 
 
-@dataclass(frozen=True)
-class Shown:
-    """Some rows of one `group`, with a row of `values` for each expression asked for."""
-
-    group: tuple[Any, ...]
-    weights: Floats
-    values: Floats
+Group = tuple[Any, ...]
+Totals = dict[Group, list[Floats]]
+Add = Callable[[list[Floats], list[Floats]], list[Floats]]
 
 
 def show_sample(
-    sample: Sample, extras: Sequence[Expression], over: Sequence[str], take: Callable[[Shown], None]
-) -> None:
-    """Rows with no value in `over` are passed by. It must run within `sample.again`."""
-    summer, groups = sample.summer, set[tuple[Any, ...]]()
-    rows = summer.scanner.rows
+    sample: Sample, extras: Sequence[Expression], over: Sequence[str], term: Term, add: Add = added
+) -> Totals:
+    """For each group of `over`, what `term` makes of the values of `extras`, joined by `add`.
+
+    Rows with no value in `over` are passed by. It must run within `sample.again`.
+    """
+    summer, rows = sample.summer, sample.summer.scanner.rows
     table, layout, _ = rows.beside(replace(rows.request, extras=tuple(extras), labels=tuple(over)))
     equation = layout.equations[sample.number]
     numbers, keys = equation.extras[: len(extras)], equation.extras[len(extras) :]
-
-    def split(batch: pl.DataFrame) -> None:
-        own = batch.filter(batch[equation.mask]) if equation.mask else batch
-        parts = {(): own}
-        if keys:
-            own = own.drop_nulls(keys).drop_nans([key for key in keys if own[key].dtype.is_float()])
-            groups.update(own.select(keys).unique().head(_MOST_GROUPS + 1).iter_rows())
-            if len(groups) > _MOST_GROUPS:
-                raise DataError(f"over= gives more than {_MOST_GROUPS:,} groups. Bin the values.")
-            parts = own.partition_by(keys, as_dict=True)
-        for group, part in parts.items():
-            for piece in part.iter_slices(_FEWEST_ROWS + _CELLS_AT_A_TIME // (1 + len(numbers))):
-                weights = piece[WEIGHT].to_numpy() if layout.is_weighted else np.ones(piece.height)
-                values = np.array([piece[name].to_numpy() for name in numbers])
-                take(Shown(group, weights, values.reshape(len(numbers), piece.height)))
-
     scores = gram_scores(summer.template, np.eye(1, len(summer.template.columns)))
-    with rows.workspace.journal.scan("averages", "arrow"), np.errstate(all="ignore"):
-        sums = ArrowKernel(rows.stepped(table), layout, summer.scanner.extent).show(scores, split)
-    summer.checksum.verify(sums)
+
+    def join(ours: Totals, theirs: Totals) -> Totals:
+        both = added_by_key(ours, theirs, add)
+        _check_count(len(both))
+        return both
+
+    def of_rows(own: pl.DataFrame) -> Iterator[list[Floats]]:
+        for piece in own.iter_slices(_FEWEST_ROWS + _CELLS_AT_A_TIME // (1 + len(numbers))):
+            weights = piece[WEIGHT].to_numpy() if layout.is_weighted else np.ones(piece.height)
+            values = np.array([piece[name].to_numpy() for name in numbers])
+            yield list(term(values.reshape(len(numbers), piece.height), weights))
+
+    def work(kernel: ArrowKernel) -> tuple[Sums, Totals]:
+        totals: Totals = {}
+
+        def take(batch: pl.DataFrame) -> None:
+            parts = _by_group(batch.filter(batch[equation.mask]) if equation.mask else batch, keys)
+            found = {g: reduce(add, of_rows(own)) for g, own in parts.items() if own.height}
+            totals.update(join(totals, found))
+
+        return kernel.show(scores, take), totals
+
+    beside = (rows.stepped(table), layout)
+    return summer.scanner.streamed(work, join, summer.checksum, "averages", beside)
+
+
+def _by_group(rows: pl.DataFrame, keys: list[str]) -> dict[Group, pl.DataFrame]:
+    if not keys:
+        return {(): rows}
+    rows = rows.drop_nulls(keys).drop_nans([key for key in keys if rows[key].dtype.is_float()])
+    _check_count(rows.n_unique(keys))
+    return rows.partition_by(keys, as_dict=True)
+
+
+def _check_count(groups: int) -> None:
+    if groups > _MOST_GROUPS:
+        raise DataError(f"over= gives more than {_MOST_GROUPS:,} groups. Bin the values.")

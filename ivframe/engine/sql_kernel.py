@@ -14,12 +14,13 @@ from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Split
 from ivframe.engine.templates import nested, render, select_list
 from ivframe.engine.to_sql import literal, to_sql
 from ivframe.formula import Column, Expression, Number, apply, joined
-from ivframe.sources import Table
+from ivframe.sources import SparkTable, SqlTable, Table
 
 # An aggregate for each entry of the matrix runs ten times as fast as a group for each of its
 # rows, but planning it takes about as long as this many rows do.
 _ROWS_THAT_REPAY_PLANNING = 20_000
 _ALWAYS_BY_ENTRY, _NEVER_BY_ENTRY = 16, 256
+_WIDEST_ON_SPARK = 16
 
 _Fetched = tuple[Sums, list[Any]]
 
@@ -30,14 +31,13 @@ class SqlKernel:
         self._layout = layout
         self._extent = extent
         self._complete = all_known(layout, [*layout.finite, *layout.present])
-        self._usable = self._complete + (f" AND {WEIGHT} > 0" if layout.is_weighted else "")
 
     def levels(self, most: int) -> Levels:
         factors = [factor.column for factor in self._layout.factors]
         sql = render(
             "levels",
             prepared=nested(self._table.query),
-            usable=self._usable,
+            usable=is_usable(self._layout),
             factors=", ".join(factors),
             sets=", ".join(f"({factor})" for factor in factors),
             first=factors[0],
@@ -82,41 +82,38 @@ class SqlKernel:
 
     def sums(self, scores: Scores, keys: Sequence[str], lags: LagKernel | None) -> Sums:
         width = len(scores.pairs)
-        steps, relation = [self._scores(scores)], "scores"
-        if keys:
-            steps, relation = [*steps, _totals(width, keys)], "totals"
-        if lags is not None:
-            steps.append(time_sql.smoothed(width, keys, lags, self._extent))
-            relation = "smoothed"
+        steps, relation = grouping_steps(width, keys, lags, self._extent)
+        steps.insert(0, self._scores(scores))
         parts = self._products(steps, relation, width, lagged=lags is not None)
         return (parts[0] if parts else _empty(width, 0))[0]
 
     def histories(self, scores: Scores, keys: Sequence[str], order: int) -> Sums:
         width = len(scores.pairs)
-        steps = [self._scores(scores), _totals(width, keys), time_sql.histories(width, keys, order)]
+        steps = [
+            self._scores(scores),
+            totals_step(width, keys),
+            time_sql.histories(width, keys, order),
+        ]
         ((sums, _),) = self._products(steps, "histories", 1 + width * (order + 1)) or [_empty(0, 0)]
         return sums
 
     def in_time(
         self, scores: Scores, time: str, ways: time_sql.Ways, take: Callable[[Timed], None]
     ) -> Sums:
-        width, sums = len(scores.pairs), Sums(np.empty(0))
-        steps = [self._scores(scores)]
+        return read_partners(self.with_partners(scores, time, ways), time, take)
+
+    def with_partners(self, scores: Scores, time: str, ways: time_sql.Ways) -> SqlTable:
+        """The rows that `read_partners` takes."""
+        width, steps = len(scores.pairs), [self._scores(scores)]
         if (lags := ways[0][2]) is None:
             steps.append(time_sql.partners_in_clusters(width, time, ways))
         else:
             keys = ways[0][1]
             steps += [
-                _totals(width, keys),
+                totals_step(width, keys),
                 time_sql.partners_within_lags(width, time, keys, lags, self._extent),
             ]
-        with closing(self._table.database.stream("\n".join(steps))) as batches:
-            for batch in batches:
-                sums.rows += batch.height
-                sums.checksum += float(batch["checksum"].sum())
-                parts = (batch.select(f"^{kind}[0-9]+$").to_numpy(order="c") for kind in "sea")
-                take(Timed(batch[time], batch["weight"].to_numpy(), *parts))
-        return sums
+        return self._table.querying("\n".join(steps))
 
     def by_pattern(self, scores: Scores, most: int) -> Split | None:
         masks = self._layout.masks
@@ -125,6 +122,9 @@ class SqlKernel:
         if len(parts) > most:
             return None
         return {tuple(key): sums for sums, key in parts if sums.rows}
+
+    def _scores(self, scores: Scores) -> str:
+        return scores_step(self._table, self._layout, scores)
 
     def _products(
         self,
@@ -139,7 +139,8 @@ class SqlKernel:
     ) -> list[_Fetched]:
         """The sums and the `census` within each value of `split`, up to `most` of them."""
         repays = self._extent.rows > _ROWS_THAT_REPAY_PLANNING
-        by_entry = width <= (_NEVER_BY_ENTRY if repays else _ALWAYS_BY_ENTRY)
+        widest = _WIDEST_ON_SPARK if isinstance(self._table, SparkTable) else _NEVER_BY_ENTRY
+        by_entry = width <= (widest if repays else _ALWAYS_BY_ENTRY)
         products = _products_by_entry if by_entry else _products_by_row
         height, groups = (1, [*split]) if by_entry else (width, [*split, "position"])
         steps.append(
@@ -162,37 +163,54 @@ class SqlKernel:
             for start in range(0, len(result), height)
         ]
 
-    def _scores(self, scores: Scores) -> str:
-        shifted = zip(scores.columns, scores.shifts.tolist(), strict=True)
-        columns = [f"{_column(*pair)} AS x{i}" for i, pair in enumerate(shifted)]
-        combinations = [
-            f"{_combination(weights)} AS x{i}"
-            for i, weights in enumerate(scores.combinations, start=len(columns))
-        ]
-        factor = join = ""
-        if scores.by_stratum:
-            pairs = (f"({literal(key)}, {literal(x)})" for key, x in scores.by_stratum.items())
-            values = f"(VALUES {select_list(pairs)}) AS factors (level, factor)"
-            factor, join = " * factor", f"\n    LEFT JOIN {values} ON level = {STRATUM}"
-        takes_root = scores.root_weight and self._layout.is_weighted
-        combinations += [
-            f"{_combination(scores.probe)} AS probe",
-            f"{'sqrt(weight)' if takes_root else 'weight'}{factor} AS scale",
-        ]
-        products = [
-            f"x{i} * {f'(x{j} * scale)' if j else 'scale'} AS s{k}"
-            for k, (i, j) in enumerate(scores.pairs)
-        ]
-        return render(
-            "scores",
-            prepared=nested(self._table.query),
-            usable=self._usable,
-            join=join,
-            weight=WEIGHT if self._layout.is_weighted else "1e0",
-            columns=select_list(columns),
-            combinations=select_list(combinations),
-            scores=select_list(products),
-        )
+
+def read_partners(table: Table, time: str, take: Callable[[Timed], None]) -> Sums:
+    sums = Sums(np.empty(0))
+    with closing(table.batches()) as batches:
+        for batch in batches:
+            sums.rows += batch.height
+            sums.checksum += float(batch["checksum"].sum())
+            parts = (batch.select(f"^{kind}[0-9]+$").to_numpy(order="c") for kind in "sea")
+            take(Timed(batch[time], batch["weight"].to_numpy(), *parts))
+    return sums
+
+
+def scores_step(table: SqlTable, layout: Layout, scores: Scores) -> str:
+    shifted = zip(scores.columns, scores.shifts.tolist(), strict=True)
+    columns = [f"{_column(*pair)} AS x{i}" for i, pair in enumerate(shifted)]
+    combinations = [
+        f"{_combination(weights)} AS x{i}"
+        for i, weights in enumerate(scores.combinations, start=len(columns))
+    ]
+    factor = join = ""
+    if scores.by_stratum:
+        pairs = (f"({literal(key)}, {literal(x)})" for key, x in scores.by_stratum.items())
+        values = f"(VALUES {select_list(pairs)}) AS factors (level, factor)"
+        factor, join = " * factor", f"\n    LEFT JOIN {values} ON level = {STRATUM}"
+    takes_root = scores.root_weight and layout.is_weighted
+    combinations += [
+        f"{_combination(scores.probe)} AS probe",
+        f"{'sqrt(weight)' if takes_root else 'weight'}{factor} AS scale",
+    ]
+    products = [
+        f"x{i} * {f'(x{j} * scale)' if j else 'scale'} AS s{k}"
+        for k, (i, j) in enumerate(scores.pairs)
+    ]
+    return render(
+        "scores",
+        prepared=nested(table.query),
+        usable=is_usable(layout),
+        join=join,
+        weight=WEIGHT if layout.is_weighted else "1e0",
+        columns=select_list(columns),
+        combinations=select_list(combinations),
+        scores=select_list(products),
+    )
+
+
+def is_usable(layout: Layout) -> str:
+    complete = all_known(layout, [*layout.finite, *layout.present])
+    return complete + (f" AND {WEIGHT} > 0" if layout.is_weighted else "")
 
 
 def all_known(layout: Layout, columns: Sequence[str]) -> str:
@@ -200,7 +218,16 @@ def all_known(layout: Layout, columns: Sequence[str]) -> str:
     return " AND ".join(checks)
 
 
-def _totals(width: int, keys: Sequence[str]) -> str:
+def grouping_steps(
+    width: int, keys: Sequence[str], lags: LagKernel | None, extent: Extent
+) -> tuple[list[str], str]:
+    """The steps from the scores to the vectors that are multiplied, and the last one's name."""
+    if lags is not None:
+        return [totals_step(width, keys), time_sql.smoothed(width, keys, lags, extent)], "smoothed"
+    return ([totals_step(width, keys)], "totals") if keys else ([], "scores")
+
+
+def totals_step(width: int, keys: Sequence[str]) -> str:
     totals = select_list(f"sum(s{i}) AS s{i}" for i in range(width))
     return render("totals", keys=", ".join(keys), totals=totals)
 

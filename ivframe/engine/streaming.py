@@ -51,8 +51,13 @@ class Stream:
             scores, lambda values, weights: term(values, scale * weights), summer.checksum, purpose
         )
 
-    def thinned(self, term: Term, purpose: str) -> tuple[list[Floats], Held]:
-        """As `total`, and in the same scan as many rows as a fixed amount of memory holds."""
+    def thinned(self, term: Term, purpose: str) -> tuple[list[Floats], Held | None]:
+        """As `total`, and in the same scan as many rows as a fixed amount of memory holds.
+
+        Rows that lie on other machines stay there.
+        """
+        if self.sample.summer.scanner.is_distributed:
+            return self.total(term, purpose), None
         width, rows = len(self.combinations), self.sample.summer.scanner.extent.rows
         share = max(_CELLS_HELD // width, _ROWS_HELD_PER_VECTOR * width) / rows
         chance, kept = np.random.default_rng(0), list[Floats]()

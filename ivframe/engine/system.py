@@ -13,7 +13,7 @@ from ivframe.engine.request import Request
 from ivframe.engine.sample import Product, Sample
 from ivframe.engine.strata import Strata
 from ivframe.engine.summer import OuterSum, Summer
-from ivframe.engine.sums import BY_ROW, Grouping, Mixing, Weigh, added
+from ivframe.engine.sums import BY_ROW, Grouping, Mixing, Weigh
 
 # Up to these, a Gram matrix is held for each pattern (32 MB in all), and no more scans are needed.
 _MOST_PATTERNS, _MOST_PATTERN_CELLS = 1_024, 4_000_000
@@ -83,16 +83,15 @@ class Stack:
         """
         if self.held is not None:
             return list(term(self.held))
-        summer, totals = self.system.summer, list[Floats]()
+        summer = self.system.summer
         root_scale = np.sqrt(summer.weight_scale)
 
-        def take(observed: Booleans, scores: Floats) -> None:
+        def of_rows(observed: Booleans, scores: Floats) -> Sequence[Floats]:
             roots = np.multiply(scores.T, root_scale, order="C")[:, None, :]
-            totals[:] = added(totals, term(self._patterns(observed, np.ones(len(roots)), roots)))
+            return term(self._patterns(observed, np.ones(len(roots)), roots))
 
         scores = gram_scores(summer.template, self._with_constant)
-        summer.scanner.visit(scores, take, summer.checksum, purpose)
-        return totals
+        return summer.scanner.visit(scores, of_rows, summer.checksum, purpose)
 
     @cached_property
     def held(self) -> Patterns | None:

@@ -16,6 +16,17 @@ Ways = Sequence[tuple[int, Sequence[str], LagKernel | None]]
 _MOST_LAGS, _MOST_PAIRS = 1_000, 100_000_000
 
 
+def check_reach(keys: Sequence[str], lags: LagKernel, extent: Extent, purpose: str) -> None:
+    """SQL joins each period's total to every lag."""
+    last = lags.last_lag(extent.periods)
+    cells = extent.rows if len(keys) > 1 else min(extent.rows, extent.periods)
+    if last > _MOST_LAGS and last * cells > _MOST_PAIRS:
+        raise DataError(
+            f"This kernel reaches over {last:,} lags of a long series, too many {purpose}. Use "
+            f"the Bartlett or Parzen kernel, with at most {_MOST_LAGS:,} lags."
+        )
+
+
 def smoothed(width: int, keys: Sequence[str], lags: LagKernel, extent: Extent) -> str:
     weights = lags.one_sided(np.arange(lags.last_lag(extent.periods) + 1))
     return render(
@@ -70,13 +81,8 @@ def partners_in_clusters(width: int, time: str, ways: Ways) -> str:
 def partners_within_lags(
     width: int, time: str, keys: Sequence[str], lags: LagKernel, extent: Extent
 ) -> str:
+    check_reach(keys, lags, extent, "to search for a break without at=")
     last = lags.last_lag(extent.periods)
-    cells = extent.rows if len(keys) > 1 else min(extent.rows, extent.periods)
-    if last > _MOST_LAGS and last * cells > _MOST_PAIRS:
-        raise DataError(
-            f"This kernel reaches over {last:,} lags, too many to search so long a series for a "
-            "break. Refit with the Bartlett or Parzen kernel, or give the date as at=."
-        )
     distances = np.arange(-last, last + 1)
     shares = {"e": "earlier", "a": "share"}
     return render(

@@ -1,6 +1,7 @@
 """Turns a long table into a wide one: a row for each time, and an equation for each unit.
 
-The rows are sorted by time, which can spill, and the wide table goes to a temporary file.
+The rows are sorted by time, which can spill, and the wide table goes to a temporary file. Spark
+sorts and widens them on its executors.
 """
 
 import uuid
@@ -20,18 +21,22 @@ from ivframe.engine.request import Request
 from ivframe.engine.sums import Census, source_changed
 from ivframe.engine.to_sql import Level
 from ivframe.errors import DataError
-from ivframe.sources import PolarsTable, Table, Workspace, reading
+from ivframe.journal import Journal
+from ivframe.sources import PolarsTable, SparkTable, Table, Workspace, reading
 
 _CELLS_AT_A_TIME = 500_000
+
+# All the rows, and those of each unit.
+_Counts = tuple[int, Counter[Level]]
 
 
 class Widening:
     """`census` tells what became of the long rows, once `table` has been called."""
 
-    def __init__(self, long: Table, layout: Layout, request: Request, workspace: Workspace) -> None:
+    def __init__(self, long: Table, layout: Layout, request: Request, journal: Journal) -> None:
         assert layout.unit
         self.census = Census()
-        self._long, self._layout, self._workspace = long, layout, workspace
+        self._layout = layout
         self._unit, self._time = layout.unit, layout.keys[str(request.time)]
         self._labels = {**layout.finite, **layout.present}
         self._own = [*layout.equations[0].columns, *layout.equations[0].extras]
@@ -42,8 +47,9 @@ class Widening:
         }
         shared = [*self._keys.values(), WEIGHT, PERIOD]
         self._shared = [column for column in shared if column in self._labels]
-        self._rows_counted = 0
-        self._rows_read = self._count_units()
+        with journal.scan("units of the panel", "arrow") as scan:
+            self._rows_counted, self._rows_read = long.fold(self._count_units, self._added_counts)
+            scan.rows = self._rows_counted
         self._names = labelled(self._unit, self._rows_read)
 
     def layout(self) -> Layout:
@@ -66,47 +72,65 @@ class Widening:
             integers=[column for column in self._layout.integers if column in self._shared],
         )
 
-    def table(self) -> PolarsTable | None:
+    def table(self, long: Table, workspace: Workspace) -> Table | None:
         """None if no row is usable."""
+        with workspace.journal.scan("one row for each time", "arrow") as scan:
+            if isinstance(long, SparkTable):
+                wide = self._on_executors(long)
+            else:
+                wide = self._in_a_file(long, workspace)
+            scan.rows = self.census.rows_read
+        if scan.rows != self._rows_counted:
+            raise source_changed()
+        return wide
+
+    def _on_executors(self, long: SparkTable) -> Table | None:
+        """Each scan widens the rows anew, so a first one checks them."""
+
+        def checked(part: Table) -> tuple[Census, int]:
+            return (census := Census()), sum(map(len, self._widened(part, census)))
+
+        by_time = long.grouped([self._time])
+        self.census, periods = by_time.fold(checked, lambda a, b: (a[0] + b[0], a[1] + b[1]))
+        like = {_of_unit(c, number): c for number in range(len(self._names)) for c in self._own}
+        like |= {column: column for column in self._shared}
+        return by_time.mapped(lambda part: self._widened(part, Census()), like) if periods else None
+
+    def _in_a_file(self, long: Table, workspace: Workspace) -> Table | None:
         import pyarrow.parquet as pq
 
-        workspace = self._workspace
         path, writer = workspace.folder / f"{uuid.uuid4().hex}.parquet", None
-        with workspace.journal.scan("one row for each time", "arrow") as scan, reading():
-            for rows in self._whole_periods():
-                wide = self._wide(rows).to_arrow()
+        with reading():
+            for rows in self._widened(long, self.census):
+                wide = rows.to_arrow()
                 writer = writer or workspace.cleanup.enter_context(
                     pq.ParquetWriter(path, wide.schema, compression="none", use_dictionary=False)
                 )
                 writer.write_table(wide)
-            scan.rows = self.census.rows_read
-            if scan.rows != self._rows_counted:
-                raise source_changed()
             if writer is None:
                 return None
             writer.close()
         return PolarsTable(pl.scan_parquet(path, glob=False, hive_partitioning=False), workspace)
 
-    def _count_units(self) -> Counter[Level]:
-        counts: Counter[Level] = Counter()
-        most = MAX_COLUMNS // (len(self._layout.equations[0].columns) + 1)
-        with (
-            self._workspace.journal.scan("units of the panel", "arrow") as scan,
-            closing(self._long.batches()) as batches,
-        ):
+    def _count_units(self, long: Table) -> _Counts:
+        counts: _Counts = 0, Counter()
+        with closing(long.batches()) as batches:
             for batch in batches:
-                self._rows_counted += batch.height
                 units = batch[self._unit.column].drop_nulls()
                 units = units.filter(units.is_finite()) if units.dtype.is_float() else units
-                counts.update(dict(units.value_counts().iter_rows()))
-                if len(counts) > most:
-                    raise DataError(
-                        f"{self._unit.label!r} has more than {most:,} units. With an equation for "
-                        f"each, the system would pass the limit of {MAX_COLUMNS:,} columns. Fit "
-                        "fewer units, or pool them in one equation with ols or tsls."
-                    )
-            scan.rows = self._rows_counted
+                own = Counter(dict(units.value_counts().iter_rows()))
+                counts = self._added_counts(counts, (batch.height, own))
         return counts
+
+    def _added_counts(self, ours: _Counts, theirs: _Counts) -> _Counts:
+        most = MAX_COLUMNS // (len(self._layout.equations[0].columns) + 1)
+        if len(units := ours[1] + theirs[1]) > most:
+            raise DataError(
+                f"{self._unit.label!r} has more than {most:,} units. With an equation for each, "
+                f"the system would pass the limit of {MAX_COLUMNS:,} columns. Fit fewer units, or "
+                "pool them in one equation with ols or tsls."
+            )
+        return ours[0] + theirs[0], units
 
     def _equation(self, number: int, unit: Level) -> Equation:
         long = self._layout.equations[0]
@@ -123,14 +147,17 @@ class Widening:
             extras=[_of_unit(column, number) for column in long.extras],
         )
 
-    def _whole_periods(self) -> Iterator[pl.DataFrame]:
+    def _widened(self, long: Table, census: Census) -> Iterator[pl.DataFrame]:
+        return map(self._wide, self._whole_periods(long, census))
+
+    def _whole_periods(self, long: Table, census: Census) -> Iterator[pl.DataFrame]:
         """The usable rows in order of time, in frames that split no period."""
         step = 1 + _CELLS_AT_A_TIME // (len(self._own) * max(len(self._names), 1))
         held = None
-        with closing(self._long.batches(order=[self._time])) as batches:
+        with closing(long.batches(order=[self._time])) as batches:
             for batch in batches:
                 with np.errstate(all="ignore"):
-                    usable = usable_rows(batch, self._layout, self.census)
+                    usable = usable_rows(batch, self._layout, census)
                 rows = usable if held is None else pl.concat([held, usable])
                 if rows.is_empty():
                     continue

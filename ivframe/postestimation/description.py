@@ -3,7 +3,7 @@
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.engine import Grouping, Product, Sample, Shown, show_sample
+from ivframe.engine import Grouping, Product, Sample, show_sample
 from ivframe.errors import NotApplicableError
 from ivframe.estimators import Solved, SolvedProbit, SolvedSystem
 from ivframe.estimators.coefficients import sandwich
@@ -15,24 +15,25 @@ def describe(sample: Sample) -> dict[str, Floats]:
     roles = sample.roles
     instruments = () if sample.request.equations else roles.instruments
     columns = [j for j in (roles.dependent, *roles.exogenous, *roles.endogenous, *instruments) if j]
-    total, means, squares = 0.0, np.zeros(len(columns)), np.zeros(len(columns))
-    least, most = np.full(len(columns), np.inf), np.full(len(columns), -np.inf)
-
-    def take(shown: Shown) -> None:
-        nonlocal total, means, squares, least, most
-        weight = float(shown.weights.sum())
-        mean = shown.values @ shown.weights / weight
-        squares += (shown.values - mean[:, None]) ** 2 @ shown.weights
-        squares += (mean - means) ** 2 * total * weight / (total + weight)
-        total += weight
-        means += (mean - means) * weight / total
-        least = np.minimum(least, shown.values.min(axis=1))
-        most = np.maximum(most, shown.values.max(axis=1))
-
-    show_sample(sample, [sample.regressors[j].expression for j in columns], (), take)
+    expressions = [sample.regressors[j].expression for j in columns]
+    total, means, squares, least, most = show_sample(sample, expressions, (), _summary, _pooled)[()]
     deviations = np.sqrt(squares / total * sample.nobs / (sample.nobs - 1))
     table = np.column_stack([means, deviations, least, most])
     return dict(zip((sample.names[j] for j in columns), table, strict=True))
+
+
+def _summary(values: Floats, weights: Floats) -> list[Floats]:
+    total = np.array(weights.sum())
+    means = values @ weights / total
+    squares = (values - means[:, None]) ** 2 @ weights
+    return [total, means, squares, values.min(axis=1), values.max(axis=1)]
+
+
+def _pooled(ours: list[Floats], theirs: list[Floats]) -> list[Floats]:
+    total, distance = ours[0] + theirs[0], theirs[1] - ours[1]
+    means = ours[1] + distance * theirs[0] / total
+    squares = ours[2] + theirs[2] + distance**2 * ours[0] * theirs[0] / total
+    return [total, means, squares, np.minimum(ours[3], theirs[3]), np.maximum(ours[4], theirs[4])]
 
 
 def design_effects(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.engine import Shown
+from ivframe.engine import Term
 from ivframe.errors import DataError, NotApplicableError
 from ivframe.formula import (
     Call,
@@ -31,7 +31,7 @@ from ivframe.postestimation.predictions import Asked, Predictor, estimable_part
 from ivframe.postestimation.scenarios import Fixed, Vocabulary, as_literal, with_fixed
 from ivframe.postestimation.specification import Specification, side_by_side
 
-Scan = Callable[[Sequence[Expression], Callable[[Shown], None]], None]
+Scan = Callable[[Sequence[Expression], Sequence[str], Term], dict[tuple[Any, ...], list[Floats]]]
 Constants = Callable[[Sequence[Expression]], list[float]]
 
 _ZERO = Number(0.0)
@@ -95,7 +95,7 @@ class Margins:
         totals = Totals(self._response, self._rows, len(inputs), known)
         # What is linear in the inputs needs only their means.
         needs_rows = not at_means and self._wanted.statistic != "xb"
-        means = _means_by_group(scan, read, totals if needs_rows else np.matmul)
+        means = _means_by_group(scan, read, over, totals if needs_rows else np.matmul)
         for group, mean in means.items():
             if at_means:
                 fixed = dict(zip(read, map(Number, mean.tolist()), strict=True))
@@ -155,20 +155,13 @@ class Margins:
 
 
 def _means_by_group(
-    scan: Scan, read: Sequence[Expression], total: Callable[[Floats, Floats], Floats]
+    scan: Scan, read: Sequence[Expression], over: Sequence[str], total: Callable[[Floats, Floats], Floats]
 ) -> dict[tuple[Any, ...], Floats]:
     """In order of the groups. `total` takes the values of `read` in some rows, and the weights."""
-    weights: dict[tuple[Any, ...], float] = {}
-    totals: dict[tuple[Any, ...], Any] = {}
-
-    def take(shown: Shown) -> None:
-        totals[shown.group] = totals.get(shown.group, 0.0) + total(shown.values, shown.weights)
-        weights[shown.group] = weights.get(shown.group, 0.0) + float(shown.weights.sum())
-
-    scan(read, take)
+    totals = scan(read, over, lambda rows, weights: [total(rows, weights), np.array(weights.sum())])
     if not totals:
         raise DataError("No row of the sample has a value in over=.")
-    return {group: totals[group] / weights[group] for group in sorted(totals)}
+    return {group: np.divide(*totals[group]) for group in sorted(totals)}
 
 
 def _is_step_in(node: Expression, variable: Expression) -> bool:

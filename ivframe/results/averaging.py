@@ -15,7 +15,7 @@ from ivframe.postestimation.description import describe, design_effects
 from ivframe.postestimation.margins import Margins
 from ivframe.postestimation.scenarios import Vocabulary
 from ivframe.report.frames import ADJUSTMENTS, Adjustment
-from ivframe.results.effects import Contrasts, MarginsResult
+from ivframe.results.margins import Contrasts, MarginsResult
 from ivframe.results.predicting import Bound, Predicting
 from ivframe.results.tables import Combinations, Table
 
@@ -58,10 +58,7 @@ class Averaging(Predicting):
         margins = Margins(self._predictor, record.equations[number], computed, wanted, remarks)
         margins.ask(varied, at, effects)
         sample = self._require_live("margins()").samples[number if record.system else 0]
-
-        def scan(expressions: Any, take: Any) -> None:
-            show_sample(sample, expressions, groups, take)
-
+        scan = partial(show_sample, sample)
         work = partial(margins.results, groups, at_means, scan, self._scoring.constants)
         combined, settings = sample.again(Journal(self._progress), work)
         remarks.raise_warnings()

@@ -1,17 +1,21 @@
 """Predictions, which every fit makes."""
 
+from pathlib import Path
+from typing import Literal
+
 import numpy as np
 import polars as pl
 
 from ivframe import options as checks
 from ivframe.engine.moments.source import source_of
 from ivframe.engine.to_sql import identifier
+from ivframe.errors import ArgumentError, require_choice
 from ivframe.formula import Expression
 from ivframe.journal import Journal
 from ivframe.postestimation.nonlinear import NonlinearPrediction
 from ivframe.report import frames
 from ivframe.results.fit import Fit
-from ivframe.sources import Source
+from ivframe.sources import Source, to_spark
 
 Bound = float | str | None
 
@@ -36,6 +40,8 @@ class Predicting(Fit):
             lower, upper: the interval of `pr`, `e` and `ystar`, as numbers or columns.
             equation: one of a system's. By default the first, or in a long table each row's own.
         """
+        if isinstance(data, str) and data.isidentifier() and not (statistic or Path(data).exists()):
+            raise ArgumentError(f"predict takes the data first. Give statistic={data!r}.")
         if statistic in ("stdp", "stdf"):
             wanted = self._predictor.asked(statistic, lower, upper, averaged=False)
             return self._errors(data, wanted.statistic, equation)
@@ -68,14 +74,19 @@ class Predicting(Fit):
         lower: Bound = None,
         upper: Bound = None,
         equation: str | None = None,
+        *,
+        dialect: Literal["duckdb", "spark"] = "duckdb",
     ) -> str:
-        """What `predict` gives, as an expression of DuckDB's SQL to put in a SELECT."""
+        """What `predict` gives, as an expression of SQL to put in a SELECT."""
+        require_choice("dialect", dialect, ("duckdb", "spark"))
         outputs = self._outputs(statistic, lower, upper, equation)
         parts = self._scoring.as_sql(list(outputs.values()))
         if statistic == "scores":
             fields = (f"{identifier(n)} := {sql}" for n, sql in zip(outputs, parts, strict=True))
-            return f"struct_pack({', '.join(fields)})"
-        return f"({parts[0]} = 1)" if statistic == "sample" else parts[0]
+            sql = f"struct_pack({', '.join(fields)})"
+        else:
+            sql = f"({parts[0]} = 1)" if statistic == "sample" else parts[0]
+        return to_spark(sql) if dialect == "spark" else sql
 
     def predictnl(
         self, expression: str, data: object = None, *, level: float = 0.95

@@ -14,6 +14,7 @@ from ivframe.sources.foreign_frames import ArrowSource, PandasSource
 from ivframe.sources.reading import reading
 from ivframe.sources.relations import RelationSource
 from ivframe.sources.source import PolarsSource, Source
+from ivframe.sources.spark import SparkSource, SparkTable, to_spark
 from ivframe.sources.tables import PolarsTable, SqlTable, Table
 from ivframe.sources.workspace import Workspace
 
@@ -23,12 +24,15 @@ __all__ = [
     "PolarsSource",
     "PolarsTable",
     "Source",
+    "SparkSource",
+    "SparkTable",
     "SqlTable",
     "Table",
     "Workspace",
     "open_source",
     "reading",
     "relation_in",
+    "to_spark",
 ]
 
 
@@ -48,12 +52,16 @@ def open_source(source: object) -> Source:
             return PandasSource(source)
         if _is_a(source, "pyarrow", "Table") or _is_a(source, "pyarrow", "RecordBatch"):
             return ArrowSource(source)
-    if _is_a(source, "pyarrow", "RecordBatchReader"):
+    if _is_a(source, "pyspark.sql", "DataFrame"):
+        return SparkSource(source)
+    if _is_a(source, "pyspark.pandas", "DataFrame"):
+        hint = "Pass frame.to_spark()."
+    elif _is_a(source, "pyarrow", "RecordBatchReader"):
         hint = "It can be read only once. Pass reader.read_all(), or write it to Parquet."
     elif _is_a(source, "duckdb", "DuckDBPyConnection"):
         hint = "Pass a relation, such as con.table('t') or con.sql('SELECT ...')."
     else:
-        hint = "Pass a polars or pandas frame, an Arrow table, a DuckDB relation, or paths."
+        hint = "Pass a polars, pandas or Spark frame, an Arrow table, a DuckDB relation, or paths."
     raise ArgumentError(f"A {type(source).__name__} is not a source of data. {hint}")
 
 

@@ -9,12 +9,12 @@ if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
 
 _PACKAGE = Path(__file__).parents[1]
+# A wheel has the folder inside the package, and a checkout has it alongside.
+SQL_FOLDER = _PACKAGE / "sql" if (_PACKAGE / "sql").is_dir() else _PACKAGE.parent / "sql"
 
 
 def sql_text(name: str) -> str:
-    # A wheel has the folder inside the package, and a checkout has it alongside.
-    folder = _PACKAGE / "sql" if (_PACKAGE / "sql").is_dir() else _PACKAGE.parent / "sql"
-    return (folder / f"{name}.sql").read_text(encoding="utf-8")
+    return (SQL_FOLDER / f"{name}.sql").read_text(encoding="utf-8")
 
 
 def macros_text() -> str:

@@ -1,26 +1,18 @@
 """The effects of every column: what a sample knows of them, and the rows without them."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
-from functools import reduce
 from itertools import combinations
-from operator import iadd
 
 import numpy as np
 import polars as pl
 
-from ivframe.arrays import Booleans, Floats, Integers
-from ivframe.engine.batches import usable_rows
+from ivframe.arrays import Floats
 from ivframe.engine.effects.cells import Cells
 from ivframe.engine.effects.equations import NormalEquations
-from ivframe.engine.effects.numbering import Numbering
 from ivframe.engine.effects.rank import Components, connected_components, exact_rank, rank_at_most
 from ivframe.engine.effects.tally import Tally
-from ivframe.engine.layout import Layout, absorbed_part
 from ivframe.journal import Journal
-
-_CELLS_AT_A_TIME, _FEWEST_ROWS = 2_000_000, 1_000
-_ROWS_IN_CACHE = 2_048
 
 
 @dataclass(frozen=True)
@@ -113,55 +105,3 @@ def absorb(
         squares=(np.diag(gram) - gram[0] ** 2 / gram[0, 0]) / scales**2,
     )
     return absorbed, explained * np.outer(lengths, lengths)
-
-
-@dataclass(frozen=True)
-class WithoutSingletons:
-    """Keeps the usable rows whose levels are all `kept`."""
-
-    layout: Layout
-    numberings: Sequence[Numbering]
-    kept: Sequence[Booleans]
-
-    def __call__(self, batch: pl.DataFrame) -> Iterator[pl.DataFrame]:
-        batch, numbers = _numbered(batch, self.layout, self.numberings)
-        yield batch.filter(np.all([own[n] for own, n in zip(self.kept, numbers, strict=True)], 0))
-
-
-@dataclass(frozen=True)
-class WithEffects:
-    """Keeps the rows of the sample, and adds the part of each column that the effects explain."""
-
-    layout: Layout
-    numberings: Sequence[Numbering]
-    effects: Sequence[Effect]
-
-    def __call__(self, batch: pl.DataFrame) -> Iterator[pl.DataFrame]:
-        batch, numbers = _numbered(batch, self.layout, self.numberings)
-        step = _FEWEST_ROWS + _CELLS_AT_A_TIME // self.effects[0].values.shape[1]
-        for start in range(0, batch.height or 1, step):
-            rows = slice(start, start + step)
-            parts = self._explained([own[rows] for own in numbers])
-            columns = [pl.Series(absorbed_part(j + 1), part) for j, part in enumerate(parts)]
-            yield batch[rows].hstack(columns)
-
-    def _explained(self, numbers: list[Integers]) -> Floats:
-        parts = np.empty((self.effects[0].values.shape[1], len(numbers[0])))
-        for start in range(0, parts.shape[1], _ROWS_IN_CACHE):
-            rows = slice(start, start + _ROWS_IN_CACHE)
-            each = zip(self.effects, numbers, strict=True)
-            parts[:, rows] = reduce(iadd, (e.values.take(n[rows], axis=0) for e, n in each)).T
-        return parts
-
-
-def _numbered(
-    batch: pl.DataFrame, layout: Layout, numberings: Sequence[Numbering]
-) -> tuple[pl.DataFrame, list[Integers]]:
-    """The usable rows at known levels, with those levels."""
-    with np.errstate(all="ignore"):
-        batch = usable_rows(batch, layout, None)
-    numbers = [each.numbers(batch, learn=False) for each in numberings]
-    if all(own.min(initial=0) >= 0 for own in numbers):
-        return batch, numbers
-    is_known = np.min(numbers, axis=0) >= 0
-    return batch.filter(is_known), [own[is_known] for own in numbers]

@@ -30,7 +30,7 @@ class Dimension:
 
 class Tally:
     def __init__(self, layout: Layout, request: Request, workspace: Workspace) -> None:
-        self._layout, self._counts_rows = layout, request.weights_count_rows
+        self._layout, self.counts_rows = layout, request.weights_count_rows
         self._keys = {name: layout.keys[name] for name in request.cluster_keys}
         count = len(layout.effects)
         self.dimensions = [Dimension(columns, self._keys, count) for columns in layout.effects]
@@ -43,12 +43,10 @@ class Tally:
 
     def take_batch(self, batch: pl.DataFrame) -> None:
         known = [each.numbering.count for each in self.dimensions]
-        self._numbers = [each.numbering.numbers(batch, learn=True) for each in self.dimensions]
         weights = batch[WEIGHT].to_numpy() if self._layout.is_weighted else np.ones(batch.height)
-        for (i, j), cells in self.cells.items():
-            cells.add(self._numbers[i], self._numbers[j], weights)
         # A row that stands for several is no singleton.
-        repeats = 1 + (weights > 1) if self._counts_rows else np.ones(batch.height, np.int64)
+        repeats = 1 + (weights > 1) if self.counts_rows else np.ones(batch.height, np.int64)
+        self.take_cells(batch, weights, repeats)
         hashes = {
             name: batch[self._keys[name]] for each in self.dimensions for name in each.nested_in
         }
@@ -58,15 +56,23 @@ class Tally:
         }
         for dimension, numbers, before in zip(self.dimensions, self._numbers, known, strict=True):
             size, is_new = dimension.numbering.count, numbers >= before
-            dimension.members = [grown(sums, size) for sums in dimension.members]
-            for sums, values in zip(dimension.members, [repeats, *self._numbers], strict=True):
-                if values is not numbers:
-                    np.add.at(sums, numbers, values)
             for name in list(dimension.nested_in):
                 first = dimension.nested_in[name] = grown(dimension.nested_in[name], size)
                 first[numbers[is_new]] = hashed[name][is_new]
                 if (first[numbers] != hashed[name]).any():
                     del dimension.nested_in[name]
+
+    def take_cells(self, levels: pl.DataFrame, weights: Floats, repeats: Integers) -> None:
+        """Combinations of levels, each with its weight and a count that is 1 for a single row."""
+        self._numbers = [each.numbering.numbers(levels, learn=True) for each in self.dimensions]
+        for (i, j), cells in self.cells.items():
+            cells.add(self._numbers[i], self._numbers[j], weights)
+        for dimension, numbers in zip(self.dimensions, self._numbers, strict=True):
+            size = dimension.numbering.count
+            dimension.members = [grown(sums, size) for sums in dimension.members]
+            for sums, values in zip(dimension.members, [repeats, *self._numbers], strict=True):
+                if values is not numbers:
+                    np.add.at(sums, numbers, values)
 
     def take_block(self, rows: slice, scores: Floats) -> None:
         """`scores` are the columns of some of the last batch's rows, times the weights' roots."""

@@ -3,8 +3,9 @@
 import uuid
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from itertools import groupby, pairwise
-from typing import NoReturn
+from typing import NoReturn, TypeVar
 
 import numpy as np
 import polars as pl
@@ -17,10 +18,21 @@ from ivframe.engine.rows import aliases_of
 from ivframe.engine.totals import changes
 from ivframe.errors import DataError
 from ivframe.formula import Column
-from ivframe.sources import ColumnType, PolarsTable, Source, Table, Workspace, reading
+from ivframe.journal import Journal
+from ivframe.sources import (
+    ColumnType,
+    PolarsTable,
+    Source,
+    SparkSource,
+    SparkTable,
+    Table,
+    Workspace,
+    reading,
+)
 
 # A larger group goes to a temporary file.
 _CELLS_HELD = 2_000_000
+_Result = TypeVar("_Result")
 _Selected = tuple[Table, dict[str, ColumnType]]
 
 
@@ -36,7 +48,10 @@ class _Group(Source):
         if self.in_hand:
             return self.in_hand(aliases, workspace)
         wider = {**{name: f"by{i}" for i, name in enumerate(self._key.columns)}, **aliases}
-        table, types = self._whole.as_polars().select(wider, workspace)
+        table, types = _select(self._whole, wider, workspace)
+        if isinstance(table, SparkTable):
+            key = self._key.rename(wider, strict=False)
+            return table.joined(key, key.columns), types
         is_own = pl.all_horizontal(pl.col(wider[key.name]) == key for key in self._key)
         assert isinstance(table, PolarsTable), "or its keys would not hash as the rows at hand do"
         return table.filtered(is_own), types
@@ -46,6 +61,12 @@ class _Group(Source):
 
     def reopened(self) -> Source:
         return _Group(self._whole.reopened(), self._key)
+
+
+def _select(source: Source, aliases: Mapping[str, str], workspace: Workspace) -> _Selected:
+    return (source if isinstance(source, SparkSource) else source.as_polars()).select(
+        aliases, workspace
+    )
 
 
 def one_group(whole: Source, key: pl.DataFrame) -> Source:
@@ -64,7 +85,7 @@ def has_key(keys: pl.DataFrame) -> Booleans:
 
 
 class Partition:
-    """`keyless` counts the rows that belong to no group, once `groups` has ended."""
+    """`keyless` counts the rows that belong to no group, once `each` has ended."""
 
     def __init__(
         self, source: Source, request: Request, by: Sequence[str], workspace: Workspace
@@ -72,14 +93,38 @@ class Partition:
         self._source, self._by, self._workspace = source, by, workspace
         aliases = {c: alias for c, alias in aliases_of(source, request, by).items() if not c.shift}
         self._aliases = {column.name: alias for column, alias in aliases.items()}
-        self._table, self.types = source.as_polars().select(self._aliases, workspace)
+        self._table, self.types = _select(source, self._aliases, workspace)
         for name in by:
             Lowering(aliases, self.types).key(Column(name))  # raises unless it can be compared
         self._keys = [self._aliases[name] for name in by]
         self.keyless = 0
 
-    def groups(
-        self, only: pl.DataFrame | None = None
+    def each(
+        self, use: Callable[[Source], _Result], only: pl.DataFrame | None
+    ) -> list[tuple[pl.DataFrame, _Result]]:
+        """Each group's key, and what `use` makes of its rows. On Spark an executor calls it."""
+        if not isinstance(self._table, SparkTable):
+            with closing(self._groups(only)) as groups:
+                return [(key, use(rows)) for key, rows in groups]
+        assert only is None, "on Spark, every group is fitted in the first scan"
+        table, journal = self._table.grouped(self._keys), self._workspace.journal
+        with journal.scan("fits by group", "arrow"):
+            found, self.keyless = table.fold(
+                partial(self._on_executor, use), lambda a, b: (a[0] + b[0], a[1] + b[1])
+            )
+        return found
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_table": None, "_workspace": None}
+
+    def _on_executor(
+        self, use: Callable[[Source], _Result], part: Table
+    ) -> tuple[list[tuple[pl.DataFrame, _Result]], int]:
+        self._table, self._workspace, self.keyless = part, Workspace(Journal()), 0
+        return self._workspace.run(lambda: self.each(use, None)), self.keyless
+
+    def _groups(
+        self, only: pl.DataFrame | None
     ) -> Generator[tuple[pl.DataFrame, Source], None, None]:
         """Each group's key, and a source that has its rows at hand until the next is asked for."""
         journal = self._workspace.journal

@@ -25,7 +25,7 @@ from ivframe.engine.sample import Roles
 from ivframe.engine.sums import Census, source_changed
 from ivframe.engine.totals import add_by_slot
 from ivframe.journal import Journal
-from ivframe.sources import Source, Table, Workspace
+from ivframe.sources import Source, SparkSource, Table, Workspace
 
 _Result = TypeVar("_Result")
 
@@ -48,6 +48,7 @@ def with_group_sums(
 ) -> _Result | None:
     """None for a request that only fits of one group at a time can serve."""
     is_plain = not (request.goes_by_period or request.absorbed or request.survey)
+    is_plain &= not isinstance(source, SparkSource)
     if not is_plain or len(request.clusters) > 1 or request.compute == "sql":
         return None
     workspace = Workspace(journal)

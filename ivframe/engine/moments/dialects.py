@@ -2,6 +2,7 @@
 
 from ivframe.engine.to_sql import identifier
 from ivframe.errors import OptionError
+from ivframe.sources import to_spark
 
 DIALECTS = (
     "duckdb",
@@ -15,6 +16,7 @@ DIALECTS = (
     "trino",
     "tsql",
 )
+_SPARKS = ("spark", "databricks")
 _NOT_FINITE = "('NaN', 'nan', '-nan', 'inf', '-inf', 'Infinity', '-Infinity')"
 # Whether a column can hold fractions, where the engine can tell.
 _IS_FRACTIONAL = {
@@ -26,6 +28,8 @@ _IS_FRACTIONAL = {
 def translated(sql: str, dialect: str) -> str:
     import sqlglot
 
+    if dialect in _SPARKS:
+        return to_spark(sql, pretty=True)
     query = sqlglot.parse_one(sql, read="duckdb")
     steps = {step.alias: step for step in query.find_all(sqlglot.exp.CTE)}
     if dialect in ("duckdb", "postgres"):
@@ -66,6 +70,14 @@ def as_double(name: str, dialect: str) -> str:
 def as_key(name: str, dialect: str) -> str:
     """As text, which is NULL for a number that is not finite."""
     text = f"CAST({_column(name)} AS TEXT)"
+    if dialect in _SPARKS:
+        # It would spell a large whole number as 1.0E7.
+        whole = f"TRY_CAST({text} AS DECIMAL(38, 0))"
+        return (
+            f"CASE WHEN NOT regexp_matches(typeof({_column(name)}), '^(float|double|decimal)') "
+            f"THEN {text} WHEN {whole} = TRY_CAST({text} AS DOUBLE) THEN CAST({whole} AS TEXT) "
+            f"WHEN {text} NOT IN {_NOT_FINITE} THEN {text} END"
+        )
     if dialect not in _IS_FRACTIONAL:
         return f"CASE WHEN {text} NOT IN {_NOT_FINITE} THEN {text} END"
     return (

@@ -65,13 +65,13 @@ def _pooled(parts: Sequence[Part], contents: Contents) -> list[Part]:
     """One part about common centres, unless that would round away what varies within each."""
     filled = [part for part in parts if part.rows]
     if len(filled) < 2:
-        return [_total([*filled, *(part for part in parts if not part.rows)])]
+        return [total([*filled, *(part for part in parts if not part.rows)])]
     with np.errstate(all="ignore"):
         centres = means(filled)
         if not _is_harmless(filled, centres):
             empty = [part for part in parts if not part.rows]
-            return [_total([filled[0], *empty]), *filled[1:]]
-        pooled = _total([part.about(centres) for part in parts])
+            return [total([filled[0], *empty]), *filled[1:]]
+        pooled = total([part.about(centres) for part in parts])
     check_range(pooled, contents)
     return [pooled]
 
@@ -86,7 +86,7 @@ def _is_harmless(parts: Sequence[Part], centres: Floats) -> bool:
     return bool(np.isfinite(gram).all() and np.linalg.eigvalsh(scaled)[0] * _HARMLESS_LOSS > 1)
 
 
-def _total(parts: Sequence[Part]) -> Part:
+def total(parts: Sequence[Part]) -> Part:
     """Of parts that have the first one's centres, or no rows."""
     first = parts[0]
     if len(parts) == 1:

@@ -17,7 +17,7 @@ from ivframe.engine.request import WeightType
 from ivframe.engine.sums import Census
 from ivframe.errors import DataError, listing
 from ivframe.journal import Journal
-from ivframe.sources import Source, Workspace
+from ivframe.sources import Source, SparkSource, Workspace
 
 # Of each value, relative. Text with 15 digits passes, and single precision does not.
 _STORAGE_ROUNDING = 1e-12
@@ -26,7 +26,7 @@ _EPSILON = float(np.finfo(np.float64).eps)
 
 def from_frame(source: Source, journal: Journal) -> MomentSource:
     """The rows of one table share a checksum, which tells stacked tables apart."""
-    raw = _read(source, journal)
+    raw = _read(source.collected() if isinstance(source, SparkSource) else source, journal)
     # A later format may have other columns.
     if "format_version" in raw.columns and raw.height:
         _check_version(_typed(raw["format_version"]))

@@ -15,14 +15,17 @@ from ivframe.engine.design import CONSTANT, DesignColumn
 from ivframe.engine.layout import WEIGHT, Layout
 from ivframe.engine.moments import pairs
 from ivframe.engine.moments.keys import as_text
+from ivframe.engine.moments.merging import total
 from ivframe.engine.moments.part import Contents, Part, added_by, check_range, no_fourths
 from ivframe.engine.moments.source import MomentSource
+from ivframe.engine.pilot import Pilot
 from ivframe.engine.rows import finish, prepare
+from ivframe.engine.spark.pilot import pilot_in_sql
 from ivframe.engine.sums import Census, Scores
 from ivframe.errors import DataError
 from ivframe.formula import Column, Model, Term, Variable
 from ivframe.journal import Journal
-from ivframe.sources import Source, Workspace
+from ivframe.sources import Source, SparkTable, Table, Workspace
 
 _MOST_CLUSTER_CELLS = 250_000_000  # 2 GB
 
@@ -43,18 +46,27 @@ def _scan(source: Source, contents: Contents, workspace: Workspace) -> Part:
     request = replace(contents.request, models=(Model(first, terms, (), (), intercept=True),))
     _require_numbers(source, contents, workspace)
     table, layout = prepare(source, request, workspace)
-    table, census = finish(table, layout, own_samples=False), Census()
-    totals = _Totals(contents, layout)
-    with (
-        workspace.journal.scan("moments", "arrow"),
-        np.errstate(all="ignore"),
-        closing(table.batches()) as batches,
-    ):
-        for batch in batches:
-            if (usable := usable_rows(batch, layout, census)).height:
-                totals.add(usable)
+    table = finish(table, layout, own_samples=False)
+    # Every partition must have the same centres, for their sums to add up.
+    pilot = pilot_in_sql(table, layout) if isinstance(table, SparkTable) else None
+
+    def work(rows: Table) -> tuple[Census, Part]:
+        census, totals = Census(), _Totals(contents, layout, pilot)
+        with np.errstate(all="ignore"), closing(rows.batches()) as batches:
+            for batch in batches:
+                if (usable := usable_rows(batch, layout, census)).height:
+                    totals.add(usable)
+        return census, totals.part(census.rows_read)
+
+    def add(ours: tuple[Census, Part], theirs: tuple[Census, Part]) -> tuple[Census, Part]:
+        part = total(sorted((ours[1], theirs[1]), key=lambda each: not each.rows))
+        _check_clusters(*part.cells.shape)
+        return ours[0] + theirs[0], part
+
+    with workspace.journal.scan("moments", "arrow"):
+        census, part = table.fold(work, add)
     refusals.check_census(census, layout, request, workspace.journal)
-    return totals.part(census.rows_read)
+    return part
 
 
 def _require_numbers(source: Source, contents: Contents, workspace: Workspace) -> None:
@@ -69,9 +81,17 @@ def _require_numbers(source: Source, contents: Contents, workspace: Workspace) -
             )
 
 
+def _check_clusters(clusters: int, sums: int) -> None:
+    if clusters * sums > _MOST_CLUSTER_CELLS:
+        raise DataError(
+            f"With {sums:,} sums for each of {clusters:,} or more clusters, the moment table would "
+            "pass 2 GB. List fewer columns, or fit on the rows."
+        )
+
+
 class _Totals:
-    def __init__(self, contents: Contents, layout: Layout) -> None:
-        self._contents, self._layout = contents, layout
+    def __init__(self, contents: Contents, layout: Layout, pilot: Pilot | None) -> None:
+        self._contents, self._layout, self._pilot = contents, layout, pilot
         self._rows, self._centres = 0, np.zeros(contents.width)
         self._scorer: Scorer | None = None
         count = len(pairs.pairs(contents.width)[0])
@@ -121,7 +141,10 @@ class _Totals:
         """A median is a value of the column, so that integers stay exact."""
         values, width = self._layout.equations[0].values.values(), self._contents.width
         columns = [CONSTANT, *(DesignColumn(value, value) for value in values)]
-        self._centres[1:] = [batch[value].quantile(0.5, "lower") for value in values]
+        if self._pilot:
+            self._centres[1:] = [self._pilot.spreads.get(v, (0.0,) * 3)[1] for v in values]
+        else:
+            self._centres[1:] = [batch[value].quantile(0.5, "lower") for value in values]
         factors = [(i, 0) for i in range(width)]
         if self._by_pair:
             factors = [(int(j), int(i)) for i, j in zip(*pairs.pairs(width), strict=True)]
@@ -136,11 +159,7 @@ class _Totals:
             seen, on=self._keys, how="anti", maintain_order="left"
         )
         self._seen = seen = pl.concat([seen, new])
-        if seen.height * len(self._products) > _MOST_CLUSTER_CELLS:
-            raise DataError(
-                f"With {len(self._products):,} sums for each of {seen.height:,} or more clusters, "
-                "the moment table would pass 2 GB. List fewer columns, or fit on the rows."
-            )
+        _check_clusters(seen.height, len(self._products))
         self._cells.resize((seen.height, len(self._products)), refcheck=False)
         found = keys.join(seen.with_row_index(), on=self._keys, maintain_order="left")
         return found["index"].to_numpy().astype(np.int64)

@@ -34,9 +34,10 @@ class Probit:
 def fit_probit(samples: list[Sample], settings: Probit, journal: Journal) -> SolvedProbit:
     problem = pose_probit(samples, journal)
     held, reporting = look_at_rows(problem, journal), Reporting(problem, settings.is_hip)
-    likelihood, rows = problem.likelihood, held if held.is_whole else problem.stream
-    first = _from_least_squares(problem)
-    first, start = (first, None) if held.is_whole else _from_some_rows(problem, held, first)
+    likelihood, rows = problem.likelihood, held if held and held.is_whole else problem.stream
+    first, start = _from_least_squares(problem), None
+    if held and not held.is_whole:
+        first, start = _from_some_rows(problem, held, first)
 
     def ascent_from(theta: Floats) -> Ascent:
         given = settings.start

@@ -82,7 +82,7 @@ def pose_probit(samples: list[Sample], journal: Journal) -> ProbitProblem:
     return ProbitProblem(mean, variance, likelihood, Stream(sample, combinations), spread / root)
 
 
-def look_at_rows(problem: ProbitProblem, journal: Journal) -> Held:
+def look_at_rows(problem: ProbitProblem, journal: Journal) -> Held | None:
     """Check the outcome and the endogenous regressors, and keep some rows to start from."""
     sample, p = problem.mean.sample, problem.likelihood.p
     endogenous = sample.basis.coordinates[:, problem.endogenous]

@@ -1,0 +1,1 @@
+"""What the engine does differently when the rows lie on Spark's executors."""

@@ -1,0 +1,123 @@
+"""Where the SQL runs for a Spark DataFrame: its own session, which is left as it was found."""
+
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NoReturn
+
+import polars as pl
+
+from ivframe.errors import DataError
+from ivframe.journal import Journal
+from ivframe.sources.databases import Database
+from ivframe.sources.spark.dialect import to_spark
+
+_LIBRARIES = ("pyspark", "py4j", "grpc")
+_LONGEST_CAUSE = 600
+_ON_EXECUTORS = (
+    " This step runs Python on the executors. They need not have ivframe, but they need numpy, "
+    "scipy, polars, pyarrow and threadpoolctl, and for by= with time= also duckdb."
+)
+
+
+class SparkDatabase(Database):
+    def __init__(self, session: Any, journal: Journal) -> None:
+        super().__init__(journal, None)
+        self.session = session
+        self._frames: dict[str, Any] = {}
+        self._tag = f"ivframe-{uuid.uuid4().hex}"
+
+    def naming(self, frame: Any) -> str:
+        """A query for a DataFrame's rows. The session never learns the name in it."""
+        name = f"frame_{len(self._frames)}"
+        self._frames[name] = frame
+        return f"SELECT * FROM {name}"
+
+    def planned(self, sql: str) -> Any:
+        """The DataFrame of a query, of which nothing has run yet."""
+        translated = to_spark(sql, self._frames)
+        used = {name: frame for name, frame in self._frames.items() if f"{{{name}}}" in translated}
+        self.journal.saw_sql(translated)
+        with spark_errors():
+            return self.session.sql(translated, **used)
+
+    def collected(self, frame: Any) -> Any:
+        """As an Arrow table. Every job of a fit starts here."""
+        self.journal.stop_if_cancelled()
+        with self._turn():
+            return frame.toArrow()
+
+    def keep(self, sql: str, purpose: str) -> str:
+        return sql
+
+    def fetch(self, sql: str) -> list[tuple[Any, ...]]:
+        columns = self.collected(self.planned(sql)).columns
+        return list(zip(*(column.to_pylist() for column in columns), strict=True))
+
+    def frame(self, sql: str) -> pl.DataFrame:
+        return pl.DataFrame(self.collected(self.planned(sql)))
+
+    def stream(self, sql: str) -> NoReturn:
+        raise needs_rows("This")
+
+    def interrupt(self) -> None:
+        if self._is_busy:
+            with suppress(Exception):  # the session may have stopped meanwhile
+                self.session.interruptTag(self._tag)
+
+    def _relation(self, sql: str) -> Any:
+        return self.planned(sql)
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        with spark_errors():
+            self.session.addTag(self._tag)  # for this thread only, which is not the user's
+            self._is_busy = True
+            try:
+                yield
+            finally:
+                self._is_busy = False
+                self.session.removeTag(self._tag)
+
+
+def needs_rows(subject: str) -> DataError:
+    return DataError(
+        f"{subject} would bring the rows of a Spark DataFrame to the driver. To predict in Spark, "
+        "give fit.to_sql(dialect='spark') to selectExpr. If the rows are few, pass frame.toArrow()."
+    )
+
+
+@contextmanager
+def spark_errors() -> Iterator[None]:
+    """Turn a failure of Spark, or of the way to it, into a `DataError`."""
+    try:
+        yield
+    except Exception as error:
+        if not _comes_from_spark(error):
+            raise
+        cause = _cause(error)
+        advice = _ON_EXECUTORS if re.search("No module named|must be installed", cause) else ""
+        raise DataError(f"Spark failed: {cause}{advice}") from error
+
+
+def _comes_from_spark(error: Exception) -> bool:
+    """A stopped session raises Python's own errors, so the place counts and not the type."""
+    trace = error.__traceback__
+    while trace:
+        if trace.tb_frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+            return True
+        trace = trace.tb_next
+    return False
+
+
+def _cause(error: Exception) -> str:
+    """The last line of an executor's traceback, Spark's named error, or else the first line."""
+    text = str(error).strip()
+    of_python = re.findall(r"^[\w.]*(?:Error|Exception): .*", text, re.MULTILINE)
+    if "Traceback (most recent call last)" in text and of_python:
+        found = of_python[-1]
+    else:
+        named = re.search(r"\[[A-Z][A-Z_.]+\] .*", text)
+        found = named.group() if named else text.partition("\n")[0] or type(error).__name__
+    return str(found)[:_LONGEST_CAUSE].rstrip(". ") + "."

@@ -1,0 +1,157 @@
+"""Rows that lie on Spark's executors. Work goes to them, and only its results come back."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial, reduce
+from typing import Any, NoReturn, Self, TypeVar
+
+import numpy as np
+import polars as pl
+
+from ivframe.errors import IvframeError
+from ivframe.sources.databases import Batches
+from ivframe.sources.spark.session import SparkDatabase, needs_rows, spark_errors
+from ivframe.sources.spark.shipping import shipped
+from ivframe.sources.tables import SqlTable, Table
+
+_Part = TypeVar("_Part")
+_Add = Callable[[Any, Any], Any]
+
+# Tasks that add up the partitions' results, before one adds up theirs.
+_ADDERS = 32
+_RESULTS = "adder INT, result BINARY"
+
+
+class SparkTable(SqlTable):
+    database: SparkDatabase
+
+    def head(self, rows: int) -> pl.DataFrame:
+        if rows:
+            raise needs_rows("This")
+        return pl.DataFrame(self._empty)
+
+    def is_exhausted(self) -> bool:
+        return False
+
+    def grouped(self, keys: Sequence[str]) -> Self:
+        """With the rows that agree in `keys` in one partition, and next to each other."""
+        with spark_errors():
+            return self._of(self._frame.repartition(*keys).sortWithinPartitions(*keys))
+
+    def joined(self, lookup: pl.DataFrame, keys: Sequence[str]) -> Self:
+        """The rows whose `keys` are in `lookup`, with its other columns, which are doubles."""
+        with spark_errors():
+            schema = self._schema({name: name if name in keys else None for name in lookup.columns})
+            rows = lookup.to_arrow(compat_level=pl.CompatLevel.oldest())
+            small = self.database.session.createDataFrame(rows, schema)
+            return self._of(self._frame.join(small, list(keys)))
+
+    def mapped(
+        self, function: Callable[[Table], Iterable[pl.DataFrame]], like: Mapping[str, str | None]
+    ) -> Self:
+        """What `function` makes of each partition: columns typed `like` ours, or else doubles."""
+        import pyarrow as pa
+
+        ours = self._empty.schema
+        schema = pa.schema((n, ours.field(c).type if c else pa.float64()) for n, c in like.items())
+        task = partial(_mapping, function, self._empty, schema)
+        with spark_errors():
+            return self._of(self._frame.mapInArrow(shipped(task), self._schema(like)))
+
+    def fold(
+        self,
+        work: Callable[[Table], _Part],
+        add: Callable[[_Part, _Part], _Part],
+        *,
+        is_large: bool = False,
+    ) -> _Part:
+        """Only one result reaches the driver. If a result `is_large`, many tasks add them up."""
+        adding = shipped(partial(_adding, add))
+        with spark_errors():
+            task = shipped(partial(_working, work, self._empty))
+            results = self._frame.mapInArrow(task, _RESULTS)
+            if is_large:
+                results = results.repartition(_ADDERS, "adder").mapInArrow(adding, _RESULTS)
+            results = results.repartition(1).mapInArrow(adding, _RESULTS)
+        found = self.database.collected(results)["result"].to_pylist()
+        total: _Part = pickle.loads(found[0]) if found else work(_Partition(iter(()), self._empty))
+        if isinstance(total, IvframeError):
+            raise total
+        return total
+
+    @cached_property
+    def _frame(self) -> Any:
+        return self.database.planned(self.query)
+
+    @cached_property
+    def _empty(self) -> Any:
+        return self.database.collected(self._frame.limit(0))
+
+    def _schema(self, like: Mapping[str, str | None]) -> str:
+        types = dict(self._frame.dtypes)
+        return ", ".join(f"`{name}` {types[c] if c else 'double'}" for name, c in like.items())
+
+    def _of(self, frame: Any) -> Self:
+        return self.querying(self.database.naming(frame))
+
+
+class _Partition(Table):
+    """One task's rows, which can be read once, in the order in which Spark gives them."""
+
+    def __init__(self, batches: Iterator[Any], empty: Any) -> None:
+        self._batches, self._empty = batches, pl.DataFrame(empty)
+
+    def head(self, rows: int) -> pl.DataFrame:
+        assert not rows, "a partition is read only once"
+        return self._empty
+
+    def batches(self, order: Sequence[str] = ()) -> Batches:
+        """`SparkTable.grouped` has seen to any `order`."""
+        return (pl.DataFrame(batch) for batch in self._batches if batch.num_rows)
+
+    def as_sql(self) -> NoReturn:
+        raise AssertionError("an executor runs no SQL on a partition")
+
+
+def _mapping(
+    function: Callable[[Table], Iterable[pl.DataFrame]],
+    empty: Any,
+    schema: Any,
+    batches: Iterator[Any],
+) -> Iterator[Any]:
+    with np.errstate(all="ignore"):
+        for frame in function(_Partition(batches, empty)):
+            yield from frame[schema.names].to_arrow().cast(schema).to_batches()
+
+
+def _working(work: Callable[[Table], object], empty: Any, batches: Iterator[Any]) -> Iterator[Any]:
+    """A refusal travels as a result, or Spark would retry the task and bury the message."""
+    try:
+        with np.errstate(all="ignore"):
+            result = work(_Partition(batches, empty))
+    except IvframeError as error:
+        result = error
+    yield _packed(result)
+
+
+def _adding(add: _Add, batches: Iterator[Any]) -> Iterator[Any]:
+    def added(one: object, another: object) -> object:
+        try:
+            refusals = [each for each in (one, another) if isinstance(each, IvframeError)]
+            return refusals[0] if refusals else add(one, another)
+        except IvframeError as error:
+            return error
+
+    results = (pickle.loads(each.as_py()) for batch in batches for each in batch["result"])
+    for first in results:
+        with np.errstate(all="ignore"):
+            yield _packed(reduce(added, results, first))
+
+
+def _packed(result: object) -> Any:
+    import pyarrow as pa
+    from pyspark import TaskContext
+
+    context = TaskContext.get()
+    adder = pa.array([context.partitionId() % _ADDERS if context else 0], pa.int32())
+    return pa.record_batch({"adder": adder, "result": pa.array([pickle.dumps(result)])})
