@@ -145,7 +145,7 @@ def full_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
-@pytest.mark.parametrize("name", ["long system"])
+@pytest.mark.parametrize("name", ["long system", "absorb", "by, singly"])
 def test_a_full_spill_folder(data, name):
     with pytest.raises(iv.DataError, match=r"no room.*spill_folder="), full_disk():
         FITS[name](data)

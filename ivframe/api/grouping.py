@@ -17,6 +17,7 @@ from ivframe.errors import DataError, EmptyError, IvframeError, OptionError, lis
 from ivframe.estimators import Batch
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions, Covariances, names_in
+from ivframe.report.groups import shared_facts
 from ivframe.results import Fit
 from ivframe.results.grouped import GroupedFit, Groups
 from ivframe.results.live import Live
@@ -36,6 +37,7 @@ def fitted(
     journal: Journal,
     solve: Callable[[Source, Journal], _Fit],
     batcher: _Batcher | None = None,
+    title: str = "",
 ) -> _Fit:
     """Under `by=` it is a `GroupedFit`, as the estimators' own signatures say."""
 
@@ -47,7 +49,9 @@ def fitted(
     if len(set(by)) < len(by) or (options.get("by") is not None and not by):
         raise OptionError("by= takes one or more columns, each once.")
     result = (
-        _Grouping(source, request, by, one).fit(journal, batcher, str(chosen.vcov))
+        _Grouping(source, request, by, one).fit(
+            journal, batcher, shared_facts(title, request, chosen.vcov)
+        )
         if by
         else one(source, journal)
     )
@@ -65,7 +69,9 @@ class _Grouping:
         self._types: Mapping[str, ColumnType] = {}
         self._keyless = 0
 
-    def fit(self, journal: Journal, batcher: _Batcher | None, vcov: str) -> GroupedFit[Fit]:
+    def fit(
+        self, journal: Journal, batcher: _Batcher | None, facts: Sequence[tuple[str, str]]
+    ) -> GroupedFit[Fit]:
         groups, remarks = self._outcomes(journal, batcher)
         if not (groups.fits or groups.batched):
             for error in groups.errors.values():
@@ -79,8 +85,6 @@ class _Grouping:
         if isinstance(self._source, SparkSource):
             for number, fit in groups.fits.items():
                 fit._live = cast(Live, _Refitted(fit, number, refit, journal.progress))
-        outcomes = dict.fromkeys(model.dependent.label for model in self._request.models)
-        facts = [("Dependent variable", ", ".join(outcomes)), ("Standard errors", vcov)]
         return GroupedFit(groups, shown, order.to_series().to_list(), refit, journal, facts)
 
     def _outcomes(

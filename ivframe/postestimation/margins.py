@@ -155,7 +155,10 @@ class Margins:
 
 
 def _means_by_group(
-    scan: Scan, read: Sequence[Expression], over: Sequence[str], total: Callable[[Floats, Floats], Floats]
+    scan: Scan,
+    read: Sequence[Expression],
+    over: Sequence[str],
+    total: Callable[[Floats, Floats], Floats],
 ) -> dict[tuple[Any, ...], Floats]:
     """In order of the groups. `total` takes the values of `read` in some rows, and the weights."""
     totals = scan(read, over, lambda rows, weights: [total(rows, weights), np.array(weights.sum())])

@@ -40,7 +40,7 @@ def open_source(source: object) -> Source:
     """Wrap what the user passed. No rows are read but a CSV's first few and a workbook's."""
     with reading():
         if isinstance(source, pl.DataFrame):
-            return PolarsSource(source.lazy(), in_memory=True)
+            return PolarsSource(source.clone(), in_memory=True)
         if isinstance(source, pl.LazyFrame):
             return PolarsSource(source)
         paths: Any = source if isinstance(source, list | tuple) else [source]

@@ -1,5 +1,6 @@
 """The weight in each cell of two effects: a sparse matrix that goes to disk when it is long."""
 
+import io
 import uuid
 from collections.abc import Iterator
 from itertools import pairwise
@@ -86,7 +87,9 @@ class Cells:
         stem = self._workspace.folder / uuid.uuid4().hex
         with reading():
             for part in _PARTS:
-                np.save(f"{stem}-{part}.npy", getattr(matrix, part))
+                # On a full disk, numpy's own writing can leave a short file and raise nothing.
+                np.save(content := io.BytesIO(), getattr(matrix, part))
+                Path(f"{stem}-{part}.npy").write_bytes(content.getbuffer())
         return stem, matrix.shape
 
 

@@ -1,5 +1,6 @@
 """Splits a source into one for each group, in a single scan that sorts it."""
 
+import io
 import uuid
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -182,7 +183,11 @@ class Partition:
                 files.append(self._workspace.folder / f"{uuid.uuid4().hex}.parquet")
                 cleanup.callback(files[-1].unlink, missing_ok=True)
                 with reading():
-                    pl.concat(held).write_parquet(files[-1], compression="uncompressed")
+                    # polars would report a full disk as a fault of the format.
+                    pl.concat(held).write_parquet(
+                        content := io.BytesIO(), compression="uncompressed"
+                    )
+                    files[-1].write_bytes(content.getbuffer())
                 held = [piece.clear()]
         spilled = [pl.scan_parquet(files, glob=False, hive_partitioning=False)] if files else []
         return pl.concat([*spilled, pl.concat(held).lazy()]), first.head(1), count

@@ -9,10 +9,10 @@ from ivframe.arrays import Floats
 from ivframe.covariance import Choice
 from ivframe.engine import Held, Sample
 from ivframe.errors import OptionError
-from ivframe.estimators.iteration import Limits, NotConvergedError
+from ivframe.estimators.iteration import Limits, NotConvergedError, Start
 from ivframe.estimators.probit.estimate import SolvedProbit, summarise
 from ivframe.estimators.probit.newton import Ascent, ascend
-from ivframe.estimators.probit.parameters import Reporting, Start
+from ivframe.estimators.probit.parameters import Reporting
 from ivframe.estimators.probit.problem import ProbitProblem, look_at_rows, pose_probit
 from ivframe.estimators.probit.separation import check_separation
 from ivframe.journal import Journal
