@@ -139,6 +139,22 @@ def test_a_files_whole_numbers_print_as_whole(data, tmp_path):
     assert f"Estimated break  {found.break_at:.0f}" in str(found).splitlines()
 
 
+@pytest.mark.parametrize(
+    ("estimator", "model", "options", "title", "errors"),
+    [
+        (iv.gmm, MODEL, {"cluster": "g"}, "Two-step GMM", "clustered by g"),
+        (iv.sureg, ["y x1", "d z1"], {}, "Seemingly unrelated regression", "unadjusted"),
+        (iv.ols, "y x1", {"vcov": iv.HAC(2), **IN_TIME}, "Ordinary least squares", "HAC, 2 lags"),
+        (iv.probit, "I(y > 0) ~ x1", {}, "Probit", "outer product of gradients"),
+        (iv.probit, "I(x2 > 0) ~ x1", {"het": "z1"}, "Heteroskedastic probit", "outer product"),
+    ],
+)
+def test_groups_say_what_was_fitted(data, estimator, model, options, title, errors):
+    shown = " ".join(str(estimator(data.with_columns(one=1), model, by="one", **options)).split())
+    assert f"Estimator {title} Dependent variable" in shown
+    assert f"Standard errors {errors}" in shown
+
+
 def test_a_switch_takes_no_other_value(data):
     with pytest.raises(iv.IvframeError, match="True or False"):
         iv.tsls(data, MODEL).vcov("robust")

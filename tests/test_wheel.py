@@ -125,7 +125,7 @@ def check_contents(wheel):
 
 
 def check_library(bare):
-    place, absent, errors, tests, of_extras = bare.evaluate(
+    place, absent, errors, tests, for_spark, of_extras = bare.evaluate(
         f"""[
             iv.__file__,
             [name for name in ("pandas", "altair", "pyspark", "pytest") if not find_spec(name)],
@@ -138,6 +138,7 @@ def check_library(bare):
                 dict(con.sql({MACRO!r}).fetchall()),
             ],
             str(fit("wages.parquet").diagnostics()),
+            fit("wages.parquet").to_sql(dialect="spark"),
             {OF_THE_EXTRAS},
         ]""",
         setup="""
@@ -151,6 +152,7 @@ query = iv.moments_sql("wages", ["lw", "s", "expr", "iq", "med", "kww"], robust=
     assert len(absent) == 4
     assert errors == [pytest.approx(EXPECTED.se)] * 6
     assert tests == str(EXPECTED.diagnostics())
+    assert "`iq`" in for_spark
     for use, extra in {"plot": "plot", "stata": "files", "excel": "files"}.items():
         assert "pip install" in of_extras[use]
         assert f"ivframe[{extra}]" in of_extras[use]

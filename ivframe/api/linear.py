@@ -51,7 +51,8 @@ def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> Linear
 
     Args:
         source: a polars DataFrame or LazyFrame, a path, glob or list of paths (Parquet, CSV,
-            Arrow IPC), a DuckDB relation, a pandas frame or an Arrow table.
+            Arrow IPC, Stata, Excel), a DuckDB relation, a Spark DataFrame, a pandas frame, an
+            Arrow table or a `Moments`.
         model: `"y ~ x + [d ~ z]"`, `"y ~ x | d ~ z"` or `"y x (d = z)"`; or the dependent
             variable, with `exog=`, `endog=` and `instruments=`.
         intercept: False leaves it out.
@@ -227,9 +228,9 @@ def _fit(
         return _result(with_sample(rows, request, journal, solve), estimator, chosen, journal)
 
     batcher = partial(fit_batch, estimator=estimator, vcov=chosen.vcov, small=small)
-    is_batched = can_batch(estimator, chosen.vcov, chosen.wmatrix)
+    batched = batcher if can_batch(estimator, chosen.vcov, chosen.wmatrix) else None
     journal = Journal(options.get("progress"))
-    return fitted(source, request, options, chosen, journal, one, batcher if is_batched else None)
+    return fitted(source, request, options, chosen, journal, one, batched, title=estimator.title)
 
 
 def _result(

@@ -70,9 +70,8 @@ def probit(
             rows, request, journal, lambda system: fit_probit(system.equations, settings, journal)
         )
         likelihood = solved.problem.likelihood
-        title = "Heteroskedastic probit" if likelihood.q else "Probit"
         heading = Heading(
-            estimator=title + (" with endogenous regressors" if likelihood.p else ""),
+            estimator=_title(bool(likelihood.q), bool(likelihood.p)),
             dependent=solved.problem.outcome,
             covariance=solved.vcov.description if solved.vcov else MODEL_BASED[str(chosen.vcov)],
             weights=weights_in_words(request),
@@ -80,4 +79,10 @@ def probit(
         )
         return ProbitFit(*parts_of(solved, heading, journal))
 
-    return fitted(data, request, common, chosen, journal, one)
+    title = _title(len(request.models) > 1, bool(request.models[0].endogenous))
+    return fitted(data, request, common, chosen, journal, one, title=title)
+
+
+def _title(is_heteroskedastic: bool, is_instrumented: bool) -> str:
+    kind = "Heteroskedastic probit" if is_heteroskedastic else "Probit"
+    return f"{kind} with endogenous regressors" if is_instrumented else kind

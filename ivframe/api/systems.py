@@ -163,4 +163,4 @@ def _fit(
         )
         return SystemFit(*parts_of(solved, heading, journal))
 
-    return fitted(source, request, options, chosen, journal, one)
+    return fitted(source, request, options, chosen, journal, one, title=estimator.title)
