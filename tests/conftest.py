@@ -4,6 +4,8 @@ from helpers import panel_data
 from ivframe.engine import batches, opening, streaming, system, totals, widening
 from ivframe.sources import databases, tables
 
+pytest_plugins = ["thrift"]
+
 
 @pytest.fixture(params=["sql", "arrow"])
 def compute(request):

@@ -5,8 +5,9 @@ several times slower. The setting belongs to the process, so the fits under way 
 the last to end restores it.
 """
 
+import importlib
+import math
 import threading
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -14,31 +15,40 @@ from typing import Any, Literal
 
 from threadpoolctl import ThreadpoolController
 
+from ivframe.sources.resources import current_resources
+
 _lock = threading.Lock()
-_wishes: Counter[str] = Counter()
-_limit: list[Any] = []
+# For each block under way, the most threads that it allows.
+_wishes: dict[str, list[float]] = {"one": [], "all": []}
+# Each library's threads before the first of those blocks.
+_found: list[int] = []
 
 
 @contextmanager
 def blas_threads(wish: Literal["one", "all"]) -> Iterator[None]:
-    """Where blocks overlap, "all" prevails."""
-    _count(wish, 1)
+    """Where blocks overlap, "all" prevails. It keeps within the caps of the fits that wish it."""
+    most = 1 if wish == "one" else current_resources().threads or math.inf
+    with _lock:
+        if not any(_wishes.values()):
+            _found[:] = [library.num_threads for library in _libraries()]
+        _wishes[wish].append(most)
+        _apply()
     try:
         yield
     finally:
-        _count(wish, -1)
+        with _lock:
+            _wishes[wish].remove(most)
+            _apply()
 
 
-def _count(wish: str, change: int) -> None:
-    with _lock:
-        _wishes[wish] += change
-        is_limited = _wishes["one"] and not _wishes["all"]
-        if is_limited and not _limit:
-            _limit.append(_libraries().limit(limits=1))
-        elif _limit and not is_limited:
-            _limit.pop().restore_original_limits()
+def _apply() -> None:
+    most = min(_wishes["all"] or _wishes["one"], default=math.inf)
+    for library, found in zip(_libraries(), _found, strict=True):
+        if found and library.num_threads != (wanted := int(min(found, most))):
+            library.set_num_threads(wanted)
 
 
 @cache
-def _libraries() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries() -> list[Any]:
+    importlib.import_module("scipy.linalg")  # which has a BLAS of its own
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)

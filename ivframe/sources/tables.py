@@ -178,7 +178,8 @@ class PolarsTable(Table):
     def _read(self) -> Iterable[pl.DataFrame]:
         if isinstance(self._frame, pl.DataFrame):
             return [self._frame]
-        return self._frame.collect_batches(maintain_order=self._in_order)
+        # "auto" would follow the user's setting, which may be to collect the whole source.
+        return self._frame.collect_batches(maintain_order=self._in_order, engine="streaming")
 
     def _stepped(self, frame: pl.LazyFrame) -> pl.LazyFrame:
         return reduce(lambda rows, step: step.planned(rows), self._steps, frame)

@@ -1,0 +1,36 @@
+"""BLAS gets one thread in a fit, more in a wide scan, and its own number back."""
+
+import pytest
+from threadpoolctl import ThreadpoolController
+
+import ivframe as iv
+from ivframe.engine.blas_threads import blas_threads
+
+
+@pytest.fixture
+def threads():
+    """A function that gives the libraries' numbers of threads, which start at 3."""
+    libraries = ThreadpoolController().select(user_api="blas")
+    if not libraries.info():
+        pytest.skip("this BLAS has no control of its threads")
+    with libraries.limit(limits=3):
+        yield lambda: {library["num_threads"] for library in libraries.info()}
+
+
+@pytest.mark.parametrize(("cap", "wide"), [(None, 3), (1, 1), (2, 2), (8, 3)])
+def test_a_wide_scan_keeps_within_the_cap_and_what_was_found(threads, cap, wide):
+    with iv.resources(threads=cap), blas_threads("one"):
+        assert threads() == {1}
+        with blas_threads("all"):
+            assert threads() == {wide}
+        assert threads() == {1}
+    assert threads() == {3}
+
+
+def test_the_last_of_overlapping_fits_restores_the_setting(threads):
+    first, second = blas_threads("one"), blas_threads("one")
+    first.__enter__()
+    with second:
+        first.__exit__(None, None, None)
+        assert threads() == {1}
+    assert threads() == {3}
