@@ -12,6 +12,8 @@ from helpers import IN_TIME, MODEL, assert_same_fit
 
 import ivframe as iv
 from ivframe.cli import main
+from ivframe.journal import Journal
+from ivframe.sources import PolarsTable, Workspace
 from ivframe.sources.databases import Database
 from ivframe.sources.resources import Resources, current_resources
 from ivframe.sources.text_tables import cells
@@ -102,6 +104,23 @@ def test_lags_and_hac_spill_and_give_the_same_numbers(tmp_path, monkeypatch):
     assert_same_fit(fit, expected, names=False)
     assert spilled
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("memory", "columns", "expected"),
+    [(None, 3, ("1.8 GiB", 4)), (None, 800, ("2.9 GiB", 1)), ("2GiB", 100, ("1.0 GiB", 2))],
+)
+def test_wide_rows_get_fewer_threads_or_more_memory(monkeypatch, memory, columns, expected):
+    monkeypatch.setattr(pl, "thread_pool_size", lambda: 4)
+    with iv.resources(memory=memory):
+        workspace = Workspace(Journal())
+
+    def limits():
+        rows = PolarsTable(pl.DataFrame(np.zeros((2, columns))), workspace).as_sql()
+        settings = "current_setting('memory_limit'), current_setting('threads')"
+        return rows.database.fetch(f"SELECT {settings}")
+
+    assert workspace.run(limits) == [expected]
 
 
 def test_blocks_nest_and_end():

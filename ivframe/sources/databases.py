@@ -12,6 +12,7 @@ import polars as pl
 from ivframe.errors import DataError
 from ivframe.journal import Journal
 from ivframe.sources.reading import reading
+from ivframe.sources.resources import Resources
 
 Batches = Generator[pl.DataFrame, None, None]
 
@@ -122,10 +123,15 @@ class BorrowedDatabase(Database):
 
 
 class PrivateDatabase(Database):
-    """A connection to the work's own in-memory database. Its tables end with it."""
+    """A connection to the work's own in-memory database. Its tables end with it.
 
-    def __init__(self, journal: Journal, connection: Any) -> None:
+    The first connection gets the `resources`, and fits the limits to its first view's width. Later
+    a query may be running, and DuckDB would wait for it to change its threads.
+    """
+
+    def __init__(self, journal: Journal, connection: Any, resources: Resources | None) -> None:
         super().__init__(journal, connection)
+        self._resources = resources
         self._connection.execute("SET enable_progress_bar = false")
         self._streams: list[_ArrowStream] = []
         self._tables = 0
@@ -135,6 +141,9 @@ class PrivateDatabase(Database):
         self._streams.append(_ArrowStream(empty, open_batches))
         name = f"source_{len(self._streams)}"
         with reading():
+            if self._resources and len(self._streams) == 1:
+                for setting, value in self._resources.duckdb_limits(empty.width).items():
+                    self._connection.execute(f"SET {setting} = '{value}'")
             self._connection.register(name, self._streams[-1])
         return name
 

@@ -18,6 +18,8 @@ from ivframe.errors import OptionError
 _MEGABYTE = 10**6
 # DuckDB gets half of the memory. The readers' buffers and the sums cannot spill, and need the rest.
 _DEFAULT_PER_THREAD, _LEAST_PER_THREAD = 1_000 * _MEGABYTE, 250 * _MEGABYTE
+# A sort that spills was measured to fail below about 3.3 MB of DuckDB's a column and thread.
+_PER_SORTED_COLUMN = 8 * _MEGABYTE
 _MOST_BYTES = 2**60
 _UNITS = {"mb": 10**6, "gb": 10**9, "tb": 10**12, "mib": 2**20, "gib": 2**30, "tib": 2**40}
 _SIZE = re.compile(r"([0-9]{1,12}(?:\.[0-9]{1,12})?) ?([a-z]+)")
@@ -37,12 +39,17 @@ class Resources:
         available = pl.thread_pool_size()
         return min(available, self.threads or available)
 
+    def duckdb_limits(self, columns: int = 0) -> dict[str, Any]:
+        """Fewer threads where the memory is too little for each to sort this many columns."""
+        needed = max(_LEAST_PER_THREAD, columns * _PER_SORTED_COLUMN)
+        memory = self.memory or max(max(self.thread_count, 2) * _DEFAULT_PER_THREAD, needed)
+        threads = max(1, min(self.thread_count, memory // needed))
+        return {"memory_limit": f"{memory // 2}B", "threads": threads}
+
     def duckdb_settings(self, spill: str) -> dict[str, Any]:
-        memory = self.memory or max(self.thread_count, 2) * _DEFAULT_PER_THREAD
         return {
+            **self.duckdb_limits(),
             "temp_directory": spill,
-            "memory_limit": f"{memory // 2}B",
-            "threads": max(1, min(self.thread_count, memory // _LEAST_PER_THREAD)),
             "python_enable_replacements": False,
             "autoinstall_known_extensions": False,
         }

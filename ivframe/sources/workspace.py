@@ -33,6 +33,7 @@ class Workspace:
         self.cleanup = ExitStack()
         self.resources: Resources = current_resources()
         self._outer: Workspace | None = getattr(_serving, "workspace", None)
+        self._instance: Any = None
         self._private: PrivateDatabase | None = None
         self._databases: list[Database] = []
 
@@ -46,21 +47,22 @@ class Workspace:
         """For files that last only as long as the work."""
         return Path(self.cleanup.enter_context(self.resources.temporary_folder()))
 
-    @cached_property
-    def _instance(self) -> Any:
-        """One DuckDB for all the work, each group's included, so that one limit bounds it all."""
-        if self._outer:
-            return self._outer._instance
+    def another_database(self) -> PrivateDatabase:
+        """All are connections to one DuckDB, each group's too, so that one limit bounds them."""
+        owner = self._outer or self
+        is_first = owner._instance is None
+        with reading():
+            owner._instance = owner._instance or owner._opened_instance()
+            connection = self.cleanup.enter_context(owner._instance.cursor())
+            resources = self.resources if is_first else None
+            return self.watching(PrivateDatabase(self.journal, connection, resources))
+
+    def _opened_instance(self) -> Any:
         import duckdb
 
         settings = self.resources.duckdb_settings(str(self.folder / "duckdb"))
         opened = duckdb.connect(config={**settings, "preserve_insertion_order": False})
         return self.cleanup.enter_context(opened)
-
-    def another_database(self) -> PrivateDatabase:
-        with reading():
-            connection = self.cleanup.enter_context(self._instance.cursor())
-            return self.watching(PrivateDatabase(self.journal, connection))
 
     def borrow(self, relation: Any) -> BorrowedDatabase:
         return self.watching(BorrowedDatabase(relation, self.journal))
