@@ -89,7 +89,7 @@ def test_every_shape_of_term(model, options):
 )
 def test_every_covariance(options):
     model = "y ~ x1 + town + kind:x2" + IV
-    found, expected, formed = both_ways(lambda: iv.gmm(DATA, model, compute="arrow", **options))
+    found, expected, formed = both_ways(lambda: iv.gmm(DATA, model, **options))
     assert len(formed) >= 2
     assert max(formed) < 10
     assert_same_fit(found, expected)

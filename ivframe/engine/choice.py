@@ -18,7 +18,8 @@ class Work:
 
     `groups_to_sort` is for keys that the streaming kernel would have to sort by: how many
     distinct values they have in the first rows. Work that `needs_numpy` inverts a matrix for each
-    pattern of observed equations, or evaluates a likelihood, which SQL cannot.
+    pattern of observed equations, or evaluates a likelihood, which SQL cannot. Work that
+    `is_sparse` has dummies that only the streaming kernel can sum by level.
     """
 
     rows: int
@@ -30,6 +31,7 @@ class Work:
     groups_to_sort: int | None = None
     lags: int | None = None
     needs_numpy: bool = False
+    is_sparse: bool = False
 
 
 def choose_kernel(compute: Compute, work: Work) -> Literal["sql", "arrow"]:
@@ -40,7 +42,7 @@ def choose_kernel(compute: Compute, work: Work) -> Literal["sql", "arrow"]:
         return "arrow"
     if compute != "auto":
         return compute
-    if work.is_kept or work.lags is not None:
+    if work.is_kept or work.is_sparse or work.lags is not None:
         return "arrow"
     is_narrow = work.width <= _NARROW
     if not work.is_grouped:

@@ -18,6 +18,7 @@ from ivframe.engine.moments.kernel import StoredKernel, StoredSums
 from ivframe.engine.opening import Rows
 from ivframe.engine.spark.effects import fill_tally
 from ivframe.engine.spark.kernel import SparkKernel, choose_on_spark
+from ivframe.engine.sparse_scores import sparse_sets
 from ivframe.engine.sql_kernel import SqlKernel, read_partners
 from ivframe.engine.sums import (
     Extent,
@@ -100,6 +101,7 @@ class Scanner:
             combinations=len(scores.combinations),
             is_grouped=bool(keys),
             needs_numpy=bool(scores.mixing or scores.derivation),
+            is_sparse=bool(sparse_sets(scores)),
             groups_to_sort=math.prod(self._distinct[key] for key in keys) if needs_sort else None,
             lags=grouping.lags.last_lag(self.extent.periods) if grouping.lags else None,
         )
