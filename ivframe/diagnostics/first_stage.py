@@ -15,6 +15,7 @@ some combination of the endogenous regressors is unexplained, so the model is no
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
@@ -124,12 +125,16 @@ def strength(form: ReducedForm, force_nonrobust: bool, is_liml: bool) -> Strengt
 
 def stock_yogo(n_endogenous: int, n_excluded: int) -> list[tuple[str, float, float]]:
     """Empty outside the published tables."""
-    rows = [
-        row for row in rows_of("stock_yogo") if row[1:3] == [str(n_endogenous), str(n_excluded)]
-    ]
-    return [
-        (criterion, float(tolerance), float(value)) for criterion, _, _, tolerance, value in rows
-    ]
+    return list(_stock_yogo_tables().get((n_endogenous, n_excluded), []))
+
+
+@cache
+def _stock_yogo_tables() -> dict[tuple[int, int], list[tuple[str, float, float]]]:
+    tables: dict[tuple[int, int], list[tuple[str, float, float]]] = {}
+    for criterion, n_endogenous, n_excluded, tolerance, value in rows_of("stock_yogo"):
+        rows = tables.setdefault((int(n_endogenous), int(n_excluded)), [])
+        rows.append((criterion, float(tolerance), float(value)))
+    return tables
 
 
 class _Statistics:

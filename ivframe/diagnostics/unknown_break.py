@@ -10,6 +10,7 @@ covariance follows from that of the products. One ordered scan thus serves every
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -131,8 +132,9 @@ class _Search:
         self.first, self.last = min(self.first, counts[dates[0]]), counts[dates[-1]]
         wald, rss = self._statistics(running, slice(dates[0], dates[-1] + 1))
         stretches = (counts[dates] * _STRETCHES // self._n).astype(int)
-        for stretch in np.unique(stretches).tolist():
-            best = int(np.where(stretches == stretch, wald, -np.inf).argmax())
+        highest_first = np.argsort(-wald, kind="stable")
+        found, firsts = np.unique(stretches[highest_first], return_index=True)
+        for stretch, best in zip(found.tolist(), highest_first[firsts].tolist(), strict=True):
             if stretch not in self.peaks or wald[best] > self.peaks[stretch][1]:
                 self.peaks[stretch] = (running.time(dates[best]), float(wald[best]))
         self.wald.add(wald)
@@ -155,7 +157,7 @@ class _Search:
         regimes = list(zip(grams, fitted, self._regressors, strict=True))
         information = np.add(*(f.mT @ gram @ x for gram, f, x in regimes))
         require(
-            np.linalg.eigvalsh(information)[:, 0] > _ZERO_EIGENVALUE * self._weakest,
+            _exceeds(information, _ZERO_EIGENVALUE * self._weakest * np.eye(information.shape[1])),
             "on one side of it a term is collinear or has no instrument",
         )
         inverse = np.linalg.inv(information)
@@ -179,9 +181,8 @@ class _Search:
             cross = gap @ running.across[dates] @ late.mT
             covariance = gap @ running.within[dates] @ gap.mT + late @ self._whole @ late.mT
             covariance += cross + cross.mT
-            root = np.linalg.inv(np.linalg.cholesky(unadjusted))
             require(
-                np.linalg.eigvalsh(root @ covariance @ root.mT)[:, 0] > 1e-9,
+                _exceeds(covariance, 1e-9 * unadjusted),
                 "the covariance of the changes is not positive definite, as with too few clusters",
             )
         weighted = np.linalg.solve(covariance, shift[:, own, None])[..., 0]
@@ -203,7 +204,7 @@ class _Search:
         weights += (rows != columns) * influence[..., columns] * residual[:, None, rows]
         return weights
 
-    @property
+    @cached_property
     def _weakest(self) -> float:
         """The least information in the whole sample, against which a regime's is judged."""
         return float(np.linalg.svd(self._problem.first_stage, compute_uv=False)[-1] ** 2)
@@ -221,3 +222,11 @@ class _Search:
                 f"The shortest regime would have {counted(self.fewest, 'observation')} for "
                 f"{needed} coefficients. Give a larger trim=."
             )
+
+
+def _exceeds(matrices: Floats, floor: Floats) -> Booleans:
+    """Whether each less `floor` is positive definite. Cholesky is quicker, but names no culprit."""
+    try:
+        return np.asarray(np.isfinite(np.linalg.cholesky(matrices - floor)[:, -1, -1]))
+    except np.linalg.LinAlgError:
+        return np.linalg.eigvalsh(matrices - floor)[:, 0] > 0

@@ -89,6 +89,13 @@ def weak_robust(form: ReducedForm, values: Floats, level: float, journal: Journa
     return attempt(replace(form, covariance=mended))
 
 
+def _pseudo_inverses(matrices: Floats) -> Floats:
+    if matrices.shape[1] > 1:
+        return np.asarray(np.linalg.pinv(matrices), dtype=np.float64)
+    # The search for a set calls this thousands of times, where an SVD would dominate.
+    return 1 / np.where(matrices == 0, np.inf, matrices)
+
+
 class _Tests:
     def __init__(self, form: ReducedForm, journal: Journal) -> None:
         self._form, self._problem = form, form.problem
@@ -223,7 +230,7 @@ class _Tests:
         information = purged.mT @ weights @ purged
         if self._k2 == self._p:
             return _Parts(ar, ar, score, information, None)
-        k, rank = np.vecdot(score, np.matvec(np.linalg.pinv(information), score)), None
+        k, rank = np.vecdot(score, np.matvec(_pseudo_inverses(information), score)), None
         if self._has_clr:
             other = others[..., 0]
             cross = np.einsum("niaj,na->nij", with_null, other)
