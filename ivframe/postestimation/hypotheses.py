@@ -36,7 +36,7 @@ class Combined:
 
 
 def joint_test(coefficients: Coefficients, texts: Sequence[str]) -> Tested:
-    hypotheses = [each for text in texts for each in parse_hypotheses(text, coefficients.names)]
+    hypotheses = parse_hypotheses(texts, coefficients.names)
     rows = _at_estimates(hypotheses, coefficients)
     kept = _independent(hypotheses, coefficients)
     if not kept:

@@ -12,8 +12,7 @@ from scipy.linalg import block_diag
 
 from ivframe.arrays import Floats
 from ivframe.errors import DataError, OptionError, suggestion
-from ivframe.estimators.iteration import Start as Start
-from ivframe.estimators.iteration import start_by_name
+from ivframe.estimators.iteration import Start, start_by_name
 from ivframe.estimators.matrices import upper_inverse
 from ivframe.estimators.probit.problem import ANCILLARY, LNSIGMA, ProbitProblem
 from ivframe.formula import Name, Names

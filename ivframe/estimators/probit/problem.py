@@ -11,6 +11,7 @@ from ivframe.engine import Held, Sample, Stream
 from ivframe.errors import DataError, FormulaError, IdentificationError, counted, listing
 from ivframe.estimators.probit.likelihood import Likelihood
 from ivframe.estimators.problem import Problem, pose
+from ivframe.formula.limits import check_coefficient_count
 from ivframe.journal import Journal
 
 LNSIGMA, ANCILLARY = "lnsigma", "ancillary"
@@ -74,6 +75,7 @@ def pose_probit(samples: list[Sample], journal: Journal) -> ProbitProblem:
     groups = [residuals.T @ vectors, mean.regressors.T @ vectors, terms, vectors[:count]]
     combinations = np.vstack([root * np.vstack(groups), sample.as_read(sample.roles.dependent)])
     likelihood = Likelihood(len(endogenous), len(mean.terms), len(terms), count, root**2)
+    check_coefficient_count(likelihood.size)
     if sample.nobs <= likelihood.size:
         raise IdentificationError(
             f"There are too few rows: {counted(sample.nobs, 'observation')} for "

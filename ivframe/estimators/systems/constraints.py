@@ -21,7 +21,7 @@ class Constraints:
 
 
 def read_constraints(texts: Sequence[str], names: Names, journal: Journal) -> Constraints:
-    constraints = [constraint for text in texts for constraint in parse_hypotheses(text, names)]
+    constraints = parse_hypotheses(texts, names)
     count = len(names.all)
     rows = linearised(constraints, names, np.zeros(count))
     space, kept = RowSpace(rows[:0]), []
