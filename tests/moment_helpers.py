@@ -8,13 +8,6 @@ import ivframe as iv
 COLUMNS = ["y", "d", "x1", "x2", "z1", "z2", "z3"]
 EVERYTHING = {"robust": True, "cluster": ["g", "h"]}
 VCOVS = ["unadjusted", "robust", "cluster", "two-way"]
-WEIGHTS = {
-    "unweighted": {},
-    "analytic": {"weights": "w"},
-    "frequency": {"weights": "count", "weight_type": "frequency"},
-    "probability": {"weights": "w", "weight_type": "probability"},
-    "importance": {"weights": "w", "weight_type": "importance"},
-}
 
 
 def table_of(source, columns=COLUMNS, **options):

@@ -16,6 +16,7 @@ from helpers import (
     matrix,
     panel_data,
 )
+from thrift import in_pairs
 
 import ivframe as iv
 from ivframe.engine.effects import cells, equations, preconditioner, rank
@@ -72,6 +73,7 @@ def either_cells(request, monkeypatch):
         monkeypatch.setattr(equations, "_MOST_PRODUCTS", 0)
 
 
+@in_pairs
 @pytest.mark.parametrize(
     "effects", [["a"], ["b", "a"], ["c", "a", "b"], ["b^c", "a", "c"]], ids=str
 )
@@ -117,6 +119,7 @@ def test_cue_is_that_of_the_demeaned_data(compute):
     assert_same_slopes(fit, expected, DATA.height / (DATA.height - 24), 1e-7)
 
 
+@in_pairs
 @pytest.mark.parametrize("estimator", [iv.tsls, iv.liml, iv.gmm])
 @pytest.mark.parametrize(
     "options", [{"vcov": "unadjusted"}, {"vcov": "robust"}, {"cluster": "g"}], ids=str
@@ -226,6 +229,7 @@ def test_three_effects_too_large_for_their_exact_rank(monkeypatch):
     assert "three or more effects" in str(bounded)
 
 
+@in_pairs
 @pytest.mark.parametrize("seed", range(4))
 def test_singletons_are_dropped_again_and_again(seed, compute, either_size):
     rng, n = np.random.default_rng(seed), DATA.height

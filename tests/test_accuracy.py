@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 import pytest
 from helpers import COVARIANCES, ESTIMATORS, MODEL, assert_close, assert_same_fit
+from thrift import in_pairs
 
 import ivframe as iv
 
@@ -58,6 +59,7 @@ def test_polynomials_against_exact_arithmetic(compute, either_size, degree, leas
     assert digits(list(fit.coef.values()), exact_least_squares(X, y)) >= least_digits
 
 
+@in_pairs
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("covariance", ["unadjusted", "robust", "cluster", "bartlett"])
 def test_shifts_and_scales_change_only_what_they_must(data, compute, estimator, covariance):
@@ -138,6 +140,7 @@ def test_collinearity_at_a_million_rows(compute):
     )
 
 
+@in_pairs
 @pytest.mark.parametrize("estimator", ["tsls", "liml", "gmm", "cue"])
 @pytest.mark.parametrize(
     ("model", "extra"),

@@ -12,6 +12,7 @@ import polars as pl
 import pytest
 from helpers import IN_TIME, MODEL, assert_close, assert_same_fit, panel_data
 from polars.testing import assert_frame_equal
+from thrift import in_pairs
 
 import ivframe as iv
 from ivframe.cli import main
@@ -53,6 +54,7 @@ def purposes(grouped):
     return grouped.explain().tidy()["purpose"].to_list()
 
 
+@in_pairs
 @pytest.mark.parametrize(
     "weights", [{}, {"weights": "w"}, {"weights": "count", "weight_type": "frequency"}], ids=str
 )

@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 from helpers import COVARIANCES, MODEL, assert_close, assert_same_fit
 from scipy.optimize import minimize
+from thrift import in_pairs
 
 import ivframe as iv
 from ivframe.estimators import cue
@@ -82,6 +83,7 @@ def test_unadjusted_cue_has_limls_coefficients(data):
     assert iv.cue(data, MODEL, vcov="unadjusted").coef == pytest.approx(iv.liml(data, MODEL).coef)
 
 
+@in_pairs
 @pytest.mark.parametrize("covariance", ["unadjusted", "robust", "cluster", "bartlett"])
 @pytest.mark.parametrize("center", [False, True])
 def test_wide_models_reach_the_same_minimum(data, compute, monkeypatch, covariance, center):

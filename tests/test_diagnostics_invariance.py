@@ -12,6 +12,7 @@ import polars as pl
 import pytest
 from helpers import COVARIANCES, IN_TIME, MODEL, assert_close, panel_data
 from naive_systems import SIMULTANEOUS_SYSTEM, SYSTEM, system_data
+from thrift import in_pairs
 
 import ivframe as iv
 from ivframe.cli import main
@@ -35,15 +36,15 @@ def numbers(fit, breaks=True):
     return np.concatenate([part.fill_null(-1).to_numpy().ravel() for part in parts])
 
 
+@in_pairs
 @some_covariances
-def test_any_source_order_or_kernel(options, compute, streamed, tmp_path):
+@pytest.mark.parametrize("is_relation", [False, True])
+def test_any_source_order_or_kernel(options, is_relation, compute, streamed, tmp_path):
     expected = numbers(iv.tsls(DATA, MODEL, **options))
     DATA.reverse().write_parquet(path := tmp_path / "data.parquet")
     with duckdb.connect() as connection:
-        for source in (path, connection.read_parquet(str(path))):
-            assert_close(
-                numbers(iv.tsls(source, MODEL, compute=compute, **options)), expected, 1e-8
-            )
+        source = connection.read_parquet(str(path)) if is_relation else path
+        assert_close(numbers(iv.tsls(source, MODEL, compute=compute, **options)), expected, 1e-8)
 
 
 @some_covariances
@@ -105,6 +106,7 @@ def test_cluster_dummies_leave_every_instrument_test(estimator):
     assert_close(dummies.filter(unscaled)["statistic"], demeaned.filter(unscaled)["statistic"])
 
 
+@in_pairs
 @pytest.mark.parametrize(
     "as_time",
     [
@@ -233,6 +235,7 @@ SCANNING = {
 }
 
 
+@in_pairs
 @pytest.mark.parametrize("test", SCANNING.values(), ids=SCANNING)
 @pytest.mark.parametrize("change", [pl.col("z3").reverse(), pl.col("t") + 1])
 def test_a_source_that_changed_since_the_fit(test, change, compute, either_size, tmp_path):

@@ -8,6 +8,7 @@ from helpers import COVARIANCES, IN_TIME, assert_close, assert_same_fit, panel_d
 from naive_diagnostics import NaiveTests
 from naive_systems import SIMULTANEOUS, SIMULTANEOUS_SYSTEM, NaiveSystem, system_data
 from scipy.linalg import block_diag
+from thrift import in_pairs
 
 import ivframe as iv
 
@@ -34,7 +35,14 @@ CASES = [
     *(("two", c, "analytic") for c in ("unadjusted", "robust", "cluster", "bartlett")),
     *(("one", c, "frequency") for c in ("unadjusted", "robust", "cluster", "driscoll-kraay")),
 ]
-every_case = pytest.mark.parametrize("case", CASES, ids="-".join)
+
+
+def on_kernels(cases, widest):
+    """A kernel sees products and not models, so SQL takes each covariance and weight once."""
+    distinct = {case[1:]: case for case in sorted(cases, key=lambda case: case[0] == widest)}
+    pairs = [*((case, "arrow") for case in cases), *((case, "sql") for case in distinct.values())]
+    ids = ["-".join((*case, compute)) for case, compute in pairs]
+    return pytest.mark.parametrize(("case", "compute"), pairs, ids=ids)
 
 
 def fit_of(case, estimator=iv.tsls, **options):
@@ -56,9 +64,18 @@ def assert_statistics(result, expected, rtol=1e-8):
     assert_close(list(got.values()), list(expected.values()), rtol)
 
 
+@cache
+def tsls_of(case, compute):
+    """Its tests share the scan for the reduced forms."""
+    return fit_of(case, compute=compute)
+
+
+every_case = on_kernels(CASES, "two")
+
+
 @every_case
 def test_endogeneity_and_overid(case, compute):
-    fit, naive = fit_of(case, compute=compute), naive_of(case)
+    fit, naive = tsls_of(case, compute), naive_of(case)
     forced = {"force_weights": case[2] == "analytic"}
     assert_statistics(fit.endogeneity(**forced), naive.endogeneity())
     assert_statistics(fit.overid(**forced), naive.overid())
@@ -72,6 +89,7 @@ def test_endogeneity_and_overid(case, compute):
     assert_statistics(gmm.endogeneity(**forced), {"c": naive.c(everything)})
 
 
+@in_pairs
 @pytest.mark.parametrize("covariance", ["bartlett", "driscoll-kraay"])
 @pytest.mark.parametrize("prewhiten", [0, 1, 3])
 def test_prewhitening(covariance, prewhiten, compute, either_size):
@@ -104,7 +122,7 @@ def test_after_liml(options):
 
 @every_case
 def test_first_stage(case, compute):
-    stage, naive = fit_of(case, compute=compute).first_stage(force_nonrobust=True), naive_of(case)
+    stage, naive = tsls_of(case, compute).first_stage(force_nonrobust=True), naive_of(case)
     for j, row in enumerate(stage.tidy().to_dicts()):
         expected = naive.stage(j)
         assert_close([row[name] for name in expected], list(expected.values()), 1e-8)
@@ -131,7 +149,7 @@ def test_the_first_stage_regressions_are_ols_with_the_same_options(case):
 def test_weak_robust(case, compute):
     naive = naive_of(case)
     values = dict(zip(MODELS[case[0]]["endog"], (0.4, 0.1), strict=False))
-    result = fit_of(case, compute=compute).weak_robust(values)
+    result = tsls_of(case, compute).weak_robust(values)
     expected, p_value = naive.weak_robust(np.array(list(values.values())))
     assert_statistics(result, expected)
     assert result.tidy()["p_value"][2] == (p_value and pytest.approx(p_value, rel=1e-7, abs=1e-14))
@@ -145,7 +163,7 @@ BREAK_CASES = [
 ]
 
 
-@pytest.mark.parametrize("case", [c for c in BREAK_CASES if c[:2] != ("ols", "auto")], ids="-".join)
+@on_kernels([case for case in BREAK_CASES if case[:2] != ("ols", "auto")], "one")
 @pytest.mark.parametrize("is_partial", [False, True])
 def test_breaks(case, is_partial, compute):
     fit, naive = fit_of(case, compute=compute, small=is_partial), naive_of(case)
@@ -161,6 +179,7 @@ def test_breaks(case, is_partial, compute):
     assert result.break_at == date
 
 
+@in_pairs
 @pytest.mark.parametrize("covariance", ["unadjusted", "robust", "two-way", "parzen"])
 @pytest.mark.parametrize("is_series", [False, True])
 def test_running_sums_cross_batches(covariance, is_series, compute, streamed, monkeypatch):
@@ -174,6 +193,7 @@ def test_running_sums_cross_batches(covariance, is_series, compute, streamed, mo
     assert result.break_at == date
 
 
+@in_pairs
 @pytest.mark.parametrize("vcov", ["unadjusted", "robust", iv.Cluster("g")])
 @pytest.mark.parametrize("constrained", [False, True])
 def test_hansens_j_after_3sls(vcov, constrained, compute):

@@ -41,8 +41,9 @@ def assert_sizes(tests, dependence, strength=1.0, endogeneity=0.0, expected=0):
         data = simulated(rng, dependence, strength, endogeneity)
         for number, result in enumerate(tests(data, {**OPTIONS[dependence], "time": "t"})):
             table = result if isinstance(result, pl.DataFrame) else result.tidy()
-            for name, p_value in table.drop_nulls("p_value").select("test", "p_value").rows():
-                rejections[number, name].append(p_value < 0.05)
+            for name, p_value in zip(table["test"], table["p_value"], strict=True):
+                if p_value is not None:
+                    rejections[number, name].append(p_value < 0.05)
     sizes = {name: np.mean(each) for name, each in rejections.items()}
     assert len(sizes) == expected
     assert {name: size for name, size in sizes.items() if abs(size - 0.05) > MARGIN} == {}

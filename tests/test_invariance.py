@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from helpers import COVARIANCES, ESTIMATORS, MODEL, assert_same_fit, panel_data
+from thrift import in_pairs
 
 import ivframe as iv
 from ivframe.engine import totals
@@ -36,6 +37,7 @@ def test_the_scale_of_analytic_weights(seed):
     assert_same_fit(fit(data.with_columns(pl.col("w") * 10 ** rng.uniform(-40, 40))), fit(data))
 
 
+@in_pairs
 @pytest.mark.parametrize("seed", SEEDS)
 def test_missing_values_in_different_rows_give_one_sample(seed, compute, either_size):
     data, fit, rng = drawn(seed)
@@ -55,6 +57,7 @@ def test_missing_values_in_different_rows_give_one_sample(seed, compute, either_
     assert got.glance()["n_dropped"].item() == dropped.sum()
 
 
+@in_pairs
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize(
     "options",
@@ -72,6 +75,7 @@ def test_frequency_weights_are_repeated_rows(compute, estimator, options):
     assert_same_fit(fit, ESTIMATORS[estimator](repeated, MODEL, **options))
 
 
+@in_pairs
 @pytest.mark.parametrize(
     "dtype",
     [pl.Int8, pl.UInt16, pl.Int32, pl.Int128, pl.Float32, pl.Decimal(12, 0), pl.Decimal(12, 3)],
@@ -93,6 +97,7 @@ def test_an_int32_squared_does_not_wrap(data, compute):
     assert_same_fit(fit, iv.ols(doubles, "y ~ I(n * n) + n:region"))
 
 
+@in_pairs
 @pytest.mark.parametrize(
     "relabel",
     [

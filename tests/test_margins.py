@@ -8,10 +8,12 @@ import pytest
 import statsmodels.formula.api as smf
 from helpers import MODEL, assert_close, matrix, panel_data
 from naive_systems import SYSTEM, system_data
-from scipy.stats import chi2, f, norm
+from scipy.special import ndtr
+from scipy.stats import chi2, f
 from statsmodels.stats.multitest import multipletests
 from statsmodels.stats.weightstats import DescrStatsW
 from test_systems_invariance import IN_UNITS, long_table, wide_system
+from thrift import in_pairs
 
 import ivframe as iv
 from ivframe.journal import Journal
@@ -21,16 +23,20 @@ DATA = panel_data().with_columns(x2=pl.when(pl.col("g") > 1).then("x2"))
 USED = DATA.drop_nulls().filter(pl.col("z4") < 1.5)
 RICH = "y ~ x1 + I(x1^2) + kind + kind:x1 + log(w):x2 + [d ~ z1 + z2]"
 FIT = iv.tsls(DATA, RICH, weights="count", cluster="h", where="z4 < 1.5")
+RMSE = FIT.glance()["rmse"][0]
 STATISTICS = [{}, *({"statistic": s, "lower": -1, "upper": "w"} for s in ("pr", "e", "ystar"))]
+
+
+def columns_of(rows):
+    numbers = {name: rows[name].to_numpy() for name in ("x1", "x2", "w", "d", "count")}
+    return numbers | {kind: (rows["kind"] == kind).to_numpy() for kind in "bc"}
 
 
 def naive_margin(b, rows, statistic="xb", lower=None, upper=None, at_means=False, **fixed):
     """With complex `b` too. A value in `fixed` may be a function of the column."""
-    v = {name: rows[name].to_numpy() for name in ("x1", "x2", "w", "d", "kind")}
-    v |= {"b": v["kind"] == "b", "c": v["kind"] == "c"}
-    weights = rows["count"].to_numpy()
+    v, weights = dict(rows), rows["count"]
     if at_means:
-        v = {name: np.average(x, weights=weights) for name, x in v.items() if name != "kind"}
+        v = {name: np.average(x, weights=weights) for name, x in v.items()}
     if kind := fixed.pop("kind", None):
         v |= {"b": kind == "b", "c": kind == "c"}
     high = upper and v[upper]
@@ -49,11 +55,12 @@ def naive_margin(b, rows, statistic="xb", lower=None, upper=None, at_means=False
     ]
     value = xb = sum(slope * column for slope, column in zip(b, columns, strict=True))
     if statistic != "xb":
-        s = FIT.glance()["rmse"][0]
+        s = RMSE
         low, top = (lower - xb) / s, (high - xb) / s
-        inside = norm.cdf(top) - norm.cdf(low)
-        mean = xb + s * (norm.pdf(low) - norm.pdf(top)) / inside
-        censored = lower * norm.cdf(low) + inside * mean + high * norm.sf(top)
+        inside = ndtr(top) - ndtr(low)
+        densities = (np.exp(-(low**2) / 2) - np.exp(-(top**2) / 2)) / np.sqrt(2 * np.pi)
+        mean = xb + s * densities / inside
+        censored = lower * ndtr(low) + inside * mean + high * ndtr(-top)
         value = {"pr": inside, "e": mean, "ystar": censored}[statistic]
     return np.average(value + 0 * weights, weights=weights)
 
@@ -80,29 +87,30 @@ def assert_margins(result, functions):
     )
 
 
+@in_pairs
 @pytest.mark.parametrize("at_means", [False, True])
 @pytest.mark.parametrize("options", STATISTICS, ids=lambda o: o.get("statistic", "xb"))
 def test_margins_and_effects(options, at_means, either_size):
-    o = {**options, "at_means": at_means}
-    assert_margins(FIT.margins(**o), [lambda b: naive_margin(b, USED, **o)])
+    o, used = {**options, "at_means": at_means}, columns_of(USED)
+    assert_margins(FIT.margins(**o), [lambda b: naive_margin(b, used, **o)])
     cells = [(x, kind) for x in (-1, 0.5) for kind in "abc"]
     result = FIT.margins("kind", at={"x1": [-1, 0.5]}, **o)
     assert result.tidy().select("x1", "kind").rows() == cells
     assert_margins(
-        result, [lambda b, x=x, k=k: naive_margin(b, USED, x1=x, kind=k, **o) for x, k in cells]
+        result, [lambda b, x=x, k=k: naive_margin(b, used, x1=x, kind=k, **o) for x, k in cells]
     )
     effects = [
-        lambda b: slope_in("x1", b, USED, **o),
+        lambda b: slope_in("x1", b, used, **o),
         *(
-            lambda b, k=k: naive_margin(b, USED, kind=k, **o) - naive_margin(b, USED, kind="a", **o)
+            lambda b, k=k: naive_margin(b, used, kind=k, **o) - naive_margin(b, used, kind="a", **o)
             for k in "bc"
         ),
-        *(lambda b, name=name: slope_in(name, b, USED, **o) for name in ("w", "x2", "d")),
+        *(lambda b, name=name: slope_in(name, b, used, **o) for name in ("w", "x2", "d")),
     ]
     result = FIT.margins(dydx="*", **o)
     assert result.tidy()["term"].to_list() == ["x1", "kind[b]", "kind[c]", "w", "x2", "d"]
     assert_margins(result, effects)
-    groups = [USED.filter(region=region) for region in (1, 2, 3, 4)]
+    groups = [columns_of(USED.filter(region=region)) for region in (1, 2, 3, 4)]
     result = FIT.margins(dydx="x1", over="region", at={"x1": 1}, **o)
     assert_margins(
         result, [lambda b, rows=rows: slope_in("x1", b, rows, x1=1, **o) for rows in groups]

@@ -8,8 +8,8 @@ import duckdb
 import numpy as np
 import polars as pl
 import pytest
-from helpers import COVARIANCES, ESTIMATORS, MODEL, assert_close, assert_same_fit
-from moment_helpers import COLUMNS, VCOVS, WEIGHTS, assert_fits_as_rows, table_of
+from helpers import COVARIANCES, ESTIMATORS, MODEL, WEIGHTS, assert_close, assert_same_fit
+from moment_helpers import COLUMNS, VCOVS, assert_fits_as_rows, table_of
 from polars.testing import assert_frame_equal
 from test_reference import CASES, load
 

@@ -4,8 +4,8 @@ from datetime import date, datetime
 
 import polars as pl
 import pytest
-from helpers import MODEL, assert_same_fit
-from moment_helpers import COLUMNS, WEIGHTS, assert_fits_as_rows, days, table_of
+from helpers import MODEL, WEIGHTS, assert_same_fit
+from moment_helpers import COLUMNS, assert_fits_as_rows, days, table_of
 
 import ivframe as iv
 

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 import pytest
 import sqlglot
-from helpers import MODEL, assert_same_fit
-from moment_helpers import COLUMNS, EVERYTHING, WEIGHTS, assert_fits_as_rows, days, table_of
+from helpers import MODEL, WEIGHTS, assert_same_fit
+from moment_helpers import COLUMNS, EVERYTHING, assert_fits_as_rows, days, table_of
 
 import ivframe as iv
 from ivframe.engine.moments.dialects import DIALECTS

@@ -1,5 +1,7 @@
 """`predict`, `expr`, `to_sql` and `predictnl`, against each other and the rows."""
 
+from functools import cache
+
 import duckdb
 import numpy as np
 import polars as pl
@@ -40,6 +42,12 @@ STATISTICS = [
 ]
 
 
+@cache
+def fit_of(name):
+    model, settings = FITS[name]
+    return iv.tsls(DATA, model, **settings)
+
+
 def numbers(result):
     frame = result if isinstance(result, pl.DataFrame) else result.to_frame()
     frame = frame.unnest(pl.selectors.struct())
@@ -50,7 +58,7 @@ def numbers(result):
 def assert_three_agree(fit, data, **options):
     expected = numbers(fit.predict(**options))
     assert np.isfinite(expected).mean() > 0.3
-    with duckdb.connect() as connection:
+    with duckdb.cursor() as connection:
         connection.register("rows", data.with_row_index("i").to_arrow())
         from_sql = connection.sql(f"SELECT {fit.to_sql(**options)} AS p FROM rows ORDER BY i").pl()
     for found in (from_sql, data.lazy().select(fit.expr(**options)).collect()):
@@ -61,8 +69,7 @@ def assert_three_agree(fit, data, **options):
 @pytest.mark.parametrize("options", STATISTICS, ids=lambda options: options["statistic"])
 @pytest.mark.parametrize("name", FITS)
 def test_predict_expr_and_sql_agree(name, options):
-    model, settings = FITS[name]
-    fit = iv.tsls(DATA, model, **settings)
+    fit, settings = fit_of(name), FITS[name][1]
     found = assert_three_agree(fit, DATA, **options)
     if options["statistic"] == "sample":
         assert found.sum() == fit.glance()["nobs"][0]
@@ -287,7 +294,7 @@ def test_predictnl_across_equations():
         ("predict(DATA.drop('d'))", "no column 'd'"),
         ("predict(DATA.with_columns(d=pl.col('kind')))", "'d' has type String"),
         ("predict(equation='z')", "not one of 'y'"),
-        ("predict('residuals')", "No data file"),
+        ("predict('residuals')", "takes the data first"),
         ("predictnl('exp(d)')", r"write _b\[x\]"),
         ("predictnl('_b[dd]')", "Did you mean 'd'"),
         ("predictnl('xb == \"a\"')", "Text can only be compared"),

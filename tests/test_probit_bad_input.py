@@ -4,8 +4,10 @@ import numpy as np
 import polars as pl
 import pytest
 from naive_probit import MODELS, probit_data
+from thrift import in_pairs
 
 import ivframe as iv
+from ivframe.engine import streaming
 
 Y, X1, X2, H = map(pl.col, ("y", "x1", "x2", "h"))
 DATA = probit_data().with_columns(
@@ -24,11 +26,13 @@ DATA = probit_data().with_columns(
 
 
 @pytest.fixture(params=["held", "scanned"])
-def either_way(request):
+def either_way(request, monkeypatch):
+    """As `not_held`, without its tiny batches: a failure can take hundreds of scans."""
     if request.param == "scanned":
-        request.getfixturevalue("not_held")
+        monkeypatch.setattr(streaming, "_CELLS_HELD", 1_000)
 
 
+@in_pairs
 @pytest.mark.parametrize(
     ("model", "message"),
     [

@@ -1,5 +1,7 @@
 """The probit against its likelihood on the rows, numerical derivatives and statsmodels."""
 
+from functools import cache
+
 import duckdb
 import mpmath
 import numpy as np
@@ -7,9 +9,9 @@ import polars as pl
 import pytest
 import statsmodels.formula.api as smf
 from helpers import assert_close, assert_same_covariance, matrix
+from naive import survey_linkage
 from naive_probit import MODELS, NaiveProbit, derivatives, probit_data
 from scipy.stats import norm
-from test_survey import linkage
 
 import ivframe as iv
 from ivframe.estimators.probit.likelihood import Likelihood, tails
@@ -63,6 +65,12 @@ def test_far_in_the_tails(v):
     np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-300)
 
 
+@cache
+def naive_information(name):
+    w = (DATA["w"] / DATA["w"].mean()).to_numpy()
+    return -NaiveProbit(fitted(name, weights="w"), DATA).hessian(w)
+
+
 @each_model
 def test_the_maximum_and_every_covariance(name, either_size):
     fit = fitted(name, weights="w")
@@ -74,14 +82,14 @@ def test_the_maximum_and_every_covariance(name, either_size):
     assert_close(row["loglik_marginal"] or 0, marginal)
     assert_close(row["bic"], len(naive.theta) * np.log(DATA.height) - 2 * row["loglik"])
 
-    bread, weighted = np.linalg.inv(-naive.hessian(w)), scores * w[:, None]
+    bread, weighted = np.linalg.inv(naive_information(name)), scores * w[:, None]
     g, h = (DATA[key].to_numpy()[:, None] == DATA[key].to_numpy() for key in "gh")
     survey = iv.Survey("h", "kind")
     links = {
         "robust": np.eye(DATA.height),
         iv.Cluster("g"): g,
         iv.Cluster("g", "h"): g | h,
-        survey: linkage(DATA, survey)[0],
+        survey: survey_linkage(DATA, survey)[0],
     }
     expected = {"opg": np.linalg.inv(scores.T @ weighted), "hessian": bread}
     expected |= {vcov: bread @ weighted.T @ x @ weighted @ bread for vcov, x in links.items()}

@@ -5,9 +5,10 @@ import numpy as np
 import polars as pl
 import pytest
 from helpers import MODEL, assert_close, assert_same_covariance, assert_same_fit, matrix, panel_data
-from naive import Naive
+from naive import Naive, survey_linkage
 from naive_systems import EQUATIONS, SYSTEM, NaiveSystem, system_data
 from scipy.stats import f, t
+from thrift import in_pairs
 
 import ivframe as iv
 from ivframe.cli import main
@@ -19,18 +20,7 @@ SAMPLING = {"weights": "w", "weight_type": "probability"}
 SURVEY = iv.Survey("psu", "kind", "size")
 
 
-def linkage(data, survey):
-    """The weight of each pair of rows in the variance, and the design's degrees of freedom."""
-    strata = data[survey.strata].to_numpy() if survey.strata else np.zeros(data.height)
-    psus = data[survey.psu].to_numpy() if survey.psu else np.arange(data.height)
-    same = strata[:, None] == strata
-    n = np.array([len(set(psus[row])) for row in same])
-    fpc = data[survey.fpc].to_numpy() if survey.fpc else 0 * n
-    scale = (1 - np.where(fpc > 1, n / np.maximum(fpc, 1), fpc)) * n / (n - 1)
-    links = same * scale * ((psus[:, None] == psus) - 1 / n)
-    return links, len(set(zip(strata, psus, strict=True))) - len(set(strata))
-
-
+@in_pairs
 @pytest.mark.parametrize("where", [None, "x1 > 0.6"])
 @pytest.mark.parametrize(
     "survey",
@@ -42,7 +32,7 @@ def test_the_linearised_variance(survey, where, compute, either_size):
     # Outside the subpopulation, a missing value does not take a PSU out of the design.
     data = DATA.with_columns(y=pl.when(inside).then("y"))
     fit = iv.tsls(data, MODEL, vcov=survey, where=where, compute=compute, **SAMPLING)
-    naive, (links, df) = Naive(DATA.filter(inside), weights="w"), linkage(DATA, survey)
+    naive, (links, df) = Naive(DATA.filter(inside), weights="w"), survey_linkage(DATA, survey)
     b, bread = naive.k_class(1)
     plain = naive.fitted(naive.X, naive.Z) @ bread * (naive.y - naive.X @ b)[:, None]
     influence = plain * naive.w[:, None]
@@ -83,7 +73,7 @@ def test_a_simple_random_sample_has_no_design_effect():
 def test_systems(method, compute):
     data = system_data(holes=0.1).with_columns(**DESIGN)
     fit = iv.suregub(data, SYSTEM, method=method, vcov=SURVEY, compute=compute, **SAMPLING)
-    links, df = linkage(data, SURVEY)
+    links, df = survey_linkage(data, SURVEY)
     assert_same_covariance(
         matrix(fit.vcov()), NaiveSystem(data, EQUATIONS, weights="w").fit(method, vcov=links)[1]
     )

@@ -9,9 +9,11 @@ import polars as pl
 import pytest
 from helpers import assert_close, assert_same_covariance, assert_same_fit, matrix
 from naive_systems import SIMULTANEOUS_SYSTEM, SYSTEM, system_data
+from thrift import in_pairs
 
 import ivframe as iv
 from ivframe.cli import main
+from ivframe.engine import widening
 
 pytestmark = pytest.mark.filterwarnings("ignore:The pairwise method")
 
@@ -25,6 +27,12 @@ ESTIMATORS = {
 }
 IN_UNITS = {"panel": "unit", "time": "t"}
 every_estimator = pytest.mark.parametrize("estimator", ESTIMATORS.values(), ids=ESTIMATORS)
+
+
+@pytest.fixture
+def in_pieces(streamed, monkeypatch):
+    """A long table is widened several periods at a time, where `streamed` takes one or two."""
+    monkeypatch.setattr(widening, "_CELLS_AT_A_TIME", 300)
 
 
 def long_table(wide, absent=True):
@@ -41,6 +49,7 @@ def wide_system(formula):
     return {str(i * 5): formula.format(y=f"y{i}", x=f"x{i}") for i in (1, 2, 3)}
 
 
+@in_pairs
 @pytest.mark.parametrize("method", ["pairwise", "gls"])
 @pytest.mark.parametrize("options", [{}, {"cluster": "g", "weights": "w", "small": True}])
 @pytest.mark.parametrize("system", [SYSTEM, ["y1 ~ 0 + x1", "y2 ~ x2 + kind"]])
@@ -112,6 +121,7 @@ def test_every_spelling_is_one_system():
     assert_same_fit(shared, iv.sureg(FULL, "(y1 y2 = x1 x2, noconstant)"))
 
 
+@in_pairs
 @every_estimator
 @pytest.mark.parametrize("formula", ["{y} ~ {x} + c", "{y} ~ log(abs({x})) + kind"])
 @pytest.mark.parametrize("options", [{}, {"cluster": "g", "weights": "w", "where": "t > 4"}])
@@ -125,7 +135,7 @@ def test_a_long_table_is_its_wide_form(estimator, formula, options, compute, eit
 
 @every_estimator
 @pytest.mark.parametrize("vcov", ["robust", iv.HAC(2), iv.DriscollKraay(2), iv.Cluster("t")])
-def test_a_long_table_with_lags_and_dates(estimator, vcov, streamed):
+def test_a_long_table_with_lags_and_dates(estimator, vcov, in_pieces):
     wide = HOLED.with_columns(t=datetime.date(2001, 1, 1) + pl.duration(days="t"))
     fit = estimator(long_table(wide, absent=False), "y ~ x + lag(x)", vcov=vcov, **IN_UNITS)
     expected = estimator(wide, wide_system("{y} ~ {x} + lag({x})"), vcov=vcov, time="t")
@@ -149,17 +159,20 @@ def test_units_are_in_sorted_or_enum_order():
         assert iv.sureg(data, "y ~ x", **IN_UNITS).sigma()["equation"].to_list() == expected
 
 
+@in_pairs
 @every_estimator
-def test_each_source_gives_the_same(estimator, compute, tmp_path, streamed):
-    for data, system, options in ((HOLED, SYSTEM, {}), (long_table(HOLED), "y x kind", IN_UNITS)):
-        options = {**options, "cluster": "g"}
-        expected = estimator(data, system, **options)
-        data.reverse().write_parquet(path := tmp_path / "data.parquet")
-        with duckdb.connect() as connection:
-            for source in (path, connection.read_parquet(str(path)), data.to_pandas()):
-                assert_same_fit(estimator(source, system, compute=compute, **options), expected)
+@pytest.mark.parametrize("is_long", [False, True])
+def test_each_source_gives_the_same(estimator, is_long, compute, tmp_path, in_pieces):
+    data, system = (long_table(HOLED), "y x kind") if is_long else (HOLED, SYSTEM)
+    options = {**(IN_UNITS if is_long else {}), "cluster": "g"}
+    expected = estimator(data, system, **options)
+    data.reverse().write_parquet(path := tmp_path / "data.parquet")
+    with duckdb.cursor() as connection:
+        for source in (path, connection.read_parquet(str(path)), data.to_pandas()):
+            assert_same_fit(estimator(source, system, compute=compute, **options), expected)
 
 
+@in_pairs
 @every_estimator
 @pytest.mark.parametrize("options", [{}, {"vcov": "robust", "small": True}, {"cluster": "g"}])
 def test_frequency_weights_repeat_rows(estimator, options, compute, either_patterns):
@@ -173,6 +186,7 @@ def test_frequency_weights_repeat_rows(estimator, options, compute, either_patte
     assert_close(*(each.independence().tidy()["statistic"] for each in (fit, expected)))
 
 
+@in_pairs
 @every_estimator
 @pytest.mark.parametrize("vcov", ["unadjusted", "robust"])
 def test_units_and_origins_do_not_matter(estimator, vcov, compute, either_patterns):

@@ -12,6 +12,7 @@ from naive_systems import (
     system_data,
 )
 from scipy.stats import chi2, f
+from thrift import in_pairs
 
 import ivframe as iv
 
@@ -52,6 +53,7 @@ def assert_matches(fit, expected, rtol=1e-9):
     assert_same_covariance(matrix(fit.sigma()), sigma, rtol)
 
 
+@in_pairs
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("covariance", COVARIANCES)
 @pytest.mark.parametrize("method", ["pairwise", "gls"])
@@ -66,6 +68,7 @@ def test_suregub(method, covariance, weights, compute, either_patterns):
         assert_close(list(fit.true_se.values()), np.sqrt(np.diag(naive.true_covariance)))
 
 
+@in_pairs
 @pytest.mark.parametrize("covariance", ["unadjusted", "cluster"])
 @pytest.mark.parametrize("method", ["pairwise", "gls"])
 def test_suregub_with_constraints(method, covariance, compute, streamed, either_patterns):
@@ -84,6 +87,7 @@ def test_each_variance_is_overwritten_as_in_the_published_loop(order):
     assert_matches(fit, NaiveSystem(HOLED, equations).fit("pairwise"))
 
 
+@in_pairs
 @pytest.mark.parametrize("covariance", COVARIANCES)
 @pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize(("iterate", "dfk"), [(False, False), (False, True), (True, True)])
@@ -96,6 +100,7 @@ def test_sureg(iterate, dfk, constrained, covariance, compute):
     assert_matches(fit, expected, 1e-7 if iterate else 1e-9)
 
 
+@in_pairs
 @pytest.mark.parametrize("covariance", ["unadjusted", "robust", "cluster"])
 @pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize(("method", "iterate"), [("3sls", False), ("3sls", True), ("2sls", False)])
