@@ -17,13 +17,13 @@ from pathlib import Path
 import data
 from harness import print_header, print_row
 
-MODEL = "y ~ x1 + lag(x1) + [d ~ z1 + z2 + lag(z1)]"
+MODEL = "y ~ lag(y) + [d ~ z1 + z2]"
 STARTS = 11
 IMPORT = (
     "import polars, time; t = time.perf_counter(); import ivframe; print(time.perf_counter() - t)"
 )
-# A prime, so that multiplying by it permutes the times.
-SHUFFLER = 1_000_000_007
+# A prime, so that multiplying by it scatters the times and repeats none.
+SHUFFLER = 2_654_435_761
 
 
 def start_up():
@@ -45,16 +45,14 @@ def start_up():
 
 
 def fit(rows, memory, folder):
-    """One file is read as often as it takes, each time with other periods, in no order."""
+    """One file is listed as often as it takes, and every row gets a period of its own."""
     import polars as pl
 
     import ivframe as iv
 
     size = min(rows, data.ROWS_PER_FILE)
-    file = pl.scan_parquet(data.files(size))
-    source = pl.concat(
-        file.with_columns((pl.col("t") + start) * SHUFFLER % rows) for start in range(0, rows, size)
-    )
+    listed = pl.scan_parquet(data.files(size) * (rows // size), row_index_name="row")
+    source = listed.with_columns(t=pl.col("row").cast(pl.Int64) * SHUFFLER % rows)
     with iv.resources(memory=memory, spill_folder=folder):
         started = time.perf_counter()
         found = iv.tsls(source, MODEL, vcov=iv.HAC(4), time="t")
