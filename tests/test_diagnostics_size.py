@@ -52,7 +52,7 @@ def assert_sizes(tests, dependence, strength=1.0, endogeneity=0.0, expected=0):
 @pytest.fixture
 def without_sets(monkeypatch):
     """`test_weak_robust.py` shows that the sets are what the tests accept."""
-    monkeypatch.setattr("ivframe.diagnostics.weak_robust._Tests.confidence_sets", lambda *_: {})
+    monkeypatch.setattr("ivframe.diagnostics.weak_robust.confidence_sets", lambda *_: {})
 
 
 @pytest.mark.parametrize("dependence", ["robust", "cluster", "hac"])

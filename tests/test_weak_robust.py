@@ -69,7 +69,7 @@ def test_a_set_is_exactly_what_its_test_accepts(vcov, strength, k, invalid, sign
     data, model = simulated(5, strength, k, invalid=invalid, sign=sign)
     fit = iv.tsls(data, model, vcov=vcov, time="t")
     sets = sets_of(fit.weak_robust(level=0.9))
-    monkeypatch.setattr("ivframe.diagnostics.weak_robust._Tests.confidence_sets", lambda *_: {})
+    monkeypatch.setattr("ivframe.diagnostics.weak_robust.confidence_sets", lambda *_: {})
     for name, intervals in sets.items():
         edges = np.ravel(intervals)
         assert (np.diff(edges) > 0).all()

@@ -4,7 +4,7 @@ These are the formulas of `kclass`, `weighting` and `estimate` with a leading ax
 without their special cases. A group that might meet one is left out, to be fitted on its own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -59,100 +59,145 @@ class _Regularity:
 
 
 def fit_batch(sums: GroupSums, estimator: Estimator, vcov: Choice, small: bool) -> Batch:
-    roles, n = sums.roles, sums.nobs
-    first, k1 = roles.exogenous.start, len(roles.exogenous)
-    count, terms = k1 + len(roles.instruments), [*roles.exogenous, *roles.endogenous]
-    k, constants, grams = len(terms), 1 - first, sums.grams[:, first:, first:]
-    squares = np.diagonal(grams, axis1=1, axis2=2)
-    # A column that barely differs from its shift may be a constant but for rounding.
-    varies = squares > 1e-20 * sums.grams[:, :1, 0] * sums.shifts[:, first:] ** 2
-    is_ordinary = varies & (squares < _ORDINARY_SQUARES) & (squares > 1 / _ORDINARY_SQUARES)
-    guard = _Regularity(is_ordinary.all(axis=1) & (n > len(sums.names)) & (count >= k))
-
-    # As in a `Problem`: orthonormal regressors, and what least squares leaves of the outcome.
-    coordinates = np.linalg.cholesky(guard.checked(grams)).mT
-    regressors, triangle = np.linalg.qr(coordinates[:, :, np.subtract(terms, first)])
-    ols = np.vecmat(coordinates[:, :, -1], regressors)
-    outcome = coordinates[:, :, -1] - np.matvec(regressors, ols)
-    fitted, unexplained = regressors[:, :count], regressors[:, count:]
-
-    excess = np.zeros(len(n))
+    problems = _Problems(sums)
     fuller = estimator.fuller if isinstance(estimator, KClass) else None
-    if fuller is not None:
-        if count > k:
-            unit = outcome / np.linalg.norm(outcome, axis=1, keepdims=True)
-            jointly = np.concatenate(
-                [regressors[:, k1:count, k1:], unit[:, k1:count, None]], axis=2
-            )
-            least = np.linalg.svd(np.nan_to_num(jointly), compute_uv=False)[:, -1] ** 2
-            excess = least / (1 - least)
-        excess -= fuller / (n - count)
-    curvature = fitted.mT @ fitted - excess[:, None, None] * unexplained.mT @ unexplained
-    inverse = np.linalg.inv(guard.checked(curvature, np.ones((len(n), k))))
-    shift = (1 + excess[:, None]) * np.matvec(inverse, np.vecmat(outcome[:, :count], fitted))
-    residual = outcome - np.matvec(regressors, shift)
+    solutions = problems.k_class(fuller)
+    if vcov != "unadjusted":
+        solutions = problems.with_sandwich(solutions, is_gmm=isinstance(estimator, Gmm))
+    if small:
+        factors = small_sample_factor(sums.nobs, len(problems.terms), solutions.clusters)
+        solutions = replace(solutions, covariance=solutions.covariance * factors[:, None, None])
+    statistics = problems.statistics(solutions, small)
+    values, errors = problems.in_units(solutions)
+    regular, names = problems.guard.regular, [sums.names[column] for column in problems.terms]
+    return Batch(regular, names, values[regular], errors[regular], statistics, small)
 
-    clusters, variance = None, np.vecdot(residual, residual) / n
-    if vcov == "unadjusted":
-        covariance = variance[:, None, None] * inverse
+
+@dataclass(frozen=True)
+class _Solutions:
+    """`covariance` is that of `shift`, and `inverse` is that of X'(I - k Mz) X."""
+
+    shift: Floats
+    inverse: Floats
+    covariance: Floats
+    j: Floats
+    kappa: Floats | None
+    clusters: Any = None
+
+
+class _Problems:
+    """As in a `Problem`: orthonormal regressors, and what least squares leaves of the outcome."""
+
+    def __init__(self, sums: GroupSums) -> None:
+        self._sums, roles, self._n = sums, sums.roles, sums.nobs
+        self._first = first = roles.exogenous.start
+        self._constants, self._k1 = 1 - first, len(roles.exogenous)
+        self._count = self._k1 + len(roles.instruments)
+        self.terms, grams = [*roles.exogenous, *roles.endogenous], sums.grams[:, first:, first:]
+        squares = np.diagonal(grams, axis1=1, axis2=2)
+        # A column that barely differs from its shift may be a constant but for rounding.
+        varies = squares > 1e-20 * sums.grams[:, :1, 0] * sums.shifts[:, first:] ** 2
+        is_ordinary = varies & (squares < _ORDINARY_SQUARES) & (squares > 1 / _ORDINARY_SQUARES)
+        is_identified = (self._n > len(sums.names)) & (self._count >= len(self.terms))
+        self.guard = _Regularity(is_ordinary.all(axis=1) & is_identified)
+
+        self._coordinates = coordinates = np.linalg.cholesky(self.guard.checked(grams)).mT
+        columns = coordinates[:, :, np.subtract(self.terms, first)]
+        self._regressors, self._triangle = np.linalg.qr(columns)
+        self._ols = np.vecmat(coordinates[:, :, -1], self._regressors)
+        self._outcome = coordinates[:, :, -1] - np.matvec(self._regressors, self._ols)
+        self._fitted = self._regressors[:, : self._count]
+
+    def k_class(self, fuller: float | None) -> _Solutions:
+        """With the unadjusted covariance, and Sargan's statistic."""
+        n, count, fitted = self._n, self._count, self._fitted
+        excess = np.zeros(len(n)) if fuller is None else self._liml_excess() - fuller / (n - count)
+        unexplained = self._regressors[:, count:]
+        curvature = fitted.mT @ fitted - excess[:, None, None] * unexplained.mT @ unexplained
+        inverse = np.linalg.inv(self.guard.checked(curvature, np.ones(curvature.shape[:2])))
+        target = np.vecmat(self._outcome[:, :count], fitted)
+        shift = (1 + excess[:, None]) * np.matvec(inverse, target)
+        residual = self._outcome - np.matvec(self._regressors, shift)
+        variance = np.vecdot(residual, residual) / n
         j = np.vecdot(residual[:, :count], residual[:, :count]) / variance
-    else:
-        to_basis = np.linalg.inv(coordinates)
+        kappa = None if fuller is None else 1 + excess
+        return _Solutions(shift, inverse, variance[:, None, None] * inverse, j, kappa)
+
+    def with_sandwich(self, found: _Solutions, is_gmm: bool) -> _Solutions:
+        """It takes a scan, for S at the residuals `found`."""
+        fitted, explained = self._fitted, self._outcome[:, : self._count]
+        moments, clusters = self._moments(found.shift)
+        weighted = np.linalg.solve(moments, fitted)
+        efficient = np.linalg.inv(self.guard.checked(fitted.mT @ weighted))
+        best = np.matvec(efficient, np.vecmat(explained, weighted))
+        j = _quadratic(explained - np.matvec(fitted, best), moments)
+        if is_gmm:
+            return replace(found, shift=best, covariance=efficient, j=j, clusters=clusters)
+        covariance = found.inverse @ fitted.mT @ moments @ fitted @ found.inverse
+        return replace(found, covariance=covariance, j=j, clusters=clusters)
+
+    def in_units(self, found: _Solutions) -> tuple[Floats, Floats]:
+        """The coefficients and their standard errors. Only the intercept has felt the centring."""
+        shifts, back = self._sums.shifts, np.linalg.inv(self._triangle)
+        back[:, : self._constants] -= np.vecmat(shifts[:, self.terms], back)[:, None]
+        values = np.matvec(back, self._ols + found.shift)
+        values[:, : self._constants] += shifts[:, -1:]
+        return values, np.sqrt(np.vecdot(back @ found.covariance, back))
+
+    def statistics(self, found: _Solutions, small: bool) -> list[Statistics]:
+        """Of the groups that are still regular after the last check, which is made here."""
+        sums, n, count, k = self._sums, self._n, self._count, len(self.terms)
+        constants, clusters = self._constants, found.clusters
+        of_slopes = self.guard.checked(found.covariance[:, constants:, constants:])
+        wald = _quadratic((self._ols + found.shift)[:, constants:], of_slopes)
+        rss = np.vecdot(self._outcome, self._outcome) + np.vecdot(found.shift, found.shift)
+        centred = self._coordinates[:, constants:, -1]
+        r2 = 1 - rss / np.vecdot(centred, centred)
+        rss *= 1.0 if sums.request.weights_count_rows else n / sums.grams[:, 0, 0]
+        dfs, tested = n - k if clusters is None else clusters - 1, k - constants
+
+        def of_group(i: int) -> Statistics:
+            nobs, df = int(n[i]), int(dfs[i])
+            overall = Test(wald[i] / max(tested, 1), tested, df) if small else Test(wald[i], tested)
+            return Statistics(
+                nobs=nobs,
+                n_dropped=int(sums.n_dropped[i]),
+                cluster_counts=() if clusters is None else (int(clusters[i]),),
+                n_params=k,
+                n_instruments=count,
+                df_resid=df,
+                rss=rss[i],
+                rmse=np.sqrt(rss[i] / (nobs - k * small)),
+                r2=r2[i],
+                adj_r2=1 - (1 - r2[i]) * (nobs - constants) / (nobs - k),
+                wald=overall if tested else None,
+                j=Test(found.j[i], count - k) if count > k else None,
+                kappa=None if found.kappa is None else found.kappa[i],
+            )
+
+        return list(map(of_group, np.flatnonzero(self.guard.regular).tolist()))
+
+    def _liml_excess(self) -> Any:
+        k1, count = self._k1, self._count
+        if count <= len(self.terms):
+            return 0.0
+        unit = self._outcome / np.linalg.norm(self._outcome, axis=1, keepdims=True)
+        jointly = np.concatenate([self._fitted[:, k1:, k1:], unit[:, k1:count, None]], axis=2)
+        least = np.linalg.svd(np.nan_to_num(jointly), compute_uv=False)[:, -1] ** 2
+        return least / (1 - least)
+
+    def _moments(self, shift: Floats) -> tuple[Any, Any]:
+        """N times S, and the numbers of clusters if there are any."""
+        first, count, to_basis = self._first, self._count, np.linalg.inv(self._coordinates)
+        residual = self._outcome - np.matvec(self._regressors, shift)
         combination = np.pad(np.matvec(to_basis, residual), ((0, 0), (first, 0)))
-        outer, clusters = sums.moment_covariances(np.nan_to_num(combination), first + count)
-        guard.regular &= True if clusters is None else clusters > max(count, FEW_CLUSTERS - 1)
+        outer, clusters = self._sums.moment_covariances(np.nan_to_num(combination), first + count)
+        self.guard.regular &= True if clusters is None else clusters > max(count, FEW_CLUSTERS - 1)
         to_basis = to_basis[:, :count, :count]
         moments = to_basis.mT @ outer[:, first:, first:] @ to_basis
         typical = np.trace(moments, axis1=1, axis2=2)[:, None] / count * np.ones(count)
-        moments = guard.checked(moments, typical)
-        weighted = np.linalg.solve(moments, fitted)
-        efficient = np.linalg.inv(guard.checked(fitted.mT @ weighted))
-        best = np.matvec(efficient, np.vecmat(outcome[:, :count], weighted))
-        left_over = outcome[:, :count] - np.matvec(fitted, best)
-        j = np.vecdot(left_over, np.linalg.solve(moments, left_over[..., None])[..., 0])
-        covariance = inverse @ fitted.mT @ moments @ fitted @ inverse
-        if isinstance(estimator, Gmm):
-            shift, covariance = best, efficient
-    if small:
-        covariance *= small_sample_factor(n, k, clusters)[:, None, None]
+        return self.guard.checked(moments, typical), clusters
 
-    slopes = (ols + shift)[:, constants:]
-    of_slopes = guard.checked(covariance[:, constants:, constants:])
-    wald = np.vecdot(slopes, np.linalg.solve(of_slopes, slopes[..., None])[..., 0])
-    # Undo the centring, which only the intercept has felt.
-    back = np.linalg.inv(triangle)
-    back[:, :constants] -= np.vecmat(sums.shifts[:, terms], back)[:, None]
-    values = np.matvec(back, ols + shift)
-    values[:, :constants] += sums.shifts[:, -1:]
-    errors = np.sqrt(np.vecdot(back @ covariance, back))
 
-    rss = np.vecdot(outcome, outcome) + np.vecdot(shift, shift)
-    r2 = 1 - rss / np.vecdot(coordinates[:, constants:, -1], coordinates[:, constants:, -1])
-    rss *= 1.0 if sums.request.weights_count_rows else n / sums.grams[:, 0, 0]
-    df = n - k if clusters is None else clusters - 1
-
-    def statistics(i: int) -> Statistics:
-        nobs, tested = int(n[i]), k - constants
-        overall = (
-            Test(wald[i] / max(tested, 1), tested, int(df[i])) if small else Test(wald[i], tested)
-        )
-        return Statistics(
-            nobs=nobs,
-            n_dropped=int(sums.n_dropped[i]),
-            cluster_counts=() if clusters is None else (int(clusters[i]),),
-            n_params=k,
-            n_instruments=count,
-            df_resid=int(df[i]),
-            rss=rss[i],
-            rmse=np.sqrt(rss[i] / (nobs - k * small)),
-            r2=r2[i],
-            adj_r2=1 - (1 - r2[i]) * (nobs - constants) / (nobs - k),
-            wald=overall if tested else None,
-            j=Test(j[i], count - k) if count > k else None,
-            kappa=None if fuller is None else 1 + excess[i],
-        )
-
-    regular = guard.regular
-    found = list(map(statistics, np.flatnonzero(regular).tolist()))
-    names = [sums.names[column] for column in terms]
-    return Batch(regular, names, values[regular], errors[regular], found, small)
+def _quadratic(vectors: Floats, covariances: Floats) -> Any:
+    return np.vecdot(vectors, np.linalg.solve(covariances, vectors[..., None])[..., 0])

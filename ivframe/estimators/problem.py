@@ -9,14 +9,11 @@ from scipy.linalg import solve_triangular
 from ivframe.arrays import Floats
 from ivframe.covariance import MomentCovariance
 from ivframe.engine import Product, Roles, Sample
-from ivframe.errors import DataError, IdentificationError, counted, listing
+from ivframe.errors import DataError, listing
+from ivframe.estimators.identification import check_counts, check_rank, note_near_collinearity
 from ivframe.estimators.iteration import Step
 from ivframe.formula import Name
 from ivframe.journal import Journal
-
-# A canonical correlation below this is zero but for rounding.
-_NO_CORRELATION = 1e-10
-_SINGLE_PRECISION = 1e-6
 
 
 @dataclass(frozen=True)
@@ -136,7 +133,7 @@ def pose(sample: Sample, journal: Journal, borrowed: Container[str] = ()) -> Pro
     modelled = [*roles.exogenous, *roles.endogenous, *own]
     omitted = [sample.names[column] for column in modelled if column not in used]
     omitted += sample.constant_terms
-    _check_counts(sample, len(exogenous), terms, len(instruments), omitted)
+    check_counts(sample, len(exogenous), terms, len(instruments), omitted)
 
     # The exogenous regressors are basis vectors already; only the rest need rotating.
     k1, coordinates = len(exogenous), basis.coordinates
@@ -145,11 +142,11 @@ def pose(sample: Sample, journal: Journal, borrowed: Container[str] = ()) -> Pro
     regressors[k1:, k1:] = rotation
     triangle = np.triu(regressors.T @ coordinates[:, terms])
     triangle[k1:, k1:] = corner
-    _check_rank(rotation[: len(instruments) - k1], [sample.names[j] for j in terms[k1:]])
+    check_rank(rotation[: len(instruments) - k1], [sample.names[j] for j in terms[k1:]])
     if omitted:
         cause = " with the absorbed effects or other terms" * bool(sample.absorbed)
         journal.warn(f"Omitted because of collinearity{cause}: {listing(omitted, most=20)}.")
-    _note_near_collinearity(sample, instruments, journal)
+    note_near_collinearity(sample, instruments, journal)
 
     y = coordinates[:, roles.dependent]
     ols = regressors.T @ y
@@ -175,53 +172,3 @@ def beyond_floating_point(names: list[str]) -> DataError:
     return DataError(
         f"The variances of {listing(names)} are beyond the range of floating point. Rescale."
     )
-
-
-def _note_near_collinearity(sample: Sample, columns: list[int], journal: Journal) -> None:
-    """A sum stored in single precision is not quite a sum, and must not pass unremarked."""
-    constants = sample.constants
-    varying = columns[constants:]
-    triangle = sample.basis.coordinates[constants : len(columns), varying]
-    is_near = np.diag(triangle) < _SINGLE_PRECISION * np.hypot.reduce(triangle, initial=0.0)
-    if is_near.any():
-        names = [sample.names[varying[position]] for position in np.flatnonzero(is_near)]
-        journal.note(
-            f"Nearly collinear, but kept: {listing(names)}. If only rounding, as in single "
-            "precision, separates it from a combination of earlier terms, remove it."
-        )
-
-
-def _check_counts(
-    sample: Sample, exogenous: int, terms: list[int], instruments: int, omitted: list[str]
-) -> None:
-    if sample.n_free <= max(len(terms), instruments):
-        roles = sample.roles
-        asked = len(roles.exogenous) + max(len(roles.instruments), len(roles.endogenous))
-        weighted = " (the sum of the weights)" if sample.request.weights_count_rows else ""
-        effects = f" and {counted(sample.n_absorbed, 'absorbed effect')}" * bool(sample.absorbed)
-        raise IdentificationError(
-            f"There are too few rows: {counted(sample.nobs, 'observation')}{weighted} for "
-            f"{asked} regressors and instruments{effects}, with "
-            f"{counted(sample.n_dropped, 'row')} dropped. The observations must outnumber them."
-        )
-    if not terms:
-        reason = "explained by the absorbed effects" if sample.absorbed else "zero throughout"
-        raise IdentificationError(f"No regressor is left: {listing(omitted)} is {reason}.")
-    if instruments < len(terms):
-        endogenous = [sample.names[column] for column in terms[exogenous:]]
-        after = f", after omitting {listing(omitted)} as collinear" if omitted else ""
-        raise IdentificationError(
-            f"There are too few instruments: "
-            f"{counted(instruments - exogenous, 'excluded instrument')} "
-            f"for {counted(len(endogenous), 'endogenous regressor')} ({listing(endogenous)})"
-            f"{after}. Add an instrument, or treat a regressor as exogenous."
-        )
-
-
-def _check_rank(explained: Floats, endogenous: list[str]) -> None:
-    if endogenous and np.linalg.svd(explained, compute_uv=False)[-1] < _NO_CORRELATION:
-        which = "some combination of " if len(endogenous) > 1 else ""
-        raise IdentificationError(
-            f"The instruments have deficient rank: given the other regressors, they are exactly "
-            f"uncorrelated with {which}{listing(endogenous)}. Add a relevant instrument."
-        )

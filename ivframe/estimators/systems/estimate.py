@@ -71,13 +71,52 @@ def summarise_system(
     dfk: bool,
     journal: Journal,
 ) -> SystemEstimate:
+    small = small and not problem.stack.strata
+    coefficients, clusters, df = _coefficients(problem, solution, vcov, small, journal)
+    root, shift, equations = coefficients.root, solution.weighted.shift, {}
+    for label, equation, part in zip(problem.labels, problem.equations, problem.parts, strict=True):
+        with np.errstate(all="ignore"):
+            check_representable(equation, root[part], coefficients.covariance[part, part])
+        slopes = range(part.start + equation.sample.constants, part.stop)
+        equations[label] = replace(
+            goodness_of_fit(equation, shift[part], clusters, small or dfk),
+            df_resid=df,
+            wald=_wald(coefficients, slopes, label, journal),
+            steps=solution.steps,
+        )
+    is_misreported = solution.is_pairwise and vcov is None
+    return SystemEstimate(
+        coefficients=coefficients,
+        equations=equations,
+        sigma=solution.sigma * np.outer(problem.scales, problem.scales),
+        true_errors=_true_errors(problem, solution, coefficients, journal)
+        if is_misreported
+        else coefficients.errors,
+        independence=solution.independence,
+        constraints=solution.constraints.texts,
+        endogenous=_distinct([e.names(e.terms[e.n_exogenous :]) for e in problem.equations]),
+        instruments=_distinct([e.names(e.instrument_terms) for e in problem.equations])
+        if problem.is_instrumented
+        else [],
+        covariance="unadjusted" if vcov is None else vcov.description,
+        ignores_correlation=solution.is_diagonal and vcov is None,
+    )
+
+
+def _coefficients(
+    problem: SystemProblem,
+    solution: SystemSolution,
+    vcov: Family | None,
+    small: bool,
+    journal: Journal,
+) -> tuple[Coefficients, tuple[int, ...], int]:
+    """With the numbers of clusters, and the residual degrees of freedom."""
     weighted, constraints = solution.weighted, solution.constraints
     values, root = problem.coefficients(weighted.shift), problem.to_units @ weighted.root
     for position, value in constraints.fixed.items():
         values[position], root[position] = value, 0.0
 
     strata = problem.stack.strata
-    small = small and not strata
     n_free = weighted.root.shape[1]
     core, clusters = np.eye(n_free), tuple[int, ...]()
     if vcov is not None:
@@ -96,35 +135,7 @@ def summarise_system(
         constraints.rows,
         bool(strata),
     )
-
-    equations = {}
-    for label, equation, part in zip(problem.labels, problem.equations, problem.parts, strict=True):
-        with np.errstate(all="ignore"):
-            check_representable(equation, root[part], coefficients.covariance[part, part])
-        slopes = range(part.start + equation.sample.constants, part.stop)
-        equations[label] = replace(
-            goodness_of_fit(equation, weighted.shift[part], clusters, small or dfk),
-            df_resid=df,
-            wald=_wald(coefficients, slopes, label, journal),
-            steps=solution.steps,
-        )
-    is_misreported = solution.is_pairwise and vcov is None
-    return SystemEstimate(
-        coefficients=coefficients,
-        equations=equations,
-        sigma=solution.sigma * np.outer(problem.scales, problem.scales),
-        true_errors=_true_errors(problem, solution, coefficients, journal)
-        if is_misreported
-        else coefficients.errors,
-        independence=solution.independence,
-        constraints=constraints.texts,
-        endogenous=_distinct([e.names(e.terms[e.n_exogenous :]) for e in problem.equations]),
-        instruments=_distinct([e.names(e.instrument_terms) for e in problem.equations])
-        if problem.is_instrumented
-        else [],
-        covariance="unadjusted" if vcov is None else vcov.description,
-        ignores_correlation=solution.is_diagonal and vcov is None,
-    )
+    return coefficients, clusters, df
 
 
 def final_scores(problem: SystemProblem, solution: SystemSolution) -> list[Product]:
