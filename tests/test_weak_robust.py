@@ -68,16 +68,22 @@ def test_agrees_with_ivmodels(seed, strength, k):
 def test_a_set_is_exactly_what_its_test_accepts(vcov, strength, k, invalid, sign, monkeypatch):
     data, model = simulated(5, strength, k, invalid=invalid, sign=sign)
     fit = iv.tsls(data, model, vcov=vcov, time="t")
-    sets = sets_of(fit.weak_robust(level=0.9))
+    result = fit.weak_robust(level=0.9)
+    sets = sets_of(result)
     monkeypatch.setattr("ivframe.diagnostics.weak_robust.confidence_sets", lambda *_: {})
     for name, intervals in sets.items():
         edges = np.ravel(intervals)
         assert (np.diff(edges) > 0).all()
         for edge in edges[np.isfinite(edges)]:
             assert p_values(fit, edge)[name] == pytest.approx(0.1, abs=1e-8), name
-    for value in 1 + np.tan(np.linspace(-1.57, 1.57, 101)):
-        for name, p_value in p_values(fit, value).items():
-            assert (p_value > 0.1) == any(low < value < high for low, high in sets[name]), name
+    # The curves of the plot give the tests at many values at once.
+    values = 1 + np.tan(np.linspace(-1.57, 1.57, 101))
+    curves = result._p_values(values)
+    for i in range(0, 101, 20):
+        assert p_values(fit, values[i]) == pytest.approx({n: curves[n][i] for n in NAMES}, abs=1e-9)
+    for name in NAMES:
+        accepted = [any(low < value < high for low, high in sets[name]) for value in values]
+        assert (curves[name] > 0.1).tolist() == accepted, name
 
 
 def test_sets_can_be_empty_disjoint_or_the_whole_line():
