@@ -11,6 +11,7 @@ import pyarrow as pa
 import pytest
 from helpers import IN_TIME, MODEL, assert_same_fit
 from polars.io.plugins import register_io_source
+from thrift import in_pairs
 
 import ivframe as iv
 
@@ -63,14 +64,27 @@ SOURCES = {
 }
 
 
-@pytest.mark.parametrize("kind", SOURCES)
-def test_every_source_gives_the_same_fit(data, tmp_path, compute, either_size, kind):
+def two_fits(source, **options):
+    options |= {"cluster": "h", "weights": "w"}
+    return [
+        iv.gmm(source, MODEL, where=pl.col("z3") < 1, **options),
+        iv.gmm(source, FULL, **IN_TIME, **options),
+    ]
+
+
+@pytest.fixture(scope="module")
+def holed(data):
     frame = data.with_columns(x1=pl.when(pl.col("z4") < 2).then("x1"))
-    source = SOURCES[kind](frame, tmp_path)
-    for model, options in [(MODEL, {"where": pl.col("z3") < 1}), (FULL, IN_TIME)]:
-        options = {"cluster": "h", "weights": "w", **options}
-        fit = iv.gmm(source, model, compute=compute, **options)
-        assert_same_fit(fit, iv.gmm(frame, model, **options))
+    return frame, two_fits(frame)
+
+
+@in_pairs
+@pytest.mark.parametrize("kind", SOURCES)
+def test_every_source_gives_the_same_fit(holed, tmp_path, compute, either_size, kind):
+    frame, expected = holed
+    fits = two_fits(SOURCES[kind](frame, tmp_path), compute=compute)
+    for fit, same in zip(fits, expected, strict=True):
+        assert_same_fit(fit, same)
 
 
 def spied(frame, change=lambda frame, scan: frame):
@@ -126,6 +140,7 @@ CHANGES = {
 }
 
 
+@in_pairs
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("first_changed", [2, 3, 4])
 def test_a_source_that_changes_raises(data, streamed, compute, change, first_changed):

@@ -87,8 +87,8 @@ class Workspace:
                 outcome.set_exception(error)
 
         worker = threading.Thread(target=serve, name="ivframe", daemon=True)
-        worker.start()
         try:
+            worker.start()  # which waits, and so can be interrupted with the work under way
             while not outcome.done():
                 wait([outcome], _SECONDS_BETWEEN_LOOKS)
                 if self._outer:  # Ctrl-C reaches only the main thread
@@ -96,8 +96,9 @@ class Workspace:
             worker.join()
         except BaseException:
             self._stop(outcome)
-            worker.join(_SECONDS_BETWEEN_LOOKS)
-            if worker.is_alive():
+            if outcome.done():
+                worker.join()
+            elif worker.is_alive():
                 # Python aborts if it exits while the thread is still closing DuckDB.
                 atexit.register(worker.join, _SECONDS_TO_STOP)
             raise
