@@ -18,7 +18,7 @@ _QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 
 
 @contextmanager
-def cluster(folder):
+def cluster(folder, overrides=None):
     """A classic session and a Connect session. The executors cannot import ivframe."""
     import pyspark
     from pyspark.sql import SparkSession
@@ -58,6 +58,7 @@ def cluster(folder):
         "spark.sql.shuffle.partitions": 3,
         "spark.sql.session.timeZone": "America/New_York",
         "spark.task.maxFailures": 2,
+        **(overrides or {}),
     }
     with mock.patch.dict(os.environ, environment):
         builder = SparkSession.Builder().config(map={k: str(v) for k, v in settings.items()})

@@ -1,0 +1,306 @@
+"""Fits on a real Spark cluster equal those on DuckDB, and leave the session as it was."""
+
+import pickle
+import warnings
+from contextlib import contextmanager
+from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
+from itertools import count
+
+import duckdb
+import numpy as np
+import polars as pl
+import pytest
+from helpers import IN_TIME, MODEL, assert_same_fit, panel_data
+from polars.testing import assert_frame_equal
+from spark_cluster import MISSING, cluster
+
+import ivframe as iv
+
+pytestmark = [
+    pytest.mark.skipif(bool(MISSING), reason=f"the Spark tests need {' and '.join(MISSING)}"),
+    pytest.mark.xdist_group("spark"),
+    pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas"),
+    pytest.mark.filterwarnings(
+        "ignore::ResourceWarning"
+    ),  # pyspark leaves sockets to the collector
+]
+SHORT = "y ~ x1 + [d ~ z1 + z2]"
+SYSTEM = ["y ~ x1 + d", "d ~ z1 + z2"]
+
+
+@pytest.fixture(scope="module")
+def sessions(tmp_path_factory):
+    with cluster(tmp_path_factory.mktemp("spark")) as (classic, connect):
+        yield {"classic": classic, "connect": connect}
+
+
+@pytest.fixture(scope="module")
+def in_spark(sessions, tmp_path_factory):
+    """Reads a polars frame from files, of which each is a partition and one is empty."""
+    folders = (tmp_path_factory.mktemp(f"rows{number}") for number in count())
+
+    def read(frame, session="classic", partitions=2):
+        folder, step = next(folders), -(-frame.height // partitions) or 1
+        for number, part in enumerate([frame.clear(), *frame.iter_slices(step)]):
+            part.write_parquet(folder / f"{number}.parquet")
+        return sessions[session].read.parquet(str(folder))
+
+    return read
+
+
+@pytest.fixture(scope="module")
+def rows():
+    frame, rng = panel_data(units=6, periods=50), np.random.default_rng(1)
+    holes = {name: pl.Series(rng.random(frame.height) < 0.2) for name in ("y", "d2", "x2")}
+    return frame.with_columns(
+        *(pl.when(~hole).then(name).alias(f"some_{name}") for name, hole in holes.items()),
+        works=pl.col("y") > 0,
+        stratum=pl.col("g") % 4,
+        firm=pl.when(pl.int_range(pl.len()) < 3).then(pl.int_range(pl.len()) + 99).otherwise("g"),
+    )
+
+
+def on_duckdb(frame):
+    return duckdb.connect().from_arrow(frame.to_arrow())
+
+
+def assert_same_table(got, expected, rtol=1e-8):
+    assert_frame_equal(got.tidy(), expected.tidy(), rel_tol=rtol, abs_tol=1e-11)
+
+
+@contextmanager
+def setting(session, name, value):
+    session.conf.set(name, value)
+    try:
+        yield
+    finally:
+        session.conf.unset(name)
+
+
+def caught(fit):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always", iv.IvframeWarning)
+        return fit(), sorted(str(w.message) for w in seen if w.category is iv.IvframeWarning)
+
+
+SQL, ARROW = {"compute": "sql"}, {"compute": "arrow"}
+SURVEY = {"vcov": iv.Survey("g", "stratum"), "weights": "w", "weight_type": "probability"}
+FITS = {
+    "factors": (iv.liml, "y ~ x1 * kind + [d ~ z1 + z2]", {"where": "x2 > 2", **SQL}),
+    "two-way": (iv.gmm, SHORT, {"cluster": ["g", "h"], "weights": "w", **SQL}),
+    "clusters streamed": (iv.tsls, MODEL, {"cluster": "h", "weights": "w", **ARROW}),
+    "lags": (iv.tsls, "y ~ lag(y) + [d ~ z1 + diff(z2)]", {"vcov": iv.HAC(3), **IN_TIME, **SQL}),
+    "driscoll-kraay": (
+        iv.ols,
+        "y ~ x1",
+        {"vcov": iv.DriscollKraay(2, kernel="qs"), "time_step": "observed", **IN_TIME, **ARROW},
+    ),
+    "survey": (iv.tsls, SHORT, {"where": "kind != 'a'", **SURVEY}),
+    "absorbed": (iv.tsls, f"{SHORT} | firm + kind^region", {"cluster": "firm", "weights": "w"}),
+    "cue": (iv.cue, MODEL, {"weights": "count", "weight_type": "frequency"}),
+    "probit": (iv.probit, "works ~ x1 + [d ~ z1]", {"het": "z3", "cluster": "g"}),
+    "3sls": (iv.reg3, SYSTEM, {}),
+    "unbalanced": (
+        iv.suregub,
+        ["some_y ~ x1", "some_d2 ~ z4"],
+        {"method": "gls", "vcov": "robust", **ARROW},
+    ),
+    "long": (iv.suregub, "y ~ x1", {"where": "unit < 2", **IN_TIME}),
+}
+
+
+@pytest.mark.parametrize(("number", "name"), list(enumerate(FITS)), ids=list(FITS))
+def test_fits_equal_those_on_duckdb(in_spark, rows, number, name):
+    estimator, model, options = FITS[name]
+    frame = in_spark(rows, ("classic", "connect")[number % 2], partitions=1 + number % 3)
+    got, said = caught(lambda: estimator(frame, model, **options))
+    expected, expected_said = caught(lambda: estimator(on_duckdb(rows), model, **options))
+    assert_same_fit(got, expected, 1e-6 if name in ("cue", "probit") else 1e-8)
+    assert said == expected_said
+
+
+@pytest.fixture(scope="module")
+def fits(in_spark, rows):
+    model = "y ~ x1 + kind + [d ~ z1 + z2]"
+    sources = (in_spark(rows, "connect"), on_duckdb(rows))
+    return [iv.tsls(source, model, vcov="robust") for source in sources]
+
+
+@pytest.mark.parametrize(
+    "after",
+    [
+        lambda fit: fit.overid(),
+        lambda fit: fit.margins(dydx="x1", over="region", statistic="pr", lower=0),
+        lambda fit: fit.describe_sample(),
+    ],
+    ids=["overid", "margins", "describe"],
+)
+def test_what_follows_a_fit(fits, after):
+    assert_same_table(*map(after, fits))
+
+
+@pytest.mark.parametrize("vcov", ["robust", iv.Cluster("g")], ids=["robust", "cluster"])
+def test_search_for_a_break(in_spark, rows, vcov):
+    sources = (in_spark(rows), on_duckdb(rows))
+    got, expected = (iv.ols(s, "y ~ x1", vcov=vcov, **IN_TIME).structural_break() for s in sources)
+    assert_same_table(got, expected)
+    assert got.break_at == expected.break_at
+
+
+def test_groups_are_fitted_on_the_executors_in_one_job(in_spark, rows):
+    frame = rows.with_columns(kind=pl.when(pl.col("g") > 0).then("kind"))
+    frame = frame.with_columns(pl.when(pl.col("kind") != "c").then("z1"))
+    sources = (in_spark(frame, "connect"), on_duckdb(frame))
+    (got, said), (expected, also) = (
+        caught(lambda s=s: iv.tsls(s, SHORT, by="kind", vcov="robust")) for s in sources
+    )
+    assert_same_table(got, expected)
+    assert said == also
+    assert got.glance()["error"].is_null().to_list() == [True, True, False]
+    assert [scan.purpose for scan in got._journal.scans] == ["fits by group"]
+    assert_same_table(got["b"].overid(), expected["b"].overid())
+    assert pickle.loads(pickle.dumps(got))["a"].coef == got["a"].coef
+
+
+def test_moment_tables(sessions, in_spark, rows):
+    columns, options = ["y", "d", "z1"], {"cluster": "h", "weights": "w"}
+    frame, model = in_spark(rows, partitions=3), "y ~ [d ~ z1]"
+    expected = iv.tsls(rows, model, **options)
+    assert_same_fit(
+        iv.tsls(iv.moments(frame, columns, **options), model, **options), expected, 1e-8
+    )
+
+    query = iv.moments_sql("my rows", columns, dialect="spark", **options)
+    frame.createTempView("`my rows`")
+    stored = iv.Moments.from_frame(sessions["classic"].sql(query))
+    sessions["classic"].catalog.dropTempView("my rows")
+    assert_same_fit(iv.tsls(stored, model, **options), expected, 1e-8)
+
+
+def test_predictions_in_place(in_spark, rows):
+    frame = rows.with_row_index("row").with_columns(
+        pl.col("kind").replace({"a": "it's ${a} \\ {b}"}), pl.col("row").cast(pl.Int64)
+    )
+    linear = iv.tsls(frame, "y ~ lag(x1) + log(w) + [d ~ z1] | kind", **IN_TIME)
+    probit = iv.probit(frame, "works ~ x1 + kind", het="z3")
+    asked = [(linear, "residuals"), (probit, "pr"), (probit, "loglik")]
+    columns = [f"{f.to_sql(s, dialect='spark')} AS p{i}" for i, (f, s) in enumerate(asked)]
+    scored = pl.DataFrame(in_spark(frame).selectExpr("row", *columns).toArrow()).sort("row")
+    for i, (fit, statistic) in enumerate(asked):
+        np.testing.assert_allclose(scored[f"p{i}"], fit.predict(statistic=statistic), 1e-11)
+
+
+@pytest.mark.parametrize(("session", "ansi"), [("classic", "true"), ("connect", "false")])
+def test_awkward_values_and_names(sessions, in_spark, rows, session, ansi):
+    position = pl.int_range(pl.len())
+    plain = rows.select(
+        y=pl.when(position == 0).then(None).when(position == 1).then(np.nan).otherwise("y"),
+        large=(pl.col("g") * 30_000_000).cast(pl.Int32),
+        money=(pl.col("x1") * 100).round().cast(pl.Int32).cast(pl.Decimal(12, 2)) * Decimal("0.01"),
+        single=pl.col("z1").cast(pl.Float32),
+        flag=pl.col("z2") > -1,
+        zero=pl.when(position < 5).then(position - 3).otherwise(pl.col("count")),
+        text=pl.col("kind").replace({"a": "it's ${x} {y}\\n", "b": "C"}),
+        w=pl.col("w") * 1e20,
+    )
+    names = ["y", "a.b", "x", "X", "back`tick", "zero", "select", "w"]
+    model = "y ~ I(`a.b` * `a.b`) + x + X + I(1 / zero) + log(abs(zero + 1)) + I(x % 0.7) + select"
+    frame = in_spark(plain, session).toDF(*names)
+    options = {"weights": "w", "cluster": "back`tick"}
+    renamed = plain.rename(dict(zip(plain.columns, names, strict=True)))
+    expected, expected_said = caught(lambda: iv.ols(renamed, model, **options))
+    with setting(sessions[session], "spark.sql.ansi.enabled", ansi):
+        got, said = caught(lambda: iv.ols(frame, model, **options, **SQL))
+    assert_same_fit(got, expected, 1e-8)
+    assert said == expected_said
+    assert sum("infinite" in each for each in said) == 2
+    with pytest.raises(iv.FormulaError, match="'y'"):
+        iv.ols(frame, "Y ~ x")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        [date(2000 + k // 12, 1 + k % 12, 1) for k in range(50)],
+        # The session's clock goes back within these hours.
+        [datetime(2024, 11, 2, tzinfo=UTC) + timedelta(hours=k) for k in range(50)],
+    ],
+    ids=["months", "hours"],
+)
+def test_dates_and_times(in_spark, rows, times):
+    frame = rows.with_columns(t=pl.Series(times).gather(rows["t"] - 1970))
+    if frame["t"].dtype != pl.Date:
+        frame = frame.with_columns(pl.col("t").dt.convert_time_zone("America/New_York"))
+    options = {"where": f"t > '{times[3]:%Y-%m-%d %H:%M}'", **IN_TIME}
+    got, expected = (iv.ols(s, "y ~ lag(y)", **options) for s in (in_spark(frame), frame))
+    assert_same_fit(got, expected, 1e-8)
+
+
+def test_a_task_that_fails_once_counts_once(in_spark, rows, tmp_path):
+    def failing(batches):
+        from pyspark import TaskContext
+
+        yield from batches
+        if (task := TaskContext.get()).partitionId() == task.attemptNumber() == 0:
+            (tmp_path / f"stage {task.stageId()}").touch()
+            raise RuntimeError("lost, after all of its rows were handed on")
+
+    frame = in_spark(rows.select("y", "x1", "d", "z1", "z2"))
+    fit = iv.tsls(frame.mapInArrow(failing, frame.schema), SHORT, vcov="robust", **ARROW)
+    assert len(list(tmp_path.iterdir())) == fit.explain().tidy().height
+    assert_same_fit(fit, iv.tsls(rows, SHORT, vcov="robust"), 1e-8)
+
+
+def test_rows_that_differ_between_scans(in_spark, rows):
+    frame = in_spark(rows).selectExpr("x1", "y + java_method('java.lang.Math', 'random') AS y")
+    with pytest.raises(iv.DataError, match="different rows on a later scan"):
+        iv.ols(frame.withColumn("y", frame.y.cast("double")), "y ~ x1", vcov="robust")
+
+
+@pytest.mark.parametrize("session", ["classic", "connect"])
+def test_a_failure_of_spark_keeps_its_cause(in_spark, rows, session):
+    frame = in_spark(rows, session).selectExpr("y", "IF(g = 3, raise_error('bad row'), x1) AS x1")
+    with pytest.raises(iv.DataError, match=r"Spark failed: .*bad row") as raised:
+        iv.ols(frame, "y ~ x1")
+    assert type(raised.value.__cause__).__module__.startswith(("pyspark", "py4j"))
+
+
+def test_the_executors_have_no_ivframe_of_their_own(sessions):
+    def probe(batches):
+        from importlib.machinery import PathFinder
+
+        import pyarrow as pa
+
+        list(batches)
+        yield pa.record_batch({"code": [open(PathFinder.find_spec("ivframe").origin).read()]})  # noqa: PTH123, SIM115
+
+    (found,) = (
+        sessions["classic"].range(1, numPartitions=1).mapInArrow(probe, "code string").first()
+    )
+    assert found.startswith("raise ImportError")
+
+
+def test_the_session_is_left_as_it_was(sessions, in_spark, rows):
+    session, frame = sessions["classic"], in_spark(rows).cache()
+    before = session.conf.getAll
+    iv.ols(frame, "y ~ x1")
+    assert session.conf.getAll == before
+    assert not session.sql("SHOW VIEWS").collect()
+    assert not session.getTags()
+    assert frame.storageLevel.useMemory
+    frame.unpersist(blocking=True)
+    assert not session.sparkContext._jsc.getPersistentRDDs()
+
+
+def test_what_would_collect_the_rows_is_refused(sessions, in_spark, rows, fits):
+    frame = in_spark(rows)
+    for refused in (fits[0].predict, lambda: fits[1].predict(frame)):
+        with pytest.raises(iv.DataError, match=r"to the driver.*dialect='spark'"):
+            refused()
+    with pytest.raises(iv.IvframeError, match="polars expression cannot run in Spark"):
+        iv.ols(frame, "y ~ x1", where=pl.col("g") > 3)
+    with pytest.raises(iv.IvframeError, match="streaming DataFrame"):
+        iv.ols(sessions["classic"].readStream.format("rate").load(), "value ~ 1")
+    with pytest.raises(iv.DataError, match="the source is empty"):
+        iv.ols(in_spark(rows.clear()), "y ~ x1", **ARROW)
