@@ -79,13 +79,9 @@ def measure(rows, names):
 
 
 def settings(log):
-    """Spark's own defaults where the tests tune it for tiny jobs."""
     return {
         "spark.master": "local-cluster[2,1,4096]",
         "spark.executor.memory": "4g",
-        "spark.driver.extraJavaOptions": "",
-        "spark.executor.extraJavaOptions": "",
-        "spark.sql.shuffle.partitions": 200,
         "spark.eventLog.enabled": "true",
         "spark.eventLog.dir": log,
         "spark.eventLog.compress": "false",
@@ -112,7 +108,9 @@ def activity(events, started, ended):
     def is_within(milliseconds):
         return started <= milliseconds / 1000 <= ended
 
-    jobs = [e for e in events if e["Event"].endswith("JobStart") and is_within(e["Submission Time"])]
+    jobs = [
+        e for e in events if e["Event"].endswith("JobStart") and is_within(e["Submission Time"])
+    ]
     tasks = [e for e in events if e["Event"].endswith("TaskEnd")]
     tasks = [e for e in tasks if is_within(e["Task Info"]["Launch Time"])]
     return len(jobs), len(tasks), sum(e["Task Metrics"]["Result Size"] for e in tasks)

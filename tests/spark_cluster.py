@@ -13,12 +13,20 @@ MISSING = [
     for name, found in (("pyspark", find_spec("pyspark")), ("Java", shutil.which("java")))
     if not found
 ]
-# Short jobs run sooner on the JVM's quick compiler and its simplest collector.
 _QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+# Jobs on a few hundred rows take half as long when nothing is compiled or planned twice.
+FOR_TINY_JOBS = {
+    "spark.driver.extraJavaOptions": _QUICK_JVM,
+    "spark.executor.extraJavaOptions": _QUICK_JVM,
+    "spark.sql.adaptive.enabled": "false",
+    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.shuffle.partitions": 2,
+}
 
 
 @contextmanager
-def cluster(folder, overrides=None):
+def cluster(folder, overrides):
     """A classic session and a Connect session. The executors cannot import ivframe."""
     import pyspark
     from pyspark.sql import SparkSession
@@ -51,14 +59,11 @@ def cluster(folder, overrides=None):
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.log.level": "OFF",
-        "spark.driver.extraJavaOptions": _QUICK_JVM,
-        "spark.executor.extraJavaOptions": _QUICK_JVM,
         "spark.local.dir": folder / "local",
         "spark.sql.warehouse.dir": folder / "warehouse",
-        "spark.sql.shuffle.partitions": 3,
         "spark.sql.session.timeZone": "America/New_York",
         "spark.task.maxFailures": 2,
-        **(overrides or {}),
+        **overrides,
     }
     with mock.patch.dict(os.environ, environment):
         builder = SparkSession.Builder().config(map={k: str(v) for k, v in settings.items()})

@@ -13,7 +13,7 @@ import polars as pl
 import pytest
 from helpers import IN_TIME, MODEL, assert_same_fit, panel_data
 from polars.testing import assert_frame_equal
-from spark_cluster import MISSING, cluster
+from spark_cluster import FOR_TINY_JOBS, MISSING, cluster
 
 import ivframe as iv
 
@@ -25,13 +25,18 @@ pytestmark = [
         "ignore::ResourceWarning"
     ),  # pyspark leaves sockets to the collector
 ]
+AS_SHIPPED = {
+    "spark.sql.adaptive.enabled": "true",
+    "spark.sql.codegen.factoryMode": "FALLBACK",
+    "spark.sql.codegen.wholeStage": "true",
+}
 SHORT = "y ~ x1 + [d ~ z1 + z2]"
 SYSTEM = ["y ~ x1 + d", "d ~ z1 + z2"]
 
 
 @pytest.fixture(scope="module")
 def sessions(tmp_path_factory):
-    with cluster(tmp_path_factory.mktemp("spark")) as (classic, connect):
+    with cluster(tmp_path_factory.mktemp("spark"), FOR_TINY_JOBS) as (classic, connect):
         yield {"classic": classic, "connect": connect}
 
 
@@ -70,12 +75,15 @@ def assert_same_table(got, expected, rtol=1e-8):
 
 
 @contextmanager
-def setting(session, name, value):
-    session.conf.set(name, value)
+def settings(session, values):
+    before = {name: session.conf.get(name) for name in values}
+    for name, value in values.items():
+        session.conf.set(name, value)
     try:
         yield
     finally:
-        session.conf.unset(name)
+        for name, value in before.items():
+            session.conf.set(name, value)
 
 
 def caught(fit):
@@ -210,7 +218,7 @@ def test_awkward_values_and_names(sessions, in_spark, rows, session, ansi):
     options = {"weights": "w", "cluster": "back`tick"}
     renamed = plain.rename(dict(zip(plain.columns, names, strict=True)))
     expected, expected_said = caught(lambda: iv.ols(renamed, model, **options))
-    with setting(sessions[session], "spark.sql.ansi.enabled", ansi):
+    with settings(sessions[session], {"spark.sql.ansi.enabled": ansi, **AS_SHIPPED}):
         got, said = caught(lambda: iv.ols(frame, model, **options, **SQL))
     assert_same_fit(got, expected, 1e-8)
     assert said == expected_said
@@ -225,12 +233,14 @@ def test_awkward_values_and_names(sessions, in_spark, rows, session, ansi):
         [date(2000 + k // 12, 1 + k % 12, 1) for k in range(50)],
         # The session's clock goes back within these hours.
         [datetime(2024, 11, 2, tzinfo=UTC) + timedelta(hours=k) for k in range(50)],
+        # It skips one of these, which are of no zone.
+        [datetime(2024, 3, 9, 0, 0, 1, 5) + timedelta(hours=k) for k in range(50)],
     ],
-    ids=["months", "hours"],
+    ids=["months", "hours", "hours of no zone"],
 )
 def test_dates_and_times(in_spark, rows, times):
     frame = rows.with_columns(t=pl.Series(times).gather(rows["t"] - 1970))
-    if frame["t"].dtype != pl.Date:
+    if getattr(times[0], "tzinfo", None):
         frame = frame.with_columns(pl.col("t").dt.convert_time_zone("America/New_York"))
     options = {"where": f"t > '{times[3]:%Y-%m-%d %H:%M}'", **IN_TIME}
     got, expected = (iv.ols(s, "y ~ lag(y)", **options) for s in (in_spark(frame), frame))

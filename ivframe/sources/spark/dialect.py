@@ -21,6 +21,13 @@ def _floor(x: str) -> str:
     return f"CASE WHEN abs({x}) < 4.6e15D THEN CAST(floor({x}) AS DOUBLE) ELSE {x} END"
 
 
+def _microseconds(clock: str) -> str:
+    """By its fields: Spark's own differences place a clock in the session's zone, with its gaps."""
+    days = f"CAST(unix_date(CAST({clock} AS DATE)) AS BIGINT)"
+    minutes = f"(({days} * 24 + hour({clock})) * 60 + minute({clock}))"
+    return f"{minutes} * 60000000 + CAST(extract(SECOND FROM {clock}) * 1000000 AS BIGINT)"
+
+
 # Spark gives NULL or raises where IEEE arithmetic gives an infinity or NaN.
 _DIVIDED = "coalesce(try_divide({0}, {1}), {0} * pow({1}, -1))"
 _FUNCTIONS = {
@@ -31,8 +38,8 @@ _FUNCTIONS = {
     "isfinite": f"(abs({{0}}) < {_INFINITY})",
     "isinf": f"(abs({{0}}) = {_INFINITY})",
     "epoch_us": (
-        "CASE WHEN typeof({0}) = 'timestamp' THEN unix_micros(CAST({0} AS TIMESTAMP_LTZ)) ELSE "
-        "timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01', CAST({0} AS TIMESTAMP_NTZ)) END"
+        "CASE WHEN typeof({0}) = 'timestamp' THEN unix_micros(CAST({0} AS TIMESTAMP_LTZ)) "
+        f"ELSE {_microseconds('CAST({0} AS TIMESTAMP_NTZ)')} END"
     ),
 }
 _CASTS = {
