@@ -49,6 +49,7 @@ class Rows:
         self._turn = threading.Lock()
         self._workspace: Workspace | None = None
         self._opened: Opened | None = None
+        self._pilot: Pilot | None = None
         self._step: LevelStep | None = None
         self._table: Table | None = None
 
@@ -86,7 +87,8 @@ class Rows:
 
     @property
     def opened(self) -> Opened:
-        self._opened = self._opened or _open(self.source, self.request, self.workspace)
+        self._opened = self._opened or _open(self.source, self.request, self.workspace, self._pilot)
+        self._pilot = self._opened.pilot
         return self._opened
 
     @property
@@ -115,7 +117,10 @@ class Rows:
             prepare(self.source, replace(self.request, within_panel=True), self.workspace)
 
 
-def _open(source: Source, request: Request, workspace: Workspace) -> Opened:
+def _open(
+    source: Source, request: Request, workspace: Workspace, known: Pilot | None = None
+) -> Opened:
+    """A pilot that is `known` from an earlier opening is not taken again."""
     if isinstance(source, MomentSource):
         return Opened(*open_stored(source, request, workspace))
     table, layout = prepare(source, request, workspace)
@@ -129,17 +134,18 @@ def _open(source: Source, request: Request, workspace: Workspace) -> Opened:
         if wide is None:
             raise refusals.no_rows(widening.census, layout, request, pilot)
         table, layout = wide, widening.layout()
-    table, pilot = _sized_up(finish(table, layout, request.own_samples), layout, request, workspace)
+    table = finish(table, layout, request.own_samples)
+    table, pilot = _sized_up(table, layout, request, workspace, known)
     return Opened(table, layout, pilot)
 
 
 def _sized_up(
-    table: Table, layout: Layout, request: Request, workspace: Workspace
+    table: Table, layout: Layout, request: Request, workspace: Workspace, known: Pilot | None = None
 ) -> tuple[Table, Pilot]:
     if isinstance(table, SparkTable):
-        return table, pilot_in_sql(table, layout)
+        return table, known or pilot_in_sql(table, layout)
     most_kept = _CELLS_KEPT // layout.width
     head = table.head(most_kept)
     is_left_in_database = isinstance(table, SqlTable) and request.compute == "sql"
     is_kept = workspace.journal.source_is_kept = head.height < most_kept and not is_left_in_database
-    return PolarsTable(head, workspace) if is_kept else table, Pilot.of(head, layout)
+    return PolarsTable(head, workspace) if is_kept else table, known or Pilot.of(head, layout)
