@@ -1,5 +1,7 @@
 """BLAS gets one thread in a fit, more in a wide scan, and its own number back."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from threadpoolctl import ThreadpoolController
 
@@ -27,10 +29,21 @@ def test_a_wide_scan_keeps_within_the_cap_and_what_was_found(threads, cap, wide)
     assert threads() == {3}
 
 
-def test_the_last_of_overlapping_fits_restores_the_setting(threads):
-    first, second = blas_threads("one"), blas_threads("one")
-    first.__enter__()
-    with second:
-        first.__exit__(None, None, None)
+def test_a_scan_on_another_thread_can_widen(threads):
+    def scan():
+        with blas_threads("all"):
+            return threads()
+
+    with blas_threads("one"), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(scan).result() == {3}
         assert threads() == {1}
-    assert threads() == {3}
+
+
+def test_the_last_of_overlapping_fits_restores_the_setting(threads):
+    first = blas_threads("one")
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(first.__enter__).result()
+        with blas_threads("one"):
+            pool.submit(first.__exit__, None, None, None).result()
+            assert threads() == {1}
+        assert threads() == {3}

@@ -71,7 +71,7 @@ class ArrowKernel:
         width = len(scores.pairs)
         sums, scorer = Sums(np.zeros((width, width))), quickest_scorer(scores, self._layout)
         ranges = table_ranges(self._extent, keys, width)
-        is_wide = width >= _WIDTH_FOR_THREADS and (bool(keys) or isinstance(scorer, Scorer))
+        is_wide = width >= _WIDTH_FOR_THREADS and isinstance(scorer, Scorer)
         with (
             blas_threads("all" if is_wide else "one"),
             closing(self._table.batches(order=() if ranges else keys)) as batches,

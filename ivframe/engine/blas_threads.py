@@ -45,7 +45,15 @@ def _apply() -> None:
     most = min(_wishes["all"] or _wishes["one"], default=math.inf)
     for library, found in zip(_libraries(), _found, strict=True):
         if found and library.num_threads != (wanted := int(min(found, most))):
+            _release(library)
             library.set_num_threads(wanted)
+            _release(library)
+
+
+def _release(library: Any) -> None:
+    """threadpoolctl 3.8 obeys only the thread that last set OpenBLAS, and fits run on many."""
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread(force=True)
 
 
 @cache
