@@ -163,6 +163,7 @@ BREAK_CASES = [
 ]
 
 
+@in_pairs
 @on_kernels([case for case in BREAK_CASES if case[:2] != ("ols", "auto")], "one")
 @pytest.mark.parametrize("is_partial", [False, True])
 def test_breaks(case, is_partial, compute):
