@@ -84,11 +84,15 @@ def combined(
 def _at_estimates(hypotheses: Sequence[Hypothesis], coefficients: Coefficients) -> Floats:
     rows = linearised(hypotheses, coefficients.names, coefficients.values)
     for hypothesis, row in zip(hypotheses, rows, strict=True):
-        if not np.isfinite(row).all():
+        # The variance and the Wald statistic must be finite too.
+        with np.errstate(all="ignore"):
+            spread = np.hypot.reduce(row[:-1] @ coefficients.root, initial=0.0)
+            squares = np.square([spread, row[-1] / spread if spread else 0.0])
+        if not (np.isfinite(row).all() and np.isfinite(squares).all()):
             raise DataError(
                 hypothesis.place.mark(
                     "This has no finite value or derivative at the estimates, as with the log of "
-                    "a negative number or a division by zero."
+                    "a negative number, a division by zero or an overflow."
                 )
             )
     return rows
