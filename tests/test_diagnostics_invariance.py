@@ -23,7 +23,6 @@ SOME = {
     name: {**IN_TIME, **COVARIANCES[name]}
     for name in ("unadjusted", "robust", "cluster", "bartlett")
 }
-some_covariances = pytest.mark.parametrize("options", SOME.values(), ids=SOME)
 
 
 def numbers(fit, breaks=True):
@@ -36,24 +35,29 @@ def numbers(fit, breaks=True):
     return np.concatenate([part.fill_null(-1).to_numpy().ravel() for part in parts])
 
 
+@pytest.fixture(scope="module")
+def expected_of():
+    """Set up before `streamed`, and so by the path of small data."""
+    return {name: numbers(iv.tsls(DATA, MODEL, **options)) for name, options in SOME.items()}
+
+
 @in_pairs
-@some_covariances
+@pytest.mark.parametrize("name", SOME)
 @pytest.mark.parametrize("is_relation", [False, True])
-def test_any_source_order_or_kernel(options, is_relation, compute, streamed, tmp_path):
-    expected = numbers(iv.tsls(DATA, MODEL, **options))
+def test_any_source_order_or_kernel(name, is_relation, compute, expected_of, streamed, tmp_path):
+    options, expected = SOME[name], expected_of[name]
     DATA.reverse().write_parquet(path := tmp_path / "data.parquet")
     with duckdb.connect() as connection:
         source = connection.read_parquet(str(path)) if is_relation else path
         assert_close(numbers(iv.tsls(source, MODEL, compute=compute, **options)), expected, 1e-8)
 
 
-@some_covariances
-def test_units_and_origins(options):
+@pytest.mark.parametrize("name", SOME)
+def test_units_and_origins(name, expected_of):
     moved = DATA.with_columns(
         pl.col("x1", "z1") + 1.7e9, (pl.col("d") + 1e6) * 2**-40, pl.col("y", "z2") * -1e12
     )
-    expected = numbers(iv.tsls(DATA, MODEL, **options))
-    assert_close(numbers(iv.tsls(moved, MODEL, **options)), expected, 1e-7)
+    assert_close(numbers(iv.tsls(moved, MODEL, **SOME[name])), expected_of[name], 1e-7)
 
 
 @pytest.mark.parametrize("name", ["unadjusted", "robust", "cluster"])
@@ -67,15 +71,15 @@ def test_frequency_weights_repeat_rows(name, compute):
     assert_close(numbers(weighted, breaks=False), numbers(expected, breaks=False), 1e-8)
 
 
-@some_covariances
-def test_redundant_columns_and_dropped_rows(options):
+@pytest.mark.parametrize("name", SOME)
+def test_redundant_columns_and_dropped_rows(name, expected_of):
     holes = DATA.head(3).with_columns(z3=None, unit=pl.col("unit") + 100)
     data = pl.concat([DATA, holes], how="vertical_relaxed").with_columns(
         again=pl.col("z2") + 10, twice=2 * pl.col("x1")
     )
     with pytest.warns(iv.IvframeWarning, match="collinearity"):
-        fit = iv.tsls(data, "y ~ x1 + twice + x2 + [d ~ z1 + z2 + again + z3]", **options)
-    assert_close(numbers(fit), numbers(iv.tsls(DATA, MODEL, **options)), 1e-8)
+        fit = iv.tsls(data, "y ~ x1 + twice + x2 + [d ~ z1 + z2 + again + z3]", **SOME[name])
+    assert_close(numbers(fit), expected_of[name], 1e-8)
 
 
 def test_the_estimator_does_not_change_the_first_stage():

@@ -39,7 +39,8 @@ def test_the_scale_of_analytic_weights(seed):
 
 @in_pairs
 @pytest.mark.parametrize("seed", SEEDS)
-def test_missing_values_in_different_rows_give_one_sample(seed, compute, either_size):
+@pytest.mark.parametrize("is_streamed", [False, True])
+def test_missing_values_in_different_rows_give_one_sample(seed, compute, is_streamed, request):
     data, fit, rng = drawn(seed)
     options = COVARIANCES[list(COVARIANCES)[seed % len(COVARIANCES)]]
     used = ["y", "x1", "kind", "d", "w", *getattr(options["vcov"], "columns", [])]
@@ -52,8 +53,11 @@ def test_missing_values_in_different_rows_give_one_sample(seed, compute, either_
         for name, hole in holes.items()
     )
     dropped = np.any(list(holes.values()), axis=0)
+    expected = fit(data.filter(~dropped))
+    if is_streamed:
+        request.getfixturevalue("streamed")
     got = fit(holed, compute=compute)
-    assert_same_fit(got, fit(data.filter(~dropped)), ignore=["n_dropped"])
+    assert_same_fit(got, expected, ignore=["n_dropped"])
     assert got.glance()["n_dropped"].item() == dropped.sum()
 
 

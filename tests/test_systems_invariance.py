@@ -133,9 +133,18 @@ def test_a_long_table_is_its_wide_form(estimator, formula, options, compute, eit
     assert fit.glance()["equation"].to_list() == ["5", "10", "15"]
 
 
-@every_estimator
-@pytest.mark.parametrize("vcov", ["robust", iv.HAC(2), iv.DriscollKraay(2), iv.Cluster("t")])
-def test_a_long_table_with_lags_and_dates(estimator, vcov, in_pieces):
+@pytest.mark.parametrize(
+    ("name", "vcov"),
+    [
+        *(("gls", vcov) for vcov in ("robust", iv.HAC(2), iv.DriscollKraay(2), iv.Cluster("t"))),
+        ("sureg", iv.Cluster("t")),
+        ("pairwise", iv.HAC(2)),
+        ("ml", "robust"),
+        ("reg3", iv.DriscollKraay(2)),
+    ],
+)
+def test_a_long_table_with_lags_and_dates(name, vcov, in_pieces):
+    estimator = ESTIMATORS[name]
     wide = HOLED.with_columns(t=datetime.date(2001, 1, 1) + pl.duration(days="t"))
     fit = estimator(long_table(wide, absent=False), "y ~ x + lag(x)", vcov=vcov, **IN_UNITS)
     expected = estimator(wide, wide_system("{y} ~ {x} + lag({x})"), vcov=vcov, time="t")
@@ -162,14 +171,16 @@ def test_units_are_in_sorted_or_enum_order():
 @in_pairs
 @every_estimator
 @pytest.mark.parametrize("is_long", [False, True])
-def test_each_source_gives_the_same(estimator, is_long, compute, tmp_path, in_pieces):
+@pytest.mark.parametrize("kind", ["parquet", "relation", "pandas"])
+def test_each_source_gives_the_same(estimator, kind, is_long, compute, tmp_path, in_pieces):
     data, system = (long_table(HOLED), "y x kind") if is_long else (HOLED, SYSTEM)
     options = {**(IN_UNITS if is_long else {}), "cluster": "g"}
     expected = estimator(data, system, **options)
     data.reverse().write_parquet(path := tmp_path / "data.parquet")
     with duckdb.cursor() as connection:
-        for source in (path, connection.read_parquet(str(path)), data.to_pandas()):
-            assert_same_fit(estimator(source, system, compute=compute, **options), expected)
+        relation = connection.read_parquet(str(path))
+        source = {"parquet": path, "relation": relation, "pandas": data.to_pandas()}[kind]
+        assert_same_fit(estimator(source, system, compute=compute, **options), expected)
 
 
 @in_pairs

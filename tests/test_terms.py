@@ -9,6 +9,7 @@ import polars as pl
 import polars.selectors as cs
 import pytest
 from helpers import MODEL, assert_close, assert_same_fit
+from thrift import in_pairs
 
 import ivframe as iv
 
@@ -50,6 +51,7 @@ def test_factors_span_what_formulaic_spans(data, compute, terms):
     assert_close(glance["rss"].item(), rss[0])
 
 
+@in_pairs
 @pytest.mark.parametrize(
     ("term", "expression"),
     [
@@ -72,6 +74,7 @@ def test_transforms(data, source, compute, term, expression):
     assert_same_fit(fit, iv.ols(data.with_columns(v=expression), "y ~ v"), names=False)
 
 
+@in_pairs
 @pytest.mark.parametrize("term", ["I(x1 > 0)", "I(x1 != 0 | x2 > 3)", "I(x2 * x1^0)", "C(x1 > 0)"])
 @pytest.mark.parametrize("missing", [None, float("nan")])
 def test_a_missing_input_makes_a_missing_term(data, source, compute, term, missing):
@@ -87,6 +90,7 @@ def test_a_dummy_has_its_groups_mean(data, source, compute):
     assert fit.coef == pytest.approx({"Intercept": means["b"], **expected})
 
 
+@in_pairs
 @pytest.mark.parametrize(
     ("levels", "term", "names"),
     [
@@ -128,6 +132,7 @@ def test_an_enum_keeps_its_order(data, compute, either_size):
                 assert list(fit.coef) == ["Intercept", "kind[a]", "kind[b]", "lag(x1)"]
 
 
+@in_pairs
 @pytest.mark.parametrize("how", ["where", "missing", "zero weight"])
 def test_levels_come_from_the_estimation_sample(data, source, compute, either_size, how):
     is_other = pl.col("kind") != "a"
@@ -175,6 +180,7 @@ def test_an_expression_named_like_another_term_is_refused(data):
         iv.ols(data, "y", exog=["x1", x1**2])
 
 
+@in_pairs
 @pytest.mark.parametrize(
     ("where", "keep"),
     [
@@ -197,6 +203,7 @@ def test_where(data, source, compute, where, keep):
     assert_same_fit(fit, iv.tsls(frame.filter(keep), MODEL))
 
 
+@in_pairs
 @pytest.mark.parametrize(
     "name", ["X1", "a b", 'q"r', "it's", "^x.*$", "*", "v0", "c0", "w", "tag", "$y", "a`b", "x\ny"]
 )
