@@ -5,7 +5,7 @@ from naive import Naive
 from numpy.linalg import inv, solve
 from scipy.integrate import quad
 from scipy.linalg import eigh, null_space
-from scipy.stats import chi2
+from scipy.special import chdtrc, gammaln, xlogy
 
 import ivframe as iv
 
@@ -191,6 +191,8 @@ def clr_p_value(statistic, rank, k):
     top = statistic + rank
 
     def density(q):
-        return chi2.pdf(q, k - 1) * chi2.sf(statistic * (1 - q / top), 1)
+        half = (k - 1) / 2
+        of_q = np.exp(xlogy(half - 1, q / 2) - q / 2 - gammaln(half)) / 2
+        return of_q * chdtrc(1, statistic * (1 - q / top))
 
-    return quad(density, 0, min(top, 400), epsabs=1e-13, limit=200)[0] + chi2.sf(top, k - 1)
+    return quad(density, 0, min(top, 400), epsabs=1e-13, limit=200)[0] + chdtrc(k - 1, top)

@@ -1,8 +1,11 @@
 """The probit's likelihood on the rows, in the parameters that a fit reports."""
 
+from functools import cache
+
 import numpy as np
 import polars as pl
-from scipy.stats import multivariate_normal, norm
+from scipy.special import log_ndtr
+from scipy.stats import multivariate_normal
 
 MODELS = {
     "plain": ("y ~ x1 + x2", None),
@@ -34,7 +37,11 @@ def probit_data(seed=0, n=600, *, rho=(0.5, -0.3), het=1.0, effects=(0.6, -0.3),
     index = 0.2 + 0.5 * x1 - 0.4 * x2 + effects[0] * d + effects[1] * d2
     y = index + e * np.exp(het * (0.2 * x1 - 0.3 * s)) > 0
     numbers = {"d": d, "d2": d2, "x1": x1, "x2": x2, "z1": z1, "z2": z2, "z3": z3, "s": s}
-    keys = {"g": g, "h": rng.integers(40, size=n), "kind": rng.choice(["a", "b", "c"], n)}
+    keys = {
+        "g": g,
+        "h": rng.integers(40, size=n),
+        "kind": pl.Series(["a", "b", "c"]).gather(rng.choice(3, n)),
+    }
     weights = {"w": rng.uniform(0.5, 3, n), "count": rng.integers(1, 4, n)}
     return pl.DataFrame({"y": y.astype(int), **numbers, **keys, **weights})
 
@@ -42,6 +49,7 @@ def probit_data(seed=0, n=600, *, rho=(0.5, -0.3), het=1.0, effects=(0.6, -0.3),
 class NaiveProbit:
     def __init__(self, fit, data):
         self.data, self.theta = data, np.array(list(fit.coef.values()))
+        self.column = cache(lambda name: data[name].to_numpy())
         self.names = fit.tidy().select("equation", "term").rows()
         equations = dict.fromkeys(equation for equation, _ in self.names)
         self.endogenous = [name for name in equations if name not in ("y", "lnsigma", "ancillary")]
@@ -50,7 +58,7 @@ class NaiveProbit:
         total = np.zeros(self.data.height)
         for value, (own, term) in zip(theta, self.names, strict=True):
             if own == equation:
-                total += value * (1.0 if term == "Intercept" else self.data[term].to_numpy())
+                total += value * (1.0 if term == "Intercept" else self.column(term))
         return total
 
     def t(self, theta):
@@ -60,7 +68,7 @@ class NaiveProbit:
         """Each row's conditional and marginal log-likelihood. `extra` is added to x'b / s."""
         mean, variance, marginal = self.t(theta) + extra, 1.0, np.zeros(self.data.height)
         if p := len(self.endogenous):
-            u = np.column_stack([self.data[d] - self.index(theta, d) for d in self.endogenous])
+            u = np.column_stack([self.column(d) - self.index(theta, d) for d in self.endogenous])
             rho, sd, among = np.split(theta[-p * (p + 3) // 2 :], [p, 2 * p])
             correlations = np.eye(p)
             correlations[np.triu_indices(p, 1)] = correlations[np.tril_indices(p, -1)] = among
@@ -68,7 +76,7 @@ class NaiveProbit:
             slopes = np.linalg.solve(sigma, rho * sd)
             mean, variance = mean + u @ slopes, 1 - slopes @ (rho * sd)
             marginal = multivariate_normal(cov=sigma).logpdf(u)
-        return norm.logcdf((2 * self.data["y"].to_numpy() - 1) * mean / np.sqrt(variance)), marginal
+        return log_ndtr((2 * self.column("y") - 1) * mean / np.sqrt(variance)), marginal
 
     def loglik(self, theta):
         return sum(self.parts(theta))

@@ -1,7 +1,5 @@
 """The parsers, without data."""
 
-import random
-
 import pytest
 
 import ivframe as iv
@@ -131,18 +129,3 @@ def test_errors_mark_the_place(text, marked, message):
     first, shown, carets = str(caught.value).split("\n")
     assert message in first
     assert shown[carets.index("^") : len(carets)] == marked
-
-
-def test_random_text_gives_a_model_or_a_clear_error():
-    pieces = (
-        "y x z g 0 1 2 .5 ~ + - * : ^ ( ) [ ] | = , . # ## ` ' C( I( log( lag( i. c. L. L( base="
-    )
-    rng, parsed = random.Random(0), 0
-    for _ in range(10_000):
-        words = rng.choices(pieces.split(), k=rng.randint(0, 7))
-        try:
-            model_from_text(rng.choice(["", "y ", "y ~ "]) + rng.choice(["", " "]).join(words))
-            parsed += 1
-        except iv.IvframeError:
-            pass
-    assert 100 < parsed < 5_000

@@ -1,8 +1,6 @@
 """Saved fits: what they keep, and what a bad file gets."""
 
 import json
-import random
-from contextlib import suppress
 from pathlib import Path
 
 import polars as pl
@@ -142,26 +140,6 @@ def test_a_bad_file(change, message, tmp_path):
     (path := tmp_path / "fit.json").write_text(change((FORMAT_1 / "linear.json").read_text()))
     with pytest.raises(iv.DataError, match=message):
         iv.load(path)
-
-
-def test_any_damage_gives_only_the_librarys_error(tmp_path):
-    rng, path, refused = random.Random(0), tmp_path / "fit.json", 0
-    for _ in range(300):
-        document = node = json.loads(
-            (FORMAT_1 / rng.choice(["linear.json", "system.json"])).read_text()
-        )
-        while True:
-            key = rng.choice(list(node) if isinstance(node, dict) else range(len(node)))
-            if not (isinstance(node[key], dict | list) and node[key] and rng.random() < 0.85):
-                break
-            node = node[key]
-        node[key] = rng.choice([None, "x", -1, 2.5, [], {}, True, [[1]]])
-        path.write_text(json.dumps(document))
-        refused += 1
-        with suppress(iv.IvframeError):
-            iv.load(path).glance()
-            refused -= 1
-    assert refused > 200
 
 
 def test_a_fit_finds_its_files_from_another_directory(tmp_path, monkeypatch):

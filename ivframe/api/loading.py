@@ -78,6 +78,8 @@ def load(path: str | os.PathLike[str], source: object = None) -> LinearFit | Sys
             "This fit cannot be joined to a source: a file cannot hold the polars expressions or "
             "other objects in its options. Fit the model again."
         )
+    if record.call.options.keys() & set(_NOT_RECORDED):
+        raise DataError("The saved fit's options are damaged. Save the fit again.")
     options = {name: _covariance(value) for name, value in record.call.options.items()}
     again = _ESTIMATORS[record.call.estimator](source, record.call.model, **options)
     saved, found = record.coefficients, again._record.coefficients

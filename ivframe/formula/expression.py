@@ -52,14 +52,18 @@ def call(operator: str, *arguments: Expression, place: Place) -> Call:
     """A call, refused if the tree would grow too large for the engines to take."""
     calls = [argument for argument in arguments if isinstance(argument, Call)]
     depth = 1 + max((inner.depth for inner in calls), default=0)
-    copies = _COPIES_IN_A_CONDITION if operator in _CONDITIONS else 1
-    size = 1 + sum(c.size * (1 if c.operator in _CONDITIONS else copies) for c in calls)
+    size = 1 + sum(inner.size * copies_of(inner.operator, operator) for inner in calls)
     if depth > MAX_NESTING or size > MAX_OPERATIONS:
         raise place.error(
             f"This expression passes the limit of {MAX_OPERATIONS:,} operations, nested "
             f"{MAX_NESTING} deep. Compute a part of it as a column first."
         )
     return Call(operator, arguments, place, depth, size)
+
+
+def copies_of(inner: str, outer: str) -> int:
+    """How often the engines write out an operation that is an argument of another."""
+    return _COPIES_IN_A_CONDITION if outer in _CONDITIONS and inner not in _CONDITIONS else 1
 
 
 def size_of(expression: Expression) -> int:

@@ -40,6 +40,8 @@ class Tokens:
         self, source: str, budget: Budget | None = None, *, dotted_names: bool = True
     ) -> None:
         check_length(source)
+        if half := re.search(r"[\ud800-\udfff]", source):
+            raise FormulaError(f"{half.group()!r} is not a character. Check the text's encoding.")
         self.budget = budget or Budget()
         self.budget.spend(len(source), Place(source, 0, len(source)))
         self.all = list(_split(source, _WITH_DOTTED_NAMES if dotted_names else _WITH_PLAIN_NAMES))

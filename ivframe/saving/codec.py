@@ -11,14 +11,19 @@ import numpy as np
 import polars as pl
 
 from ivframe.arrays import Floats
-from ivframe.formula import COMPARISONS, Call, Column, Expression, Number, Text
-from ivframe.saving.columns import decoded_column, encoded_column
+from ivframe.formula import COMPARISONS, Call, Column, Expression, Level, Number, Text
+from ivframe.formula.expression import copies_of
+from ivframe.formula.limits import MAX_NESTING, MAX_OPERATIONS
+from ivframe.saving.columns import decoded_frame, encoded_column
 
 _ARITIES = {
     **dict.fromkeys(["+", "-", "*", "/", "%", "^", "&", "|", *COMPARISONS], 2),
     **dict.fromkeys(["at_level", "total_by"], 2),
     **dict.fromkeys(["negative", "!", "log", "exp", "sqrt", "abs", "usable", "holds"], 1),
 }
+# The library adds a few levels of its own around a user's expression.
+_MOST_DEPTH, _MOST_COPIES = 2 * MAX_NESTING, 3 * MAX_OPERATIONS
+MALFORMED = (ValueError, TypeError, LookupError, OverflowError, RecursionError)
 
 
 def encoded(value: Any) -> Any:
@@ -44,16 +49,18 @@ def encoded(value: Any) -> Any:
 
 
 def decoded(data: Any, kind: Any) -> Any:
-    """Raises `ValueError`, `TypeError` or `LookupError` if `data` is not of that `kind`."""
+    """Raises one of `MALFORMED` if `data` is not of that `kind`."""
     origin, arguments = get_origin(kind), get_args(kind)
     if kind is Any:
         return data
     if kind == Expression:
         return _expression(data)
     if kind is pl.DataFrame:
-        return pl.DataFrame(list(map(decoded_column, _of(data, list))))
+        return decoded_frame(_of(data, list))
     if kind == Floats:
         return np.array(decoded(data["values"], list[float]), np.float64).reshape(data["shape"])
+    if type(data) is int and kind in (Level, Level | None):
+        return _level(data)
     if origin in (Union, UnionType):
         exact = [option for option in arguments if option is type(data)]
         return decoded(
@@ -62,7 +69,7 @@ def decoded(data: Any, kind: Any) -> Any:
     if origin is Literal:
         return arguments[arguments.index(data)]
     if origin is dict:
-        return {key: decoded(each, arguments[1]) for key, each in _of(data, dict).items()}
+        return {_of(key, str): decoded(each, arguments[1]) for key, each in _of(data, dict).items()}
     if origin in (list, Sequence) or (origin is tuple and arguments[-1] is ...):
         items = [decoded(each, arguments[0]) for each in _of(data, list)]
         return tuple(items) if origin is tuple else items
@@ -79,21 +86,36 @@ def decoded(data: Any, kind: Any) -> Any:
     return float(data) if kind is float and type(data) is int else _of(data, kind)
 
 
-def _expression(data: Any) -> Expression:
-    if type(data) in (str, int, float):
-        return Text(data) if isinstance(data, str) else Number(data)
+def _expression(data: Any, depth: int = 0, copies: int = 1, outer: str = "") -> Expression:
+    if isinstance(data, str):
+        return Text(_of(data, str))
+    if type(data) in (int, float):
+        return Number(_level(data) if isinstance(data, int) else data)
     operator, *rest = _of(data, list)
     if operator == "column":
         return Column(*decoded(rest, tuple[str, int]))
     if _ARITIES[operator] != len(rest):
         raise ValueError(f"{operator} with {len(rest)} arguments")
-    return Call(operator, tuple(map(_expression, rest)))
+    copies *= copies_of(operator, outer)
+    if depth > _MOST_DEPTH or copies > _MOST_COPIES:
+        raise ValueError("an expression past the limits")
+    return Call(operator, tuple(_expression(each, depth + 1, copies, operator) for each in rest))
+
+
+def _level(number: int) -> int:
+    """Unlike a count, it may need more than 64 bits."""
+    if number.bit_length() > 128:
+        raise OverflowError(number)
+    return number
 
 
 def _of(data: Any, kind: type) -> Any:
     if type(data) is not kind:
         raise TypeError(f"{type(data).__name__} in place of {kind.__name__}")
-    return data
+    if isinstance(data, int) and data.bit_length() > 63:
+        raise OverflowError(data)
+    # JSON can spell half of a surrogate pair, which can be neither printed nor put in a frame.
+    return data.encode(errors="replace").decode() if isinstance(data, str) else data
 
 
 @cache

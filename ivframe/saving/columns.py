@@ -21,13 +21,23 @@ def encoded_column(column: pl.Series) -> dict[str, Any]:
     return {"name": column.name, "type": kind, "settings": settings, "values": plain.to_list()}
 
 
-def decoded_column(data: dict[str, Any]) -> pl.Series:
-    """Raises `ValueError`, `TypeError` or `LookupError` if `data` is no column."""
+def decoded_frame(columns: list[Any]) -> pl.DataFrame:
+    """Raises `ValueError`, `TypeError` or `LookupError` if these are no frame's columns."""
     try:
-        kind = _TYPES[data["type"]](**data["settings"])
-        if kind not in (pl.Binary, pl.Decimal):
-            return pl.Series(data["name"], data["values"], kind)
-        texts = pl.Series(data["name"], data["values"], pl.String)
-        return texts.str.decode("hex") if kind == pl.Binary else texts.cast(kind)
+        return pl.DataFrame(list(map(_decoded_column, columns)))
     except pl.exceptions.PolarsError as error:
         raise ValueError(str(error)) from error
+
+
+def _decoded_column(data: dict[str, Any]) -> pl.Series:
+    name, values, settings = data["name"], data["values"], data["settings"]
+    # polars would take a list for a nested column, and a lone value for a whole one.
+    if not (isinstance(name, str) and isinstance(values, list)) or not all(
+        isinstance(value, str | int | float) for value in values
+    ):
+        raise TypeError("no column of keys")
+    kind = _TYPES[data["type"]](**settings)
+    if kind not in (pl.Binary, pl.Decimal):
+        return pl.Series(name, values, kind)
+    texts = pl.Series(name, values, pl.String)
+    return texts.str.decode("hex") if kind == pl.Binary else texts.cast(kind)

@@ -6,10 +6,9 @@ import uuid
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from ivframe.errors import ArgumentError, DataError
-from ivframe.saving.codec import decoded, encoded
+from ivframe.saving.codec import MALFORMED, decoded, encoded
+from ivframe.saving.consistency import is_consistent
 from ivframe.saving.record import Record
 
 FORMAT, VERSION = "ivframe fit", 1
@@ -56,49 +55,13 @@ def read_record(path: object) -> Record:
                 f"{VERSION}. Upgrade ivframe."
             )
         record: Record = decoded(document["fit"], Record)
-        _check(record)
+        if not is_consistent(record):
+            raise ValueError("its parts disagree")
     except OSError as error:
         raise DataError(f"{str(path)!r} could not be read: {error.strerror}.") from error
-    except (ValueError, TypeError, LookupError, OverflowError, RecursionError) as error:
+    except MALFORMED as error:
         raise DataError(f"{str(path)!r} is cut short or damaged. Save the fit again.") from error
     return record
-
-
-def _check(record: Record) -> None:
-    """That the parts which must agree in size do."""
-    if sum(map(bool, (record.linear, record.system, record.probit))) != 1:
-        raise ValueError("no estimate")
-    coefficients, equations = record.coefficients, record.equations
-    count, rank = len(coefficients.names.positions), len(coefficients.core)
-    starts = [0, *(equation.part.stop for equation in equations)]
-    p = len(record.probit.endogenous) if record.probit else 0
-    ancillary = p * (p + 3) // 2
-    sizes = [
-        (coefficients.values.shape, (count,)),
-        (coefficients.root.shape, (count, rank)),
-        (coefficients.core.shape, (rank, rank)),
-        (coefficients.constraints.shape[1:], (count + 1,)),
-        (starts, [*(equation.first for equation in equations), count - ancillary]),
-        *((len(a.weights), len(e.regressors)) for e in equations for a in e.aliases),
-        *((len(s), len(e.instruments)) for e in equations for s in e.first_stages.values()),
-    ]
-    for effect in record.setting.effects:
-        sizes.append((effect.values.shape, (effect.levels.height,)))
-        sizes.append((effect.components.shape[1:], (effect.levels.height,)))
-    sizes.append((equations[0].has_effects, bool(record.setting.effects)))
-    if record.linear:
-        sizes.append((record.linear.moment_covariance.shape, (len(record.linear.instruments),) * 2))
-    if record.system:
-        sizes.append((record.system.sigma.shape, (len(equations),) * 2))
-        sizes.append((list(record.system.equations), [equation.name for equation in equations]))
-        sizes.append((record.system.true_errors.shape, (count,)))
-    if probit := record.probit:
-        shapes = [each.shape for each in (probit.psi, probit.root, probit.chain)]
-        sizes.append((shapes, [(p,), (p, p), (ancillary, ancillary)]))
-        sizes.append(([each.name for each in equations[len(equations) - p :]], probit.endogenous))
-        sizes.append((probit.psi @ probit.psi < 1 and (np.diag(probit.root) > 0).all(), True))
-    if not count or any(found != expected for found, expected in sizes):
-        raise ValueError("sizes disagree")
 
 
 def _check_size(file: Path, subject: str) -> None:
