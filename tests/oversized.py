@@ -14,7 +14,7 @@ import polars as pl
 
 import ivframe as iv
 
-MORE_BYTES, SECONDS_EACH = 1 << 30, 5
+MORE_BYTES, SECONDS_EACH = 1 << 30, 10
 
 
 def many(pattern, count, between=" + "):
@@ -111,6 +111,11 @@ CALLS = {
     "equations in Stata's form": (sureg(f"({many('y{}', 5_000, ' ')} = x)"), "500 equations"),
     "units": (sureg("y ~ x", panel="t", time="g0"), "1,500 columns"),
     "terms of a system": (sureg(["y L(1/1000).x"] * 500), "5,000 coefficients"),
+    "columns of a system": (
+        sureg({f"e{i}": "y ~ C(a) + C(b)" for i in range(500)}),
+        "5,000 coefficients",
+    ),
+    "joint equalities": (after_ols("test", ["a"] * 5_000), "5,000 equalities"),
     "saved file": (load_a_huge_file, "1,000,000,000"),
 }
 

@@ -1,6 +1,7 @@
 """A fit as a file: versioned JSON, with no rows and no code."""
 
+from ivframe.saving.calls import Call
 from ivframe.saving.files import read_record, write_record
-from ivframe.saving.record import Call, Record
+from ivframe.saving.record import Record
 
 __all__ = ["Call", "Record", "read_record", "write_record"]

@@ -1,22 +1,13 @@
 """What a saved fit holds. The fields of these classes, and of all in them, are the file format."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from ivframe.engine.setting import Setting
 from ivframe.estimators import Coefficients, Estimate, ProbitEstimate, SystemEstimate
 from ivframe.journal import Scan
 from ivframe.postestimation.specification import Specification
 from ivframe.report.summary import Heading
-
-
-@dataclass(frozen=True)
-class Call:
-    """The arguments that make the fit again from its source."""
-
-    estimator: str
-    model: Any
-    options: dict[str, Any]
+from ivframe.saving.calls import Call
 
 
 @dataclass(frozen=True)

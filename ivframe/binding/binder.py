@@ -1,0 +1,95 @@
+"""Reads a model's text and lists against the columns of a source."""
+
+
+import polars as pl
+
+from ivframe.errors import ArgumentError, OptionError
+from ivframe.formula import (
+    Column,
+    Expression,
+    Model,
+    Term,
+    Variable,
+    Written,
+    is_one_term,
+    limits,
+    model_from_lists,
+    model_from_text,
+    parse_condition,
+    terms_of,
+)
+from ivframe.options import CommonOptions, listed
+from ivframe.sources import Source
+
+LISTS = ("exog", "endog", "instruments")
+
+
+class Binder:
+    """Reads the model and the condition. Polars expressions in them become columns of `source`."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self._budget = source, limits.Budget()
+
+    def model(self, text: str, options: CommonOptions) -> Model:
+        intercept = options.get("intercept")
+        if all(options.get(name) is None for name in LISTS):
+            return model_from_text(text, intercept=intercept, budget=self._budget)
+        columns = set(self.source.columns)
+        exog, endog, instruments = (self.entries(name, options.get(name)) for name in LISTS)
+        return model_from_lists(
+            text,
+            exog,
+            endog,
+            instruments,
+            intercept=intercept,
+            columns=columns,
+            budget=self._budget,
+        )
+
+    def equation(self, written: Written, options: CommonOptions) -> Model:
+        """One of a system's. `exog=` gives its regressors when it is only a dependent variable."""
+        intercept = options.get("intercept") if written.intercept is None else written.intercept
+        if options.get("exog") is None:
+            return model_from_text(written.text, intercept=intercept, budget=self._budget)
+        if written.text not in self.source.columns and not is_one_term(written.text):
+            raise OptionError(
+                "exog= gives the regressors of equations that are only a dependent variable's "
+                "name. For exogenous variables outside the equations, reg3 takes instruments=."
+            )
+        return self.model(written.text, {"exog": options["exog"], "intercept": intercept})
+
+    def terms(self, option: str, given: object) -> list[Term]:
+        entries = self.entries(option, given)
+        return terms_of(entries, set(self.source.columns), self._budget)
+
+    def condition(self, where: object) -> Expression | None:
+        if where is None or isinstance(where, str):
+            return None if where is None else parse_condition(where)
+        if not isinstance(where, pl.Expr):
+            raise ArgumentError("where= takes a polars expression, or text such as 'age < 65'.")
+        self.source, added = self.source.as_polars().with_expression(where)
+        if len(added) != 1 or not self.source.is_boolean(*added.values()):
+            raise OptionError("The expression in where= must give one Boolean column.")
+        return Column(added.popitem()[1])
+
+    def entries(self, option: str, given: object) -> list[str | Variable]:
+        if given is None:
+            return []
+        entries: list[str | Variable] = []
+        for entry in [given] if isinstance(given, pl.Series) else listed(f"{option}=", given):
+            if isinstance(entry, str):
+                entries.append(entry)
+            elif isinstance(entry, pl.Expr):
+                entries += self._variables(entry)
+            else:
+                raise ArgumentError(
+                    f"{option}= takes text or polars expressions, not {type(entry).__name__}."
+                )
+        return entries
+
+    def _variables(self, expression: pl.Expr) -> list[Variable]:
+        extended, added = self.source.as_polars().with_expression(expression)
+        if expression.meta.is_column_selection():  # the same terms as their names would be
+            return [Variable(Column(name), name) for name in added]
+        self.source = extended
+        return [Variable(Column(name), label) for label, name in added.items()]

@@ -1,0 +1,91 @@
+"""The request for one equation, and the part of any request that the options decide."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ivframe.binding.binder import Binder
+from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
+from ivframe.engine import Request
+from ivframe.engine.moments.source import MomentSource, source_of
+from ivframe.errors import ArgumentError, DataError, FormulaError, OptionError
+from ivframe.formula import (
+    Model,
+    absorbing,
+    limits,
+    variance_model,
+)
+from ivframe.options import CommonOptions, Covariances, names_in
+from ivframe.sources import Source
+
+
+def make_request(
+    data: object, model: object, options: CommonOptions, chosen: Covariances
+) -> tuple[Source, Request]:
+    text, binder = _one_formula(model), Binder(source_of(data))
+    effects = names_in("absorb", options.get("absorb"))
+    equation = absorbing(binder.model(text, options), effects, set(binder.source.columns))
+    request = request_of(binder, [equation], options, chosen)
+    return binder.source, request
+
+
+def make_probit_request(
+    data: object, model: object, het: object, options: CommonOptions, chosen: Covariances
+) -> tuple[Source, Request]:
+    """The variance equation is a second model, of the same outcome."""
+    text, binder = _one_formula(model), Binder(source_of(data))
+    if isinstance(binder.source, MomentSource):
+        raise DataError("A probit needs the rows, which a moment table does not have.")
+    models = [binder.model(text, options)]
+    refuse_effects(models, options, "A probit")
+    if entries := binder.entries("het", het):
+        models.append(variance_model(models[0], entries, set(binder.source.columns)))
+    request = request_of(binder, models, options, chosen)
+    return binder.source, replace(request, compute="arrow")
+
+
+def _one_formula(model: object) -> str:
+    if not isinstance(model, str):
+        several = isinstance(model, list | tuple | dict)
+        raise ArgumentError(
+            f"The model comes after the source and is text, such as 'y ~ x + [d ~ z]', not a "
+            f"{type(model).__name__}."
+            + (" For several equations, use sureg, suregub or reg3." if several else "")
+        )
+    return model
+
+
+def refuse_effects(models: Sequence[Model], options: CommonOptions, subject: str) -> None:
+    if names_in("absorb", options.get("absorb")) or any(model.absorbed for model in models):
+        raise OptionError(f"{subject} cannot absorb effects. Enter each as a factor: C(firm).")
+
+
+def request_of(
+    binder: Binder, models: Sequence[Model], options: CommonOptions, chosen: Covariances
+) -> Request:
+    choices = (chosen.vcov, chosen.wmatrix)
+    clusters = [name for c in choices if isinstance(c, Cluster) for name in c.columns]
+    request = Request(
+        models=tuple(models),
+        where=binder.condition(options.get("where")),
+        weights=options.get("weights"),
+        weight_type=options.get("weight_type", "analytic"),
+        clusters=tuple(dict.fromkeys(clusters)),
+        time=options.get("time"),
+        panel=options.get("panel"),
+        time_step=options.get("time_step"),
+        by_period=any(isinstance(choice, DriscollKraay) for choice in choices),
+        within_panel=any(isinstance(choice, HAC) for choice in choices),
+        compute=options.get("compute", "auto"),
+        survey=chosen.vcov if isinstance(chosen.vcov, Survey) else None,
+    )
+    if len(request.formula_columns()) > limits.MAX_INPUTS:
+        raise FormulaError(
+            f"The model reads more than {limits.MAX_INPUTS:,} columns and lags of them, the limit. "
+            "Compute long expressions as columns first."
+        )
+    if request.within_panel and request.weights_count_rows:
+        raise DataError(
+            f"HAC cannot take {request.weight_type} weights: a row that counts twice would repeat "
+            "its time. Use weight_type='analytic' or 'probability', or iv.DriscollKraay."
+        )
+    return request

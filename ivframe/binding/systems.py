@@ -1,0 +1,108 @@
+"""The request for several equations."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from ivframe.binding.binder import LISTS, Binder
+from ivframe.binding.requests import refuse_effects, request_of
+from ivframe.covariance import Survey
+from ivframe.engine import Request
+from ivframe.engine.moments.source import source_of
+from ivframe.errors import ArgumentError, FormulaError, OptionError, listing, suggestion
+from ivframe.formula import (
+    Model,
+    Term,
+    Written,
+    columns_in,
+    limits,
+    simultaneous,
+    split_system,
+)
+from ivframe.journal import Journal
+from ivframe.options import CommonOptions, Covariances
+from ivframe.sources import Source
+
+
+def make_system_request(
+    data: object,
+    system: object,
+    options: CommonOptions,
+    chosen: Covariances,
+    journal: Journal,
+    *,
+    instrumented: bool,
+) -> tuple[Source, Request]:
+    written = _written_equations(system)
+    binder = Binder(source_of(data))
+    models, terms = list[Model](), 0
+    for each in written:
+        models.append(model := binder.equation(each, options))
+        terms += model.intercept + len(model.exogenous) + len(model.endogenous)
+        limits.check_coefficient_count(terms)
+    refuse_effects(models, options, "A system")
+    names = [
+        each.name or model.dependent.label for each, model in zip(written, models, strict=True)
+    ]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise FormulaError(
+            f"Two equations are both called {listing(repeated)}. Name them in a dict, as in "
+            "{'demand': 'q ~ p + income', 'supply': 'q ~ p + cost'}."
+        )
+    if instrumented:
+        endog, instruments = (binder.terms(name, options.get(name)) for name in LISTS[1:])
+        models, unused = simultaneous(models, endog, instruments)
+        _check_unused(unused, binder.source.columns, journal)
+    else:
+        _refuse_instruments(models, options)
+    is_long = len(models) == 1 and options.get("panel") is not None
+    if is_long and options.get("time") is None:
+        raise OptionError(
+            "One formula with panel= gives an equation for each unit, and needs time= to tell "
+            "which of their rows go together."
+        )
+    if is_long and isinstance(chosen.vcov, Survey):
+        raise OptionError("A survey's rows are not periods. Give iv.Survey a list of formulas.")
+    request = request_of(binder, models, options, chosen)
+    return binder.source, replace(
+        request, equations=tuple(names), is_long=is_long, pools_instruments=instrumented
+    )
+
+
+def _written_equations(system: object) -> list[Written]:
+    entries: list[tuple[object, object]] = [(None, system)]
+    if isinstance(system, Mapping):
+        entries = list(system.items())
+    elif isinstance(system, list | tuple):
+        entries = [(None, text) for text in system]
+    equations, budget = [], limits.Budget()
+    for name, text in entries:
+        if not isinstance(text, str) or not isinstance(name, str | None) or name == "":
+            raise ArgumentError(
+                "The system comes after the source. It is a list of formulas, a dict of name to "
+                "formula, or Stata's '(y1 x1) (y2 x2)'."
+            )
+        equations += [replace(each, name=name or each.name) for each in split_system(text, budget)]
+        limits.check_equation_count(len(equations))
+    if not equations:
+        raise FormulaError("The system has no equation.")
+    return equations
+
+
+def _refuse_instruments(models: Sequence[Model], options: CommonOptions) -> None:
+    message = "Seemingly unrelated regression uses no instruments. Use reg3."
+    if any(options.get(name) is not None for name in LISTS[1:]):
+        raise OptionError(message)
+    for model in models:
+        if model.endogenous:
+            raise model.endogenous[0].place.error(message)
+
+
+def _check_unused(terms: Sequence[Term], columns: Sequence[str], journal: Journal) -> None:
+    """A slip in `endog=` would leave a regressor exogenous."""
+    for column in (c for term in terms for v in term.variables for c in columns_in(v.expression)):
+        if column.name not in columns:
+            hint = suggestion(column.name, columns)
+            raise column.place.error(f"The data has no column {column.name!r}.{hint}")
+    if terms:
+        journal.warn(f"endog= names {listing(t.label for t in terms)}, which no equation uses.")

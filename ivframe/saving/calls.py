@@ -1,0 +1,58 @@
+"""An estimator's arguments as plain data, which make the fit again from its source."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
+from ivframe.errors import DataError
+
+_COVARIANCES: dict[str, Any] = {
+    kind.__name__: kind for kind in (Cluster, HAC, DriscollKraay, Survey)
+}
+_TAG = "iv.covariance"
+_NOT_RECORDED = ("source", "model", "by", "compute", "progress")
+
+
+@dataclass(frozen=True)
+class Call:
+    estimator: str
+    model: Any
+    options: dict[str, Any]
+
+    @staticmethod
+    def of(estimator: str, model: object, named: Mapping[str, object]) -> "Call | None":
+        """None if some argument is not plain data."""
+        options = {name: value for name, value in named.items() if name not in _NOT_RECORDED}
+        try:
+            return Call(estimator, *json.loads(json.dumps([model, options], default=_plain)))
+        except TypeError:
+            return None
+
+    def arguments(self) -> dict[str, object]:
+        """The options as the estimator takes them."""
+        if self.options.keys() & set(_NOT_RECORDED):
+            raise DataError("The saved fit's options are damaged. Save the fit again.")
+        return {name: _covariance(value) for name, value in self.options.items()}
+
+
+def _plain(value: object) -> object:
+    if type(value) in _COVARIANCES.values():
+        return {_TAG: type(value).__name__, **vars(value)}
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError
+
+
+def _covariance(value: Any) -> object:
+    if not isinstance(value, dict) or _TAG not in value:
+        return value
+    settings = dict(value)
+    try:
+        kind = _COVARIANCES[settings.pop(_TAG)]
+        return kind(*settings["columns"]) if kind is Cluster else kind(**settings)
+    except (LookupError, TypeError):
+        raise DataError("The saved fit's covariance is damaged. Save the fit again.") from None
