@@ -39,11 +39,11 @@ class Job:
 
 
 def ivframe(job):
-    import ivframe as iv
+    from ivframe import tsls
 
     def work():
         options = {"cluster": job.cluster} if job.cluster else {"vcov": "robust"}
-        table = iv.tsls(job.files, job.model, by=job.by, **options).tidy()
+        table = tsls(job.files, job.model, by=job.by, **options).tidy()
         return {"estimate": table["estimate"][-1]}
 
     return work

@@ -23,10 +23,10 @@ class Job:
 
 
 def ivframe(job):
-    import ivframe as iv
+    from ivframe import probit
 
     def work():
-        fit = iv.probit(job.files, job.model, het=job.het, vcov="opg" if job.het else "hessian")
+        fit = probit(job.files, job.model, het=job.het, vcov="opg" if job.het else "hessian")
         scans = fit.explain().tidy().height
         return {"loglik": fit.glance()["loglik"].item(), "scans": scans}
 

@@ -1,7 +1,8 @@
 """Measures fits on a Spark cluster of two executors on this machine, beside fits on the files.
 
 `python spark.py ROWS [WORK...]` runs one size. Each size has a cluster of its own, so that the
-driver's peak memory is that size's. It needs the `spark` extra and Java.
+driver's peak memory is that size's. Past 10M rows, one file is listed several times.
+It needs the `spark` extra and Java.
 """
 
 import json
@@ -38,7 +39,8 @@ def measure(rows, names):
 
     import ivframe as iv
 
-    files = data.files(rows)
+    size = min(rows, data.ROWS_PER_FILE)
+    files = data.files(size) * (rows // size)
     with tempfile.TemporaryDirectory() as scratch:
         log = Path(scratch) / "events"
         log.mkdir()

@@ -4,8 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-import numpy as np
-
 from ivframe.engine.first_scans import FirstScans
 from ivframe.engine.moments.kernel import StoredSums
 from ivframe.engine.moments.vetting import vetted
@@ -15,7 +13,7 @@ from ivframe.engine.sample import Sample
 from ivframe.engine.sums import source_changed
 from ivframe.engine.system import SystemSample
 from ivframe.journal import Journal
-from ivframe.sources import Source, SqlTable
+from ivframe.sources import Source, SparkTable, SqlTable
 
 _Result = TypeVar("_Result")
 
@@ -47,7 +45,7 @@ def with_regimes(
 
     def check() -> None:
         rows.check_times()
-        sample.summer.gram(np.eye(1, len(sample.summer.template.columns)), "the same rows")
+        sample.summer.check_rows()
 
     rows.run(journal, check)
     request = replace(rows.request, breaks=tuple(starts), breaking=tuple(breaking))
@@ -63,6 +61,9 @@ def _draw(rows: Rows) -> SystemSample:
         first = first.without_singletons()
     # A long table's panel has become its equations.
     system = first.system(replace(request, panel=None) if request.is_long else request)
+    if isinstance(table, SparkTable) and request.lags():
+        # Spark reads a row and its lag apart, so even one scan could mix two states of a source.
+        system.summer.check_rows()
     if isinstance(table, StoredSums):
         return vetted(system, table, rows.workspace.journal)
     return system

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from ivframe.arrays import Floats
 from ivframe.engine import refusals
 from ivframe.engine.basis import Basis, BasisSearch, find_bases, sizes_of
+from ivframe.engine.checksum import Checksum
 from ivframe.engine.design import (
     CONSTANT,
     MAX_COLUMNS,
@@ -29,7 +30,7 @@ from ivframe.engine.opening import Rows
 from ivframe.engine.plan import gram_scores
 from ivframe.engine.request import Request
 from ivframe.engine.sample import Roles, Sample
-from ivframe.engine.scanner import Checksum, Scanner
+from ivframe.engine.scanner import Scanner
 from ivframe.engine.strata import Strata, read_strata
 from ivframe.engine.summer import Summer
 from ivframe.engine.sums import Levels, Scores, Sums, source_changed

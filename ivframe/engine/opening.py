@@ -107,9 +107,9 @@ class Rows:
             return joined(table, self._step)
         return Mapped(table, self._step, self.workspace)
 
-    def beside(self, request: Request) -> Opened:
+    def beside(self, request: Request) -> tuple[Table, Layout]:
         """The same source under another request, until this run ends."""
-        return _open(self.source, request, self.workspace)
+        return _open(self.source, request, self.workspace, self._pilot)[:2]
 
     def check_times(self) -> None:
         """Raise unless the times are fit to go by, as they must be for lags."""

@@ -13,6 +13,7 @@ from ivframe.arrays import Floats, Integers
 from ivframe.engine.plan import Plan
 from ivframe.engine.sample import Sample
 from ivframe.engine.sums import Grouping, Timed, added
+from ivframe.engine.timed_scan import TimedScan
 from ivframe.errors import DataError
 
 _CELLS_AT_A_TIME = 100_000
@@ -48,14 +49,12 @@ def running_sums(
     plan = Plan(summer.template)
     operands = [plan.operand(np.sqrt(summer.weight_scale) * vector) for vector in vectors]
     plan.pairs += [(right, left) for i, left in enumerate(operands) for right in operands[i:]]
-    width, scores, scanner = len(plan.pairs), plan.scores(False), summer.scanner
+    scan, width = TimedScan(summer, plan.scores(False), groupings), len(plan.pairs)
     accumulating = partial(_Accumulator, width, bool(groupings), summer.weights_count_rows)
-    if not scanner.is_distributed:
-        scanner.in_time(scores, groupings, accumulating(take).add, summer.checksum)
-        return
-    of_block = partial(_periods, accumulating)
-    periods = scanner.by_time(scores, groupings, of_block, _joined, summer.checksum)
-    _take_in_order(periods, take)
+    if summer.scanner.is_distributed:
+        _take_in_order(scan.in_parts(partial(_periods, accumulating), _joined), take)
+    else:
+        scan.in_order(accumulating(take).add)
 
 
 def _periods(accumulating: Callable[..., "_Accumulator"], block: Timed) -> _Periods:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ivframe.arrays import Booleans, Floats
 from ivframe.engine.arrow_kernel import ArrowKernel
+from ivframe.engine.checksum import Checksum
 from ivframe.engine.choice import Work, choose_kernel
 from ivframe.engine.design import MAX_COLUMNS
 from ivframe.engine.effects.tally import Tally
@@ -19,7 +20,7 @@ from ivframe.engine.opening import Rows
 from ivframe.engine.spark.effects import fill_tally
 from ivframe.engine.spark.kernel import SparkKernel, choose_on_spark
 from ivframe.engine.sparse_scores import sparse_sets
-from ivframe.engine.sql_kernel import SqlKernel, read_partners
+from ivframe.engine.sql_kernel import SqlKernel
 from ivframe.engine.sums import (
     Extent,
     Grouping,
@@ -29,9 +30,7 @@ from ivframe.engine.sums import (
     Split,
     Sums,
     Term,
-    Timed,
     added,
-    source_changed,
 )
 from ivframe.engine.time_sql import check_reach
 from ivframe.engine.totals import table_ranges
@@ -39,30 +38,6 @@ from ivframe.journal import Journal, Scan
 from ivframe.sources import SparkTable, SqlTable, Table
 
 _Total = TypeVar("_Total")
-
-_EPSILON = float(np.finfo(np.float64).eps)
-
-
-class Checksum:
-    """Foretells from the first Gram matrix what a probe's sum of squares must be in later scans.
-
-    The probe mixes every column and the keys' hash, so a changed value or pairing changes it.
-    `raw` is the matrix as it was summed, before any absorbed effects were taken out of it.
-    """
-
-    def __init__(self, gram: Floats, raw: Floats, scales: Floats, rows: int) -> None:
-        norms = np.sqrt(np.diag(raw))
-        # Unrelated irrational weights, so that columns which sum to zero do not cancel.
-        mix = (1.5 + np.sin(np.arange(1.0, len(gram) + 1) ** 2)) / np.where(norms > 0, norms, 1.0)
-        self.probe = mix * scales
-        self._rows = rows
-        self._expected = mix @ gram @ mix
-        # A bound on the rounding of both sums, in whatever order they were added.
-        self._tolerance = (1_000 + rows) * _EPSILON * (mix @ np.abs(raw) @ mix)
-
-    def verify(self, sums: Sums) -> None:
-        if sums.rows != self._rows or not abs(sums.checksum - self._expected) <= self._tolerance:
-            raise source_changed()
 
 
 class Scanner:
@@ -80,9 +55,9 @@ class Scanner:
         return levels
 
     def census(self, scores: Scores, tally: Tally | None) -> Sums:
-        table = self._table
+        table = self.rows.table
         if tally and not isinstance(table, SparkTable):
-            with self._recorded("cross products, and totals by level", "arrow") as scan:
+            with self.recorded("cross products, and totals by level", "arrow") as scan:
                 sums = ArrowKernel(table, self.layout, self.extent).census_with(scores, tally)
         else:
             with self._scan("cross products", self._work(len(scores.pairs))) as (kernel, scan):
@@ -94,7 +69,7 @@ class Scanner:
         return sums
 
     def sums(self, scores: Scores, grouping: Grouping, checksum: Checksum, purpose: str) -> Sums:
-        keys, width = self._keys(grouping), len(scores.pairs)
+        keys, width = self.keys(grouping), len(scores.pairs)
         needs_sort = keys and table_ranges(self.extent, keys, width) is None
         work = replace(
             self._work(width),
@@ -162,72 +137,16 @@ class Scanner:
         rows: tuple[Table, Layout] | None = None,
     ) -> _Total:
         """Run `work` on each part of the rows, or of these other `rows`, as `Table.fold` does."""
-        (table, layout), extent = rows or (self._table, self.layout), self.extent
-        return self._folded(
+        (table, layout), extent = rows or (self.rows.table, self.layout), self.extent
+        return self.folded(
             table, lambda part: work(ArrowKernel(part, layout, extent)), add, checksum, purpose
         )
-
-    def in_time(
-        self,
-        scores: Scores,
-        groupings: Sequence[tuple[int, Grouping]],
-        take: Callable[[Timed], None],
-        checksum: Checksum,
-    ) -> None:
-        """Stream the scores through `take` in order of time, each with its partners' totals."""
-        name, table, read = self._timed(scores, groupings)
-        with self._recorded("running sums", name) as scan:
-            sums = read(table, take)
-            scan.rows = sums.rows
-        checksum.verify(sums)
-
-    def by_time(
-        self,
-        scores: Scores,
-        groupings: Sequence[tuple[int, Grouping]],
-        summarise: Callable[[Timed], _Total],
-        add: Callable[[_Total, _Total], _Total],
-        checksum: Checksum,
-    ) -> _Total:
-        """The same rows in no order, for sources that can be read only where they lie."""
-        name, table, read = self._timed(scores, groupings)
-
-        def work(part: Table) -> tuple[Sums, list[_Total]]:
-            found: list[_Total] = []
-
-            def take(block: Timed) -> None:
-                found[:] = join(found, [summarise(block)])
-
-            return read(part, take), found
-
-        def join(ours: list[_Total], theirs: list[_Total]) -> list[_Total]:
-            return [add(*ours, *theirs)] if ours and theirs else ours or theirs
-
-        if isinstance(table, SparkTable) and name == "arrow":
-            table = table.grouped([self._time])
-        return self._folded(table, work, join, checksum, "sums by time")[0]
 
     @property
     def is_distributed(self) -> bool:
         return isinstance(self.rows.opened.table, SparkTable)
 
-    def _timed(
-        self, scores: Scores, groupings: Sequence[tuple[int, Grouping]]
-    ) -> tuple[str, Table, Callable[[Table, Callable[[Timed], None]], Sums]]:
-        """The kernel's name, a table, and how to read it in order of time."""
-        table, layout, extent, time = self._table, self.layout, self.extent, self._time
-        ways = [(sign, self._keys(grouping), grouping.lags) for sign, grouping in groupings]
-        # Partners in a cluster or within a lag are found by SQL, whatever `compute` is.
-        if any(keys for _, keys, _ in ways):
-            table = SqlKernel(table, layout, extent).with_partners(scores, time, ways)
-            return "sql", table, lambda part, take: read_partners(part, time, take)
-        return (
-            "arrow",
-            table,
-            lambda part, take: ArrowKernel(part, layout, extent).in_time(scores, time, take),
-        )
-
-    def _folded(
+    def folded(
         self,
         table: Table,
         work: Callable[[Table], tuple[Sums, _Total]],
@@ -235,50 +154,41 @@ class Scanner:
         checksum: Checksum,
         purpose: str,
     ) -> _Total:
-        with self._recorded(purpose, "arrow") as scan:
+        with self.recorded(purpose, "arrow") as scan:
             sums, total = table.fold(work, lambda a, b: (a[0] + b[0], add(a[1], b[1])))
             scan.rows = sums.rows
         checksum.verify(sums)
         return total
 
     @property
-    def _time(self) -> str:
-        return self.layout.keys[str(self.rows.request.time)]
-
-    @property
-    def _table(self) -> Table:
-        return self.rows.table
-
-    @property
     def _journal(self) -> Journal:
         return self.rows.workspace.journal
 
-    def _keys(self, grouping: Grouping) -> list[str]:
+    def keys(self, grouping: Grouping) -> list[str]:
         by_period = grouping.lags is not None or grouping.history is not None
         return [self.layout.keys[name] for name in grouping.keys] + [PERIOD] * by_period
 
     def _work(self, width: int) -> Work:
         # Rows that go by time are measured to be quicker streamed, wherever they are.
-        in_database = isinstance(self._table, SqlTable) and PERIOD not in self.layout.present
+        in_database = isinstance(self.rows.table, SqlTable) and PERIOD not in self.layout.present
         return Work(self.extent.rows, width, self._journal.source_is_kept, in_database)
 
     @contextmanager
     def _scan(self, purpose: str, work: Work) -> Iterator[tuple[Kernel, Scan]]:
         name, kernel = self._kernel(work)
-        with self._recorded(purpose, name) as scan:
+        with self.recorded(purpose, name) as scan:
             yield kernel, scan
 
     @contextmanager
-    def _recorded(self, purpose: str, kernel: str) -> Iterator[Scan]:
+    def recorded(self, purpose: str, kernel: str) -> Iterator[Scan]:
         # Overflow is looked for in the sums, where the column can be named.
         with self._journal.scan(purpose, kernel) as scan, np.errstate(all="ignore"):
             yield scan
 
     def _kernel(self, work: Work) -> tuple[str, Kernel]:
-        if isinstance(table := self._table, StoredSums):
+        if isinstance(table := self.rows.table, StoredSums):
             return "moments", StoredKernel(table, self._journal)
-        name = (choose_on_spark if self.is_distributed else choose_kernel)(
-            self.rows.request.compute, work
-        )
+        choose = choose_on_spark if self.is_distributed else choose_kernel
+        name = choose(self.rows.request.compute, work)
         streaming = SparkKernel if self.is_distributed else ArrowKernel
         return name, (SqlKernel if name == "sql" else streaming)(table, self.layout, self.extent)

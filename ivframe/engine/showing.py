@@ -34,7 +34,7 @@ def show_sample(
     Rows with no value in `over` are passed by. It must run within `sample.again`.
     """
     summer, rows = sample.summer, sample.summer.scanner.rows
-    table, layout, _ = rows.beside(replace(rows.request, extras=tuple(extras), labels=tuple(over)))
+    table, layout = rows.beside(replace(rows.request, extras=tuple(extras), labels=tuple(over)))
     equation = layout.equations[sample.number]
     numbers, keys = equation.extras[: len(extras)], equation.extras[len(extras) :]
     scores = gram_scores(summer.template, np.eye(1, len(summer.template.columns)))

@@ -97,11 +97,6 @@ class SqlKernel:
         ((sums, _),) = self._products(steps, "histories", 1 + width * (order + 1)) or [_empty(0, 0)]
         return sums
 
-    def in_time(
-        self, scores: Scores, time: str, ways: time_sql.Ways, take: Callable[[Timed], None]
-    ) -> Sums:
-        return read_partners(self.with_partners(scores, time, ways), time, take)
-
     def with_partners(self, scores: Scores, time: str, ways: time_sql.Ways) -> SqlTable:
         """The rows that `read_partners` takes."""
         width, steps = len(scores.pairs), [self._scores(scores)]

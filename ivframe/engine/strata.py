@@ -30,7 +30,7 @@ def read_strata(rows: Rows, n_used: int) -> Strata:
     request, survey = rows.request, rows.request.survey
     assert survey
     member = Number(1.0) if request.where is None else apply("holds", request.where)
-    table, layout, _ = rows.beside(replace(request, where=None, extras=(member,)))
+    table, layout = rows.beside(replace(request, where=None, extras=(member,)))
     design = [layout.keys[name] for name in vars(survey).values() if name]
     sql = render(
         "strata",

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ivframe.arrays import Floats
+from ivframe.engine.checksum import Checksum
 from ivframe.engine.plan import Plan, gram_scores
-from ivframe.engine.scanner import Checksum, Scanner
+from ivframe.engine.scanner import Scanner
 from ivframe.engine.sums import BY_ROW, Derivation, Grouping, Mixing, Scores
 from ivframe.errors import DataError
 
@@ -32,6 +33,10 @@ class Summer:
         """The weighted cross products of `combinations`, one to a row."""
         scores = gram_scores(self.template, combinations)
         return self.weight_scale * self.scanner.sums(scores, BY_ROW, self.checksum, purpose).outer
+
+    def check_rows(self) -> None:
+        """Scan only to see that the rows are the same."""
+        self.gram(np.eye(1, len(self.template.columns)), "the same rows")
 
     def outer(
         self,

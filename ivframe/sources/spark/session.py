@@ -17,7 +17,8 @@ _LIBRARIES = ("pyspark", "py4j", "grpc")
 _LONGEST_CAUSE = 600
 _ON_EXECUTORS = (
     " This step runs Python on the executors. They need not have ivframe, but they need numpy, "
-    "scipy, polars, pyarrow and threadpoolctl, and for by= with time= also duckdb."
+    "scipy, polars, pyarrow and threadpoolctl, and for by= with time= also duckdb. A linear "
+    "model with compute='sql' needs none."
 )
 
 

@@ -1,0 +1,30 @@
+"""Tells whether a later scan saw the same rows as the first."""
+
+import numpy as np
+
+from ivframe.arrays import Floats
+from ivframe.engine.sums import Sums, source_changed
+
+_EPSILON = float(np.finfo(np.float64).eps)
+
+
+class Checksum:
+    """Foretells from the first Gram matrix what a probe's sum of squares must be in later scans.
+
+    The probe mixes every column and the keys' hash, so a changed value or pairing changes it.
+    `raw` is the matrix as it was summed, before any absorbed effects were taken out of it.
+    """
+
+    def __init__(self, gram: Floats, raw: Floats, scales: Floats, rows: int) -> None:
+        norms = np.sqrt(np.diag(raw))
+        # Unrelated irrational weights, so that columns which sum to zero do not cancel.
+        mix = (1.5 + np.sin(np.arange(1.0, len(gram) + 1) ** 2)) / np.where(norms > 0, norms, 1.0)
+        self.probe = mix * scales
+        self._rows = rows
+        self._expected = mix @ gram @ mix
+        # A bound on the rounding of both sums, in whatever order they were added.
+        self._tolerance = (1_000 + rows) * _EPSILON * (mix @ np.abs(raw) @ mix)
+
+    def verify(self, sums: Sums) -> None:
+        if sums.rows != self._rows or not abs(sums.checksum - self._expected) <= self._tolerance:
+            raise source_changed()
