@@ -1,6 +1,5 @@
 """Reads a model's text and lists against the columns of a source."""
 
-
 import polars as pl
 
 from ivframe.errors import ArgumentError, OptionError
