@@ -44,6 +44,11 @@ def after_ols(method, *arguments):
     return lambda: getattr(iv.ols(data(), "y ~ x + C(a)"), method)(*arguments)
 
 
+def probit_with_many_first_stages():
+    wide = pl.DataFrame(np.random.default_rng(0).normal(size=(400, 160)))
+    iv.probit(wide, "I(column_0 > 0)", endog=wide.columns[1:61], instruments=wide.columns[61:])
+
+
 def load_a_huge_file():
     with TemporaryDirectory() as folder:
         iv.ols(data(), "y ~ x").save(path := Path(folder) / "fit.json")
@@ -103,6 +108,7 @@ CALLS = {
     "endless constraints": (sureg(["y ~ x"], constraints=itertools.repeat("x")), ENTRIES),
     "equalities": (after_ols("test", many("x", 10_000, "=")), "5,000 equalities"),
     "lags read": (ols(f"y ~ I({many('lag(x, {})', 5_001)})", time="t"), "5,000 columns and lags"),
+    "distances": (ols("y L(1/1000).x", time="t"), "200 distances"),
     "levels": (ols("y ~ C(t)"), "1,500 levels"),
     "columns": (ols("y ~ C(a):C(b)"), "1,500 columns"),
     "crossed factors": (ols("y ~ " + many("C(g{})", 11, ":")), "10 factors"),
@@ -115,6 +121,7 @@ CALLS = {
         sureg({f"e{i}": "y ~ C(a) + C(b)" for i in range(500)}),
         "5,000 coefficients",
     ),
+    "first stages": (probit_with_many_first_stages, "5,000 coefficients"),
     "joint equalities": (after_ols("test", ["a"] * 5_000), "5,000 equalities"),
     "saved file": (load_a_huge_file, "1,000,000,000"),
 }

@@ -21,6 +21,12 @@ def test_random_input_gives_a_result_or_the_librarys_error(name, count, longest)
     assert count / 100 < accepted < count * 0.9
 
 
+@pytest.mark.parametrize(("method", "text"), [("lincom", "1e308 + x"), ("test", "x = 1e308")])
+def test_a_hypothesis_that_overflows(method, text):
+    with pytest.raises(iv.DataError, match="no finite value"):
+        getattr(targets.fits()[0], method)(text)
+
+
 def test_half_of_a_surrogate_pair_is_no_text():
     with pytest.raises(iv.FormulaError, match="not a character"):
         iv.ols(targets.DATA, "y ~ x", where="s == '\ud800'")
@@ -60,11 +66,12 @@ def test_a_damaged_file_is_refused(number, path, value):
 @pytest.mark.parametrize(
     ("number", "path", "value"),
     [
+        (4, "system coefficients values values 3", 1e308),
         (0, "linear coefficients names all 1 term", "\ud800"),
         (0, "call options", {"source": 1}),
         (0, "call options", {"by": "g"}),
     ],
-    ids=range(3),
+    ids=range(4),
 )
 def test_an_odd_file_is_used_without_another_kind_of_error(number, path, value):
     assert targets.opens(changed(number, path, value))

@@ -83,6 +83,11 @@ def request_of(
             f"The model reads more than {limits.MAX_INPUTS:,} columns and lags of them, the limit. "
             "Compute long expressions as columns first."
         )
+    if len({column.shift for column in request.lags()}) > limits.MAX_DISTANCES:
+        raise FormulaError(
+            f"The model takes lags and leads at more than {limits.MAX_DISTANCES} distances, the "
+            "limit. Compute them as columns first."
+        )
     if request.within_panel and request.weights_count_rows:
         raise DataError(
             f"HAC cannot take {request.weight_type} weights: a row that counts twice would repeat "

@@ -9,6 +9,8 @@ MAX_OPERATIONS = 10_000
 MAX_STEPS = 500_000
 MAX_COLUMNS = 1_500
 MAX_INPUTS = 5_000
+# Each distance is a join, and DuckDB's time to plan them grows much faster than their number.
+MAX_DISTANCES = 200
 MAX_EFFECTS = 10
 MAX_CROSSED_FACTORS = 10
 MAX_EQUATIONS = 500
