@@ -131,9 +131,14 @@ def covering_subset():
     rng, chosen, covered = random.Random(0), [], set()
     size = len(SOURCES) * len(KERNELS)
     blocks = [EVERY_CELL[start : start + size] for start in range(0, len(EVERY_CELL), size)]
+
+    def worth(cell):
+        """Formats that are slow to read are taken only for a pair that is still missing."""
+        return len(pairs(cell) - covered), cell.source not in ("excel", "csv", "stata")
+
     for block in rng.sample(blocks, len(blocks)):
         fitted = [cell for cell in block if not refusals(cell)] or block
-        chosen.append(max(rng.sample(fitted, len(fitted)), key=lambda c: len(pairs(c) - covered)))
+        chosen.append(max(rng.sample(fitted, len(fitted)), key=worth))
         covered |= pairs(chosen[-1])
     for cell in EVERY_CELL:
         if not refusals(cell) and not pairs(cell) <= covered:

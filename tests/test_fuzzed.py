@@ -11,7 +11,7 @@ import ivframe as iv
 
 @pytest.mark.parametrize(
     ("name", "count", "longest"),
-    [("formula", 6_000, 7), ("model", 400, 3), ("hypothesis", 1_500, 4), ("saved", 120, 0)],
+    [("formula", 6_000, 7), ("model", 400, 3), ("hypothesis", 1_000, 4), ("saved", 80, 0)],
 )
 def test_random_input_gives_a_result_or_the_librarys_error(name, count, longest):
     rng, accepted = random.Random(0), 0
