@@ -221,3 +221,9 @@ def test_names_stay_text():
     by_key, quoted = fit.lincom("[<b>'5]]x"), fit.lincom("1 * [`<b>'5]`]x")
     assert by_key.tidy()["estimate"][0] == quoted.tidy()["estimate"][0] == fit.coef["[<b>'5]]x"]
     assert "<b>" not in quoted._repr_html_() + fit.test("x")._repr_html_()
+
+
+@pytest.mark.parametrize("constraint", ["[y1]c = 1e308", "1e-300 * [y1]c = 1e100"])
+def test_a_constraint_beyond_floating_point(constraint):
+    with pytest.raises(iv.FormulaError, match="too large to square"):
+        iv.sureg(FULL, SYSTEM, constraints=constraint)

@@ -37,7 +37,8 @@ def fitted(
     journal: Journal,
     solve: Callable[[Source, Journal], _Fit],
     batcher: _Batcher | None = None,
-    title: str = "",
+    *,
+    title: str,
 ) -> _Fit:
     """Under `by=` it is a `GroupedFit`, as the estimators' own signatures say."""
 

@@ -5,9 +5,9 @@ The layers above see a `Sample`, and ask it for one thing: the sum of outer prod
 for the sums that cross between them.
 """
 
-from ivframe.engine.design import after_break
 from ivframe.engine.drawing import with_regimes, with_sample, with_system
 from ivframe.engine.groups import GroupSums
+from ivframe.engine.joint_designs import after_break
 from ivframe.engine.layout import STRATA
 from ivframe.engine.request import Compute, Moment, Request, SurveyColumns, WeightType
 from ivframe.engine.running import Running, running_sums

@@ -17,13 +17,13 @@ from ivframe.engine.design import (
     Design,
     DesignColumn,
     check_level_count,
-    designs_of,
 )
 from ivframe.engine.dummies import dummy_sets
 from ivframe.engine.effects.absorbed import Absorbed, absorb
 from ivframe.engine.effects.equations import TOLERANCE
 from ivframe.engine.effects.steps import WithEffects, WithoutSingletons
 from ivframe.engine.effects.tally import Tally
+from ivframe.engine.joint_designs import designs_of
 from ivframe.engine.layout import TAG, Layout, absorbed_part
 from ivframe.engine.membership import used_by
 from ivframe.engine.opening import Rows

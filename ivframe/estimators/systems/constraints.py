@@ -30,6 +30,8 @@ def read_constraints(texts: Sequence[str], names: Names, journal: Journal) -> Co
             raise constraint.place.error(
                 "A constraint must be linear in the coefficients. Write a / b = 2 as a = 2 * b."
             )
+        if abs(row[-1]) * 1e-150 > np.abs(row[:-1]).max() > 0:
+            raise constraint.place.error("This constraint needs a coefficient too large to square.")
         rest = space.add(row)
         if rest[:-1].any():
             kept.append(position)
