@@ -1,6 +1,9 @@
 """Fits on a real Spark cluster equal those on DuckDB, and leave the session as it was."""
 
+import _thread
 import pickle
+import threading
+import time
 import warnings
 from contextlib import contextmanager
 from datetime import UTC, date, datetime, timedelta
@@ -16,6 +19,8 @@ from polars.testing import assert_frame_equal
 from spark_cluster import FOR_TINY_JOBS, MISSING, cluster
 
 import ivframe as iv
+from ivframe.engine.spark import effects, kernel
+from ivframe.sources.spark import table
 
 pytestmark = [
     pytest.mark.skipif(bool(MISSING), reason=f"the Spark tests need {' and '.join(MISSING)}"),
@@ -274,6 +279,39 @@ def test_a_failure_of_spark_keeps_its_cause(in_spark, rows, session):
     with pytest.raises(iv.DataError, match=r"Spark failed: .*bad row") as raised:
         iv.ols(frame, "y ~ x1")
     assert type(raised.value.__cause__).__module__.startswith(("pyspark", "py4j"))
+
+
+@pytest.mark.parametrize("session", ["classic", "connect"])
+def test_ctrl_c_cancels_the_job(sessions, session):
+    slow = "id + length(java_method('java.lang.Thread', 'sleep', 600000 + id)) AS y"
+    frame = sessions[session].range(2, numPartitions=1).selectExpr(slow, "id AS x")
+    running = sessions["classic"].sparkContext.statusTracker().getActiveJobsIds
+
+    def interrupt():
+        while not running():
+            time.sleep(0.05)
+        _thread.interrupt_main()
+
+    threading.Thread(target=interrupt, daemon=True).start()
+    with pytest.raises(KeyboardInterrupt):
+        iv.ols(frame, "y ~ x")
+    assert any(not running() or time.sleep(0.1) for _ in range(600))
+
+
+def test_large_sums_are_added_up_in_two_rounds(in_spark, rows, monkeypatch):
+    monkeypatch.setattr(kernel, "_WIDTH_OF_LARGE_SUMS", 0)
+    monkeypatch.setattr(table, "_ADDERS", 2)
+    frame = in_spark(rows).repartition(5)
+    assert_same_fit(iv.tsls(frame, SHORT, **ARROW), iv.tsls(rows, SHORT), 1e-8)
+
+
+def test_what_is_too_large_for_the_driver_or_for_a_join(in_spark, rows, monkeypatch):
+    monkeypatch.setattr(effects, "_MOST_RETURNED", 40)
+    with pytest.raises(iv.DataError, match="cells of the effects number more than 10,"):
+        iv.ols(in_spark(rows), "y ~ x1 | g + h")
+    series = pl.DataFrame({"t": np.arange(10_100), "y": np.sin(np.arange(10_100))})
+    with pytest.raises(iv.DataError, match=r"10,099 lags .* too many for Spark"):
+        iv.ols(in_spark(series), "y ~ 1", vcov=iv.HAC(2, kernel="qs"), time="t")
 
 
 def test_the_executors_have_no_ivframe_of_their_own(sessions):
