@@ -19,7 +19,7 @@ CONTROLS, FIRST_STAGE = " + ".join(data.controls()), f"d ~ {' + '.join(data.INST
 CASES = {
     "crossed-5m": ("crossed", 5 * MILLION, 2),
     "crossed-10m": ("crossed", 10 * MILLION, 2),
-    "workers-10m": ("workers", 10 * MILLION, 1),
+    "workers-10m": ("workers", 10 * MILLION, 1),  # pyfixest takes over 7 minutes
     "crossed-100m": ("crossed", 100 * MILLION, 0),
 }
 

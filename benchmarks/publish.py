@@ -33,7 +33,9 @@ def chart(cases):
         alt.Chart(alt.Data(values=points), width=560, height=alt.Step(24))
         .mark_point(filled=True, size=90, opacity=0.9)
         .encode(
-            alt.X("seconds:Q", title="Seconds, best run (log scale)", axis=ticks).scale(type="log"),
+            alt.X("seconds:Q", title="Seconds, best run (log scale)", axis=ticks).scale(
+                type="log", nice=False, padding=15
+            ),
             alt.Y("case:N", title=None, sort=list(CASES)).axis(grid=True, ticks=False),
             alt.Color("tool:N", title=None).scale(domain=list(MARKS), range=colours),
             alt.Shape("tool:N", title=None).scale(domain=list(MARKS), range=shapes),

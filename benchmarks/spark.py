@@ -31,7 +31,7 @@ WORK = {
     "cue": ("cue", MODEL, {}),
     "probit": ("probit", f"I(y > 1) ~ {CONTROLS} + d", {}),
 }
-PLAN = {10 * MILLION: list(WORK), 100 * MILLION: ["robust"]}
+PLAN = {10 * MILLION: list(WORK), 100 * MILLION: ["robust, arrow"]}
 
 
 def measure(rows, names):
@@ -48,7 +48,9 @@ def measure(rows, names):
             frame = spark.read.parquet(*files)
             returned = counting_results(type(frame))
             for compute in ("sql", "arrow"):  # starts the executors' JVMs and Pythons
-                iv.tsls(frame.limit(200_000), MODEL, vcov="robust", compute=compute)
+                iv.tsls(
+                    spark.read.parquet(*data.files(MILLION)), MODEL, vcov="robust", compute=compute
+                )
             found = []
             for name in names:
                 estimator, model, options = WORK[name]
@@ -64,7 +66,7 @@ def measure(rows, names):
         before = time.perf_counter()
         local = getattr(iv, estimator)(files, model, **options)
         alone = time.perf_counter() - before
-        assert math.isclose(fit.se["d"], local.se["d"], rel_tol=1e-6), (fit.se, local.se)
+        assert all(math.isclose(fit.se[t], se, rel_tol=1e-6) for t, se in local.se.items()), name
         jobs, tasks, reports = activity(events, started, ended)
         print_row(
             f"{rows // MILLION}M",

@@ -4,7 +4,7 @@ import os
 import shutil
 import socket
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from unittest import mock
 
@@ -68,9 +68,8 @@ def cluster(folder, overrides):
     with mock.patch.dict(os.environ, environment):
         builder = SparkSession.Builder().config(map={k: str(v) for k, v in settings.items()})
         classic = builder.getOrCreate()
-    try:
+    with ExitStack() as running:
+        running.callback(classic.stop)
         connect = ConnectSession(f"sc://127.0.0.1:{port}")
+        running.callback(connect.stop)
         yield classic, connect
-        connect.stop()
-    finally:
-        classic.stop()
