@@ -2,6 +2,7 @@
 
 import _thread
 import pickle
+import re
 import threading
 import time
 import warnings
@@ -9,6 +10,7 @@ from contextlib import contextmanager
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from itertools import count
+from pathlib import Path
 
 import duckdb
 import numpy as np
@@ -339,6 +341,16 @@ def test_the_session_is_left_as_it_was(sessions, in_spark, rows):
     assert frame.storageLevel.useMemory
     frame.unpersist(blocking=True)
     assert not session.sparkContext._jsc.getPersistentRDDs()
+
+
+def test_the_example_in_the_manual(sessions, in_spark, capsys):
+    page, wages = Path(__file__).parents[1] / "docs" / "spark.md", iv.datasets.load("griliches")
+    (example,) = re.findall(r"^```py\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    in_spark(wages, "connect").createTempView("wages")
+    exec(example, names := {"spark": sessions["connect"]})
+    assert "Hansen's J" in capsys.readouterr().out
+    predicted = names["scored"].toArrow()["predicted"].to_numpy()
+    np.testing.assert_allclose(np.sort(predicted), names["fit"].predict(wages).sort(), 1e-12)
 
 
 def test_what_would_collect_the_rows_is_refused(sessions, in_spark, rows, fits):
