@@ -237,7 +237,7 @@ def test_a_csv_has_dates_long_identifiers_and_late_decimals(data, tmp_path):
         ("a.csv", b"", "could not be read|no column"),
         ("a.csv", b"y,x\n", "No rows"),
         ("a.csv", b"y,x\n1,2\n3,4,5\n", "could not be read"),
-        ("a.csv.gz", gzip.compress(b"y,x\n1,2\n" * 99)[:15], "could not be read"),
+        ("a.csv.gz", gzip.compress(b"y,x\n1,2\n" * 99, mtime=0)[:15], "could not be read"),
         ("a.xyz", b"who knows", "not a Parquet, CSV, Arrow"),
         ("a.csv", b"PK\x03\x04", "is not text"),
         ("a.csv", "y,x\n1,2\n".encode("utf-16")[:-1], "UTF-16-LE, but is cut short"),
