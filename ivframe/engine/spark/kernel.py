@@ -20,7 +20,7 @@ from ivframe.engine.sql_kernel import SqlKernel, grouping_steps, totals_step
 from ivframe.engine.sums import Extent, LagKernel, Levels, Scores, Split, Sums, added_by_key
 from ivframe.sources import SparkTable, Table
 
-# Scores a row up to which Spark's own aggregates beat moving the rows to Python.
+# Scores a row up to which Spark's own aggregates are used, since they need no Python on executors.
 _NARROW = 16
 # From this width a partition's sums pass 64 KB.
 _WIDTH_OF_LARGE_SUMS = 90
