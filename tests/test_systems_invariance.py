@@ -273,3 +273,11 @@ def test_the_command_line(tmp_path, capsys):
     assert capsys.readouterr().out.startswith("equation,term,estimate")
     assert main(["sureg", str(path), "(y1 x1) (y2 x2"]) == 2
     assert "never closed" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("code", [1e13, 1e200])
+def test_values_outside_an_equations_rows_do_not_matter(code, compute):
+    data = FULL.with_columns(y1=pl.when(pl.int_range(pl.len()) % 5 < 2).then("y1"))
+    coded = data.with_columns(x1=pl.when(pl.col("y1").is_null()).then(code).otherwise("x1"))
+    fits = (iv.suregub(rows, ["y1 ~ x1", "y2 ~ x2"], compute=compute) for rows in (coded, data))
+    assert_same_fit(*fits)

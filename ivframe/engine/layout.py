@@ -92,6 +92,15 @@ class Layout:
         return [equation.mask for equation in self.equations if equation.mask]
 
     @property
+    def masks_by_value(self) -> dict[str, list[str]]:
+        """Every value of the equations, with the masks of those that have it."""
+        masks: dict[str, list[str]] = {}
+        for equation in self.equations:
+            for value in equation.values.values():
+                masks.setdefault(value, []).extend([equation.mask] if equation.mask else [])
+        return masks
+
+    @property
     def tagged(self) -> list[str]:
         """The columns that the tag hashes: those that enter no product as numbers."""
         factors = [factor.column for factor in self.factors]

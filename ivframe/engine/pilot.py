@@ -21,7 +21,8 @@ _ORDINARY_MAGNITUDE = 1e30
 class Pilot:
     """`distinct` counts each key's values, and `patterns` those of the observed equations.
 
-    `spreads` has the least, the median and the greatest of each value that is ever finite.
+    `spreads` has the least, the median and the greatest of each value, on the rows of the
+    equations that have it. Elsewhere it may be a code for missing, which would make a bad centre.
     """
 
     census: Census
@@ -39,10 +40,12 @@ class Pilot:
         distinct = {key: usable[key].n_unique() for key in layout.tagged}
         for factor in layout.factors:
             check_level_count(factor, distinct[factor.column])
-        step, spreads = 1 + usable.height // _PILOT_ROWS, {}
-        for name in {name for equation in layout.equations for name in equation.values.values()}:
-            values = usable.get_column(name).to_numpy()[::step]
-            if len(values := np.sort(values[np.isfinite(values)])):
+        spreads = {}
+        for name, masks in layout.masks_by_value.items():
+            values = usable.get_column(name).to_numpy()
+            if masks:
+                values = values[np.logical_or.reduce([usable[mask].to_numpy() for mask in masks])]
+            if len(values := np.sort(values[:: 1 + len(values) // _PILOT_ROWS])):
                 spreads[name] = (values[0], values[len(values) // 2], values[-1])
         return cls(
             census,
