@@ -16,7 +16,7 @@ from thrift import in_pairs
 
 import ivframe as iv
 from ivframe.cli import main
-from ivframe.engine.groups import parts, sums
+from ivframe.engine.groups import padding, parts
 
 REGION = pl.col("region")
 DATA = panel_data(units=20).with_columns(
@@ -26,8 +26,8 @@ DATA = panel_data(units=20).with_columns(
 
 @pytest.fixture
 def in_pieces(monkeypatch, streamed):
-    monkeypatch.setattr(sums, "_CELLS_GATHERED", 900)
-    monkeypatch.setattr(sums, "_CELLS_IN_CACHE", 30)
+    monkeypatch.setattr(padding, "_CELLS_GATHERED", 900)
+    monkeypatch.setattr(padding, "_CELLS_IN_CACHE", 30)
     monkeypatch.setattr(parts, "_CELLS_HELD", 500)
 
 
@@ -54,15 +54,26 @@ def purposes(grouped):
     return grouped.explain().tidy()["purpose"].to_list()
 
 
-@in_pairs
-@pytest.mark.parametrize(
-    "weights", [{}, {"weights": "w"}, {"weights": "count", "weight_type": "frequency"}], ids=str
+each_weight = pytest.mark.parametrize(
+    "weights",
+    [
+        {},
+        {"weights": "w"},
+        {"weights": "count", "weight_type": "frequency"},
+        {"weights": "w", "weight_type": "importance"},
+    ],
+    ids=str,
 )
-@pytest.mark.parametrize(
+each_covariance = pytest.mark.parametrize(
     "options",
     [{"vcov": "unadjusted"}, {"vcov": "robust", "small": True}, {"cluster": "h", "small": True}],
     ids=str,
 )
+
+
+@in_pairs
+@each_weight
+@each_covariance
 @pytest.mark.parametrize(
     ("estimator", "model", "own"),
     [
@@ -80,6 +91,78 @@ def test_batched_groups(estimator, model, own, options, weights):
     assert "rows by group" not in purposes(grouped)
 
 
+def with_holes(data, share=0.15):
+    """Region 1 stays balanced. Beside a missing outcome, a regressor may be absurd."""
+    rng = np.random.default_rng(3)
+    holes = {name: (REGION > 1) & pl.Series(rng.random(data.height) < share) for name in "abc"}
+    return data.with_columns(
+        pl.when(~holes["a"]).then("y"),
+        pl.when(holes["a"]).then(1e200).otherwise("x1").alias("x1"),
+        pl.when(holes["b"]).then(np.nan).otherwise("d").alias("d"),
+        pl.when(~holes["c"]).then("z3"),
+    )
+
+
+SYSTEM = ["y ~ x1 + x2", "d ~ z1 + x2", "d2 ~ z3"]
+
+
+@pytest.mark.filterwarnings("ignore:.*pairwise method's standard errors")
+@in_pairs
+@each_weight
+@each_covariance
+@pytest.mark.parametrize(
+    ("estimator", "model", "own"),
+    [
+        (iv.sureg, SYSTEM, {"dfk": True}),
+        (iv.suregub, SYSTEM, {}),
+        (iv.suregub, SYSTEM, {"method": "gls"}),
+        (iv.suregub, ["y ~ 0 + x2", "d ~ 1"], {}),
+        (iv.reg3, ["y ~ d + x1", "d ~ y + z1 + z2"], {"instruments": ["z4"]}),
+        (
+            iv.reg3,
+            ["y ~ 0 + d + x2", "d ~ d2 + z1 + z2 + z3"],
+            {"endog": "d2", "instruments": "z4"},
+        ),
+        (iv.reg3, ["y ~ d + x1", "d ~ z1 + z2"], {"method": "2sls"}),
+    ],
+)
+def test_batched_systems(estimator, model, own, options, weights):
+    grouped, alone = assert_each_alone(
+        estimator, with_holes(DATA), model, **own, **options, **weights
+    )
+    assert len(purposes(grouped)) == 1 + (options != {"vcov": "unadjusted"})
+    assert "rows by group" not in purposes(grouped)
+    assert_same_fit(grouped[3], alone[3])
+
+
+def test_an_unbalanced_system_in_pieces(in_pieces, tmp_path):
+    # Late in the file a group meets its first row of the first equation.
+    data = with_holes(DATA).sort(pl.col("y").is_not_null())
+    data.write_parquet(path := tmp_path / "rows.parquet", row_group_size=50)
+    grouped, _ = assert_each_alone(iv.suregub, data, SYSTEM, source=path, method="gls", cluster="h")
+    assert "rows by group" not in purposes(grouped)
+    assert "[d2]z3" in str(grouped)
+    assert "[d2]z3" in grouped.plot().to_json()
+    with pytest.raises(AttributeError, match="one group's fit"):
+        grouped.sigma()
+
+
+def test_a_systems_groups_warn_and_fail_as_they_do_alone():
+    data = with_holes(DATA.with_columns(d=pl.col("y") + 0.4 * pl.col("z2")), share=0.3)
+    data = data.with_columns(d=pl.when((REGION != 4) | pl.col("y").is_null()).then("d"))
+    model, warned = ["y ~ x2", "d ~ z1"], []
+    for region in (1, 2, 3):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            iv.suregub(data.filter(region=region), model)
+        warned += [str(each.message) for each in caught]
+    assert len(warned) == 2
+    with pytest.warns(iv.IvframeWarning, match="In 2 of 4 groups") as caught:
+        grouped = iv.suregub(data, model, by="region")
+    assert warned[0] in str(caught[0].message)
+    assert "share no row" in grouped.glance().filter(region=4)["error"].item()
+
+
 @pytest.mark.parametrize(
     ("estimator", "model", "options"),
     [
@@ -89,9 +172,9 @@ def test_batched_groups(estimator, model, own, options, weights):
         (iv.tsls, f"{MODEL} | unit", {"vcov": "robust"}),
         (iv.ols, "y ~ x1 + lag(x2)", {"vcov": iv.HAC(2), **IN_TIME}),
         (iv.ols, "y ~ x1 + kind", {"vcov": iv.Survey("g")}),
-        (iv.sureg, ["y ~ x1", "d ~ z1"], {}),
-        (iv.suregub, ["y ~ x1", "d ~ z1"], {"method": "gls"}),
-        (iv.reg3, ["y ~ d + x1", "d ~ z1 + z2"], {}),
+        (iv.sureg, ["y ~ x1", "d ~ z1"], {"constraints": "[y]x1 = [d]z1"}),
+        (iv.suregub, ["y ~ x1", "d ~ z1"], {"method": "gls", "iterate": True}),
+        (iv.reg3, ["y ~ d + x1", "d ~ z1 + kind"], {}),
         (iv.probit, "I(y > 0) ~ x2 + [d ~ z1 + z2]", {}),
     ],
 )

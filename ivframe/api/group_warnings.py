@@ -16,7 +16,7 @@ _COUNT = re.compile(r"(?<![\w'\[])\d[\d,.]*( rows?| clusters?)?")
 def warn_once(
     groups: Groups,
     keys: pl.DataFrame,
-    remarks: Mapping[int, Journal],
+    remarks: Mapping[int, Sequence[str]],
     keyless: int,
     journal: Journal,
 ) -> None:
@@ -27,7 +27,7 @@ def warn_once(
 
     kinds: dict[str, tuple[str, list[int]]] = {}
     for number, own in remarks.items():
-        for message in own.warnings if number in groups.fits else ():
+        for message in own:
             kinds.setdefault(_COUNT.sub("", message), (message, []))[1].append(number)
     said, journal.warnings = journal.warnings, []
     journal.notes = [note for note in journal.notes if note not in said]

@@ -14,7 +14,7 @@ from ivframe.engine.groups import Partition, one_group, with_group_sums
 from ivframe.engine.moments.source import MomentSource, needs_rows
 from ivframe.engine.sums import source_changed
 from ivframe.errors import DataError, EmptyError, IvframeError, OptionError, listing
-from ivframe.estimators import Batch
+from ivframe.estimators import Batcher
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions, Covariances, names_in
 from ivframe.report.groups import shared_facts
@@ -26,7 +26,6 @@ from ivframe.sources import ColumnType, Source, SparkSource, Workspace
 _Fit = TypeVar("_Fit", bound=Fit)
 _Key = tuple[Any, ...]
 _Outcome = tuple[Fit | IvframeError, Journal]
-_Batcher = Callable[[GroupSums], Batch]
 
 
 def fitted(
@@ -36,7 +35,7 @@ def fitted(
     chosen: Covariances,
     journal: Journal,
     solve: Callable[[Source, Journal], _Fit],
-    batcher: _Batcher | None = None,
+    batcher: Batcher | None = None,
     *,
     title: str,
 ) -> _Fit:
@@ -71,7 +70,7 @@ class _Grouping:
         self._keyless = 0
 
     def fit(
-        self, journal: Journal, batcher: _Batcher | None, facts: Sequence[tuple[str, str]]
+        self, journal: Journal, batcher: Batcher | None, facts: Sequence[tuple[str, str]]
     ) -> GroupedFit[Fit]:
         groups, remarks = self._outcomes(journal, batcher)
         if not (groups.fits or groups.batched):
@@ -89,9 +88,9 @@ class _Grouping:
         return GroupedFit(groups, shown, order.to_series().to_list(), refit, journal, facts)
 
     def _outcomes(
-        self, journal: Journal, batcher: _Batcher | None
-    ) -> tuple[Groups, dict[int, Journal]]:
-        """What cannot be batched is fitted one group at a time, each with its own remarks."""
+        self, journal: Journal, batcher: Batcher | None
+    ) -> tuple[Groups, dict[int, list[str]]]:
+        """What cannot be batched is fitted one group at a time, each with its own warnings."""
         groups = batcher and with_group_sums(
             self._source,
             self._request,
@@ -106,7 +105,8 @@ class _Grouping:
         unbatched = sorted(set(range(groups.keys.height)) - set(groups.batched))
         if unbatched and not results:
             _, results = self._singly(self._source.reopened(), groups.keys[unbatched], journal)
-        keys_by_number, remarks = groups.keys.rows(), dict[int, Journal]()
+        keys_by_number = groups.keys.rows()
+        remarks = {n: [each] for n, each in groups.batch.warnings.items()} if groups.batch else {}
         if len(set(keys_by_number)) < groups.keys.height:
             raise DataError(
                 "Some times in by= differ only in their nanoseconds. Make them integers."
@@ -114,11 +114,11 @@ class _Grouping:
         for number in unbatched:
             if keys_by_number[number] not in results:
                 raise source_changed()
-            result, remarks[number] = results[keys_by_number[number]]
+            result, own = results[keys_by_number[number]]
             if isinstance(result, IvframeError):
                 groups.errors[number] = result
             else:
-                groups.fits[number] = result
+                groups.fits[number], remarks[number] = result, own.warnings
         return groups, remarks
 
     def _refit(
@@ -131,7 +131,7 @@ class _Grouping:
         fits = (found.get(key, (None,))[0] for key in wanted.rows())
         return {n: fit for n, fit in zip(numbers, fits, strict=True) if isinstance(fit, Fit)}
 
-    def _batched(self, sums: GroupSums, batcher: _Batcher) -> Groups:
+    def _batched(self, sums: GroupSums, batcher: Batcher) -> Groups:
         batch = batcher(sums)
         self._types, self._keyless = sums.types, sums.keyless
         numbers = np.flatnonzero(batch.regular).tolist()

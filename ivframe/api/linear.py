@@ -1,7 +1,6 @@
 """The estimators of one linear equation."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Unpack
 
 from ivframe import options as checks
@@ -23,9 +22,8 @@ from ivframe.estimators import (
     KClass,
     Kind,
     Solved,
-    can_batch,
-    fit_batch,
     fit_linear,
+    linear_batcher,
     posed,
 )
 from ivframe.journal import Journal
@@ -227,10 +225,9 @@ def _fit(
 
         return _result(with_sample(rows, request, journal, solve), estimator, chosen, journal)
 
-    batcher = partial(fit_batch, estimator=estimator, vcov=chosen.vcov, small=small)
-    batched = batcher if can_batch(estimator, chosen.vcov, chosen.wmatrix) else None
+    batcher = linear_batcher(estimator, chosen.vcov, chosen.wmatrix, small)
     journal = Journal(options.get("progress"))
-    return fitted(source, request, options, chosen, journal, one, batched, title=estimator.title)
+    return fitted(source, request, options, chosen, journal, one, batcher, title=estimator.title)
 
 
 def _result(

@@ -11,7 +11,7 @@ from ivframe.api.loading import recorded
 from ivframe.binding import make_system_request
 from ivframe.engine import with_system
 from ivframe.errors import OptionError, require_choice
-from ivframe.estimators import SystemEstimator, fit_system
+from ivframe.estimators import SystemEstimator, fit_system, system_batcher
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions
 from ivframe.report.summary import Heading, weights_in_words
@@ -163,4 +163,5 @@ def _fit(
         )
         return SystemFit(*parts_of(solved, heading, journal))
 
-    return fitted(source, request, options, chosen, journal, one, title=estimator.title)
+    batcher = system_batcher(estimator, chosen.vcov, small)
+    return fitted(source, request, options, chosen, journal, one, batcher, title=estimator.title)

@@ -6,7 +6,7 @@ for the sums that cross between them.
 """
 
 from ivframe.engine.drawing import with_regimes, with_sample, with_system
-from ivframe.engine.groups import GroupSums
+from ivframe.engine.groups import EquationSums, GroupSums
 from ivframe.engine.joint_designs import after_break
 from ivframe.engine.layout import STRATA
 from ivframe.engine.request import Compute, Moment, Request, SurveyColumns, WeightType
@@ -23,6 +23,7 @@ __all__ = [
     "BY_ROW",
     "STRATA",
     "Compute",
+    "EquationSums",
     "ExponentialTail",
     "GroupSums",
     "Grouping",

@@ -1,6 +1,6 @@
 """Sums in, estimates out."""
 
-from ivframe.estimators.batched import Batch, can_batch, fit_batch
+from ivframe.estimators.batched import Batch, Batcher, linear_batcher, system_batcher
 from ivframe.estimators.coefficients import Coefficients, TabulatedTest, Test
 from ivframe.estimators.cue import Cue
 from ivframe.estimators.estimate import Estimate, Statistics
@@ -15,6 +15,7 @@ from ivframe.estimators.systems import SolvedSystem, SystemEstimate, SystemEstim
 __all__ = [
     "OLS",
     "Batch",
+    "Batcher",
     "Coefficients",
     "Cue",
     "Estimate",
@@ -36,11 +37,11 @@ __all__ = [
     "SystemEstimator",
     "TabulatedTest",
     "Test",
-    "can_batch",
-    "fit_batch",
     "fit_first_stage",
     "fit_linear",
     "fit_probit",
     "fit_system",
+    "linear_batcher",
     "posed",
+    "system_batcher",
 ]

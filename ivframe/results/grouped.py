@@ -19,6 +19,7 @@ from ivframe.results.absent import AbsentError
 from ivframe.results.fit import Fit
 from ivframe.results.linear import LinearFit
 from ivframe.results.printed import Printed
+from ivframe.results.system import SystemFit
 from ivframe.saving import Call
 
 _Fit = TypeVar("_Fit", bound=Fit, covariant=True)
@@ -104,19 +105,24 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
         parts = self._of_single_fits(lambda fit: fit.tidy(level))
         if batch := self._groups.batch:
             width, count = len(batch.terms), len(batch.statistics)
-            df = np.repeat([each.df_resid for each in batch.statistics], width)
+            df = np.repeat([each[0].df_resid for each in batch.statistics], width)
             numbers = frames.inference_frame(
                 batch.values.ravel(), batch.errors.ravel(), df if batch.small else None, level
             )
             numbers.insert_column(0, pl.Series("term", batch.terms * count, pl.String))
+            if batch.equations:
+                numbers.insert_column(0, pl.Series("equation", batch.equations * count))
             parts.append(_numbered(numbers, np.repeat(self._groups.batched, width)))
         return self._keyed(parts)
 
     def glance(self) -> pl.DataFrame:
         """The group columns, each fit's `glance()`, and `error`: why there is none, or null."""
         groups, parts = self._groups, self._of_single_fits(lambda fit: fit.glance())
-        if groups.batch:
-            parts.append(_numbered(frames.glance_frame(groups.batch.statistics), groups.batched))
+        if batch := groups.batch:
+            rows = frames.glance_frame([each for group in batch.statistics for each in group])
+            if equations := list(dict.fromkeys(batch.equations)):
+                rows.insert_column(0, pl.Series("equation", equations * len(batch.statistics)))
+            parts.append(_numbered(rows, np.repeat(groups.batched, len(equations) or 1)))
         reasons = pl.Series("error", list(map(str, groups.errors.values())), pl.String)
         return self._keyed([*parts, _numbered(reasons.to_frame(), list(groups.errors))])
 
@@ -145,16 +151,20 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
     if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
 
         def __getattr__(self, name: str) -> object:
-            if not name.startswith("_") and hasattr(
-                type(self._first) if self._first else LinearFit, name
-            ):
+            if not name.startswith("_") and hasattr(self._kind, name):
                 raise AbsentError(f"{name} belongs to one group's fit, as in fits[key].{name}.")
             return object.__getattribute__(self, name)
 
     @property
     def _first(self) -> Fit | None:
-        """Any whole fit that has been made. Batched groups, which are linear, may have none."""
+        """Any whole fit that has been made. Batched groups may have none."""
         return next(iter(self._groups.fits.values()), None)
+
+    @property
+    def _kind(self) -> type[Fit]:
+        if batch := self._groups.batch:
+            return SystemFit if batch.equations else LinearFit
+        return type(self._first) if self._first else LinearFit
 
     def _remember(self, call: Call) -> None:
         self._call = call

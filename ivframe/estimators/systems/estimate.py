@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ivframe.arrays import Booleans, Floats
+from ivframe.arrays import Floats
 from ivframe.covariance import Family, MomentCovariance
 from ivframe.engine import Product
 from ivframe.estimators.coefficients import (
@@ -23,10 +23,9 @@ from ivframe.estimators.iteration import Step
 from ivframe.estimators.restrictions import RowSpace
 from ivframe.estimators.systems import gls
 from ivframe.estimators.systems.constraints import Constraints
+from ivframe.estimators.systems.pairwise import true_errors
 from ivframe.estimators.systems.problem import SystemProblem
 from ivframe.journal import Journal
-
-_TOLERATED_ERROR = 0.1
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,9 @@ def summarise_system(
         coefficients=coefficients,
         equations=equations,
         sigma=solution.sigma * np.outer(problem.scales, problem.scales),
-        true_errors=_true_errors(problem, solution, coefficients, journal)
+        true_errors=true_errors(
+            problem, solution.sigma, solution.weighted.root, coefficients, journal
+        )
         if is_misreported
         else coefficients.errors,
         independence=solution.independence,
@@ -157,39 +158,6 @@ def _meat(
         each = factors[problem.owners]
         meat = replace(meat, matrix=meat.matrix * np.outer(each, each))
     return meat
-
-
-def _true_errors(
-    problem: SystemProblem, solution: SystemSolution, reported: Coefficients, journal: Journal
-) -> Floats:
-    """A row weighted by W has scores of covariance X'W Sigma W X, which is X'WX only in GLS."""
-    sigma, root = solution.sigma, solution.weighted.root
-    weigh = gls.observed_block_of_inverse(sigma)
-
-    def variance(observed: Booleans) -> Floats:
-        weights = weigh(observed)
-        return weights @ sigma @ weights
-
-    products = gls.weighted_products(problem, variance, "true variance")
-    meat = products[np.ix_(problem.regressors, problem.regressors)]
-    errors = replace(reported, core=root.T @ meat @ root).errors
-    off = np.abs(errors - reported.errors) / np.where(errors > 0, reported.errors, 1.0)
-    worst = int(off.argmax())
-    figures = (
-        f"{problem.names.all[worst]} has {reported.errors[worst]:.3g} for a true "
-        f"{errors[worst]:.3g}"
-    )
-    if off[worst] > _TOLERATED_ERROR:
-        journal.warn(
-            f"The pairwise method's standard errors are off by up to {off[worst]:.0%}: {figures}. "
-            'Use method="gls", or vcov="robust". fit.true_se has the true ones.'
-        )
-    else:
-        journal.note(
-            f"These standard errors are within {off[worst]:.1%} of the pairwise method's true "
-            "ones, which are in fit.true_se."
-        )
-    return errors
 
 
 def _wald(coefficients: Coefficients, slopes: range, label: str, journal: Journal) -> Test | None:

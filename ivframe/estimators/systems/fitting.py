@@ -18,6 +18,7 @@ from ivframe.estimators.systems.likelihood import Accelerator, expected_sigma
 from ivframe.estimators.systems.problem import SystemProblem, pose_system
 from ivframe.estimators.systems.sigma import (
     Overlaps,
+    adjusted,
     is_positive_definite,
     overlaps,
     require_positive_definite,
@@ -118,11 +119,9 @@ class _Steps:
         return sigma
 
     def _adjusted(self, sigma: Floats) -> Floats:
-        if self._estimator.dfk:
-            n = self._problem.sample.nobs
-            factors = np.sqrt([n / (n - len(each.terms)) for each in self._problem.equations])
-            sigma = sigma * np.outer(factors, factors)
-        return np.diag(np.diag(sigma)) if self._estimator.is_diagonal else sigma
+        problem, estimator = self._problem, self._estimator
+        sizes = [len(each.terms) for each in problem.equations]
+        return adjusted(sigma, problem.sample.nobs, sizes, estimator.dfk, estimator.is_diagonal)
 
     def _solve(self, sigma: Floats) -> gls.Weighted:
         rule = gls.observed_block_of_inverse if self._is_pairwise else gls.inverse_of_observed_block

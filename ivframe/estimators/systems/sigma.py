@@ -1,6 +1,8 @@
 """Sigma, the covariance of the equations' errors, from residuals on each pair's shared rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +19,8 @@ _MOST_PAIRS_NAMED = 3
 class Overlaps:
     """Sums over the rows that equations i and j share, at [i, j].
 
-    They are of 1, the weight, and the weight times e_i, e_i squared and e_i e_j.
+    They are of 1, the weight, and the weight times e_i, e_i squared and e_i e_j. There may be a
+    leading axis of groups.
     """
 
     counts: Floats
@@ -28,26 +31,36 @@ class Overlaps:
 
     def covariance(self) -> Floats:
         """Each equation's variance is on its own rows. On balanced data this is E'E/N."""
-        return self._about_overlap_means(self.products, self.sums.T, self._means)
+        return self._about_overlap_means(self.products, self.sums.mT, self._means.mT)
 
     def as_published(self) -> Floats:
         """Baum and Schaffer's loop overwrites each variance with that on one pair's overlap."""
         sigma = self.covariance()
-        last = len(sigma) - 1
-        variances = self._about_overlap_means(self.squares, self.sums, self._means[:, None])
-        partners = [last if i in (0, last - 1) else last - 1 for i in range(last + 1)]
-        np.fill_diagonal(sigma, variances[np.arange(last + 1), partners])
+        own, last = np.arange(sigma.shape[-1]), sigma.shape[-1] - 1
+        variances = self._about_overlap_means(self.squares, self.sums, self._means)
+        partners = [last if i in (0, last - 1) else last - 1 for i in own]
+        sigma[..., own, own] = variances[..., own, partners]
         return sigma
 
     @property
     def _means(self) -> Floats:
-        return np.diag(self.sums) / np.diag(self.weights)
+        """Of each residual on its own rows, as a column."""
+        means: Floats = np.linalg.diagonal(self.sums) / np.linalg.diagonal(self.weights)
+        return means[..., None]
 
     def _about_overlap_means(self, products: Floats, sums: Floats, means: Floats) -> Floats:
         # The own-sample means are zero unless an intercept is absent or constrained. Adding them
         # back keeps the balanced case equal to `sureg` then too.
         centred = products - self.sums * sums / self.weights
-        return (centred + self.weights * self._means[:, None] * means) / self.counts
+        return (centred + self.weights * self._means * means) / self.counts
+
+
+def adjusted(sigma: Floats, nobs: Any, sizes: Sequence[int], dfk: bool, diagonal: bool) -> Floats:
+    """`sizes` are the equations' numbers of terms. Over groups, `nobs` is a column."""
+    if dfk:
+        factors = np.sqrt(nobs / (nobs - np.array(sizes)))
+        sigma = sigma * factors[..., :, None] * factors[..., None, :]
+    return sigma * np.eye(len(sizes)) if diagonal else sigma
 
 
 def overlaps(problem: SystemProblem, shift: Floats) -> Overlaps:
