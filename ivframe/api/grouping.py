@@ -184,11 +184,9 @@ class _Refitted:
         if name not in ("solved", "samples"):
             raise AttributeError(name)
         again = self._refit([self._number])[self._number]
-        found, live = again._coefficients, again._require_live("This")
-        if found.names != self._expected.names or not self._expected.agrees_with(
-            found.values, found.errors
-        ):
+        if not self._expected.is_repeated_by(again._coefficients):
             raise source_changed()
+        live = again._require_live("This")
         self.solved, self.samples = live.solved, live.samples
         return getattr(self, name)
 

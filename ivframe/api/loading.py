@@ -64,12 +64,8 @@ def load(path: str | os.PathLike[str], source: object = None) -> LinearFit | Sys
             "other objects in its options. Fit the model again."
         )
     again = _ESTIMATORS[record.call.estimator](source, record.call.model, **record.call.arguments())
-    saved, found = record.coefficients, again._record.coefficients
-    if (
-        found.names != saved.names
-        or not again.glance()["nobs"].equals(fit.glance()["nobs"])
-        or not saved.agrees_with(found.values, found.errors)
-    ):
+    has_same_rows = again.glance()["nobs"].equals(fit.glance()["nobs"])
+    if not (has_same_rows and record.coefficients.is_repeated_by(again._coefficients)):
         raise DataError("source= gives other estimates than the saved fit's, so it is other data.")
     fit._live = again._live
     return fit

@@ -71,6 +71,9 @@ class Coefficients:
     def errors(self) -> Floats:
         return np.sqrt(np.diag(self.covariance))
 
+    def is_repeated_by(self, other: "Coefficients") -> bool:
+        return other.names == self.names and self.agrees_with(other.values, other.errors)
+
     def agrees_with(self, values: Floats, errors: Floats) -> bool:
         """Whether another fit has these estimates, and so is taken to be of the same data."""
         if values.shape != self.values.shape:
