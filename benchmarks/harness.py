@@ -31,10 +31,19 @@ def peers_python():
     return python
 
 
-def measure(job, script="contenders.py"):
-    python = peers_python() if job.tool in PEERS else sys.executable
-    command = [python, HERE / script, json.dumps(asdict(job))]
-    finished = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+def measure(job, script="contenders.py", most_seconds=None):
+    """None if the job had to be stopped after `most_seconds`."""
+    if script.endswith(".R"):
+        program = "Rscript"
+    else:
+        program = peers_python() if job.tool.partition(",")[0] in PEERS else sys.executable
+    command = [program, HERE / script, json.dumps(asdict(job))]
+    try:
+        finished = subprocess.run(
+            command, stdout=subprocess.PIPE, text=True, check=True, timeout=most_seconds
+        )
+    except subprocess.TimeoutExpired:
+        return None
     return json.loads(finished.stdout.splitlines()[-1])
 
 
