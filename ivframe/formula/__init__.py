@@ -1,6 +1,6 @@
 """Text in, a frozen model specification out. Nothing here reads data."""
 
-from ivframe.formula.calculus import derivative, evaluate, normal_density
+from ivframe.formula.calculus import Together, derivative, evaluate, normal_density
 from ivframe.formula.coefficient_names import Name, Names
 from ivframe.formula.endogeneity import simultaneous
 from ivframe.formula.expression import (
@@ -48,6 +48,7 @@ __all__ = [
     "Regressor",
     "Term",
     "Text",
+    "Together",
     "Variable",
     "Written",
     "absorbing",

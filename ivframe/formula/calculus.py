@@ -1,6 +1,6 @@
 """Values and exact derivatives of arithmetic expressions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,26 @@ def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
     arguments = [evaluate(argument, values) for argument in expression.arguments]
     with np.errstate(all="ignore"):
         return _FUNCTIONS[expression.operator](*arguments)
+
+
+class Together:
+    """Evaluates several expressions, and each part that they repeat only once."""
+
+    def __init__(self, expressions: Sequence[Expression]) -> None:
+        self._steps: dict[Expression, Column] = {}
+        self._results = list(map(self._step, expressions))
+
+    def __call__(self, values: Mapping[str, Any]) -> list[Any]:
+        known = dict(values)
+        for step, result in self._steps.items():
+            known[result.name] = evaluate(step, known)
+        return [evaluate(result, known) for result in self._results]
+
+    def _step(self, expression: Expression) -> Expression:
+        if not isinstance(expression, Call):
+            return expression
+        step = apply(expression.operator, *map(self._step, expression.arguments))
+        return self._steps.setdefault(step, Column(f"\0{len(self._steps)}"))
 
 
 def derivative(expression: Expression, variable: Expression) -> Expression | None:

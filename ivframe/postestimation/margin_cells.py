@@ -8,13 +8,13 @@ heteroskedastic probit's g takes two indices.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 
 from ivframe.arrays import Floats, Integers
-from ivframe.formula import Column, Expression, Number, derivative, evaluate
+from ivframe.formula import Column, Number, Together, derivative
 from ivframe.postestimation.predictions import Asked, Predictor
 from ivframe.postestimation.specification import Specification
 
@@ -42,15 +42,16 @@ class Row:
 
 @dataclass(frozen=True)
 class Response:
-    """g and its first two `derivatives` in the `indices`, each of which has a row of `slopes`.
+    """g in the `indices`, each of which has a row of `slopes`.
 
-    The columns are the regressors and then the aliases, and `owners` has the index of each.
+    The first of `derivatives` gives g and its slopes, and the second those and their slopes. The
+    columns are the regressors and then the aliases, and `owners` has the index of each.
     """
 
     indices: list[Column]
     slopes: Floats
     owners: Integers
-    derivatives: list[list[Expression]]
+    derivatives: list[Together]
 
     def by_owner(self, columns: Floats, factors: Floats) -> Floats:
         """Each column's total against the factor of its own index."""
@@ -74,7 +75,8 @@ def response_of(
     for _ in range(2):
         pairs = product(derivatives[-1], indices)
         derivatives.append([derivative(*pair) or Number(0.0) for pair in pairs])
-    return Response(indices, slopes, owners, derivatives)
+    together = [Together([*lower, *higher]) for lower, higher in pairwise(derivatives)]
+    return Response(indices, slopes, owners, together)
 
 
 @dataclass(frozen=True)
@@ -101,8 +103,8 @@ class Totals:
             columns, bounds = values[list(positions[:-2])], values[list(positions[-2:])]
             names = (each.name for each in (*response.indices, _LOWER, _UPPER))
             known = dict(zip(names, [*response.slopes @ columns, *bounds], strict=True))
-            wanted = response.derivatives[order : order + 2]
-            return [columns, *(np.array([weights * evaluate(e, known) for e in x]) for x in wanted)]
+            found = np.array([weights * each for each in response.derivatives[order](known)])
+            return [columns, *np.split(found, [len(response.indices) ** order])]
 
         def of(cell: Cell) -> Floats:
             columns, level, slope = responses((*cell.columns, *cell.bounds), bool(cell.slopes))
