@@ -1,6 +1,6 @@
 """Tables add up to the table of all their rows."""
 
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 
 import polars as pl
 import pytest
@@ -76,7 +76,21 @@ def test_clusters_match_by_key_whatever_its_type(data, first, second):
     assert_same_fit(iv.tsls(total, MODEL, cluster="g"), iv.tsls(data, MODEL, cluster="g"))
 
 
-@pytest.mark.parametrize("keys", [(7, "007"), (7, "7.0"), (date(2020, 1, 1), datetime(2020, 1, 1))])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        (7, "007"),
+        (7, "7.0"),
+        (date(2020, 1, 1), datetime(2020, 1, 1)),
+        # As a database spells them.
+        (True, "true"),
+        (1e16, "1e+16"),
+        (1e-7, "1e-07"),
+        (12e6, "1.2E7"),
+        (datetime(2020, 1, 1, tzinfo=UTC), "2020-01-01 05:30:00+05:30"),
+        ("2020-01-01 01:00:00.5+01", "2019-12-31 19:00:00.5-05"),
+    ],
+)
 def test_two_spellings_of_a_key_are_not_guessed_at(data, keys):
     first, second = (table_of(data.with_columns(g=pl.lit(key))) for key in keys)
     with pytest.raises(iv.DataError, match="spell the cluster 'g' in two ways"):

@@ -135,6 +135,24 @@ def test_dates_as_clusters_match_those_from_python(database, data):
     assert_same_fit(iv.ols(total, "y ~ d", cluster=["g", "h"]), expected)
 
 
+def test_numbers_as_clusters_match_those_from_python(database, data):
+    rows = data.with_columns(
+        g=pl.col("z1").round().cast(pl.Float32) / 10,  # which has both 0 and -0
+        h=(pl.col("g") / 10).cast(pl.Decimal(20, 3)),
+    )
+    total = database.moments(rows[:200], ["y", "d"]) + table_of(rows[200:], ["y", "d"])
+    assert f"by g ({len(set(rows['g']))}), clustered by h ({len(set(rows['h']))})" in repr(total)
+
+
+def test_a_view_with_constants_for_its_day(database, data):
+    database.store(data)
+    database.connection.execute(
+        "CREATE TEMPORARY VIEW one_day AS SELECT y, true AS is_holiday, 'Monday' AS g FROM rows"
+    )
+    table = database.read(database.query(["y", "is_holiday"], "one_day", cluster="g"))
+    assert table.tidy()["mean"].to_list() == pytest.approx([data["y"].mean(), 1])
+
+
 def test_collinear_columns_in_many_rows_are_omitted(database):
     rng, count = np.random.default_rng(0), 30_000
     level, (y, x) = rng.integers(3, size=count), rng.normal(size=(2, count))

@@ -18,10 +18,11 @@ DIALECTS = (
 )
 _SPARKS = ("spark", "databricks")
 _NOT_FINITE = "('NaN', 'nan', '-nan', 'inf', '-inf', 'Infinity', '-Infinity')"
-# Whether a column can hold fractions, where the engine can tell.
-_IS_FRACTIONAL = {
-    "duckdb": "(typeof({0}) IN ('FLOAT', 'DOUBLE') OR typeof({0}) LIKE 'DECIMAL%')",
-    "postgres": "CAST(pg_typeof({0}) AS TEXT) IN ('real', 'double precision', 'numeric')",
+_NEGATIVE_ZERO = "('-0', '-0.0')"
+# Where the engine can tell: a column's type, and its names for singles and for other fractions.
+_TYPES = {
+    "duckdb": ("typeof({})", "FLOAT", "^(DOUBLE|DECIMAL)"),
+    "postgres": ("CAST(pg_typeof({}) AS TEXT)", "real", "^(double precision|numeric)"),
 }
 
 
@@ -57,13 +58,16 @@ def as_double(name: str, dialect: str) -> str:
     column = _column(name)
     if dialect != "postgres":
         return f"CAST({column} AS DOUBLE)"
-    # It has no cast from Boolean to double, and every branch must be valid for every type.
+    # It has no cast from Boolean to double, and every branch must be valid for every type. A
+    # view's constant is even cast in branches that are not taken, unless a CASE hides it.
     text = f"CAST({column} AS TEXT)"
+    digits = (
+        f"CASE WHEN pg_typeof({column}) <> pg_typeof(true) THEN {text} "
+        f"WHEN {text} = 'true' THEN '1' WHEN {text} = 'false' THEN '0' END"
+    )
     return (
-        f"CASE pg_typeof({column}) "
-        f"WHEN pg_typeof(true) THEN CAST({text} = 'true' AS INT) "
-        f"WHEN pg_typeof(CAST(0 AS REAL)) THEN CAST({text} AS REAL) "
-        f"ELSE CAST({text} AS DOUBLE) END"
+        f"CASE pg_typeof({column}) WHEN pg_typeof(CAST(0 AS REAL)) THEN CAST({digits} AS REAL) "
+        f"ELSE CAST({digits} AS DOUBLE) END"
     )
 
 
@@ -78,11 +82,26 @@ def as_key(name: str, dialect: str) -> str:
             f"THEN {text} WHEN {whole} = TRY_CAST({text} AS DOUBLE) THEN CAST({whole} AS TEXT) "
             f"WHEN {text} NOT IN {_NOT_FINITE} THEN {text} END"
         )
-    if dialect not in _IS_FRACTIONAL:
-        return f"CASE WHEN {text} NOT IN {_NOT_FINITE} THEN {text} END"
+    if dialect not in _TYPES:
+        return _of_number(text, text)
+    type_of, single, others = _TYPES[dialect]
+    kind = type_of.format(_column(name))
+    widened = f"CAST(CAST(CASE WHEN {kind} = '{single}' THEN {text} END AS REAL) AS DOUBLE)"
     return (
-        f"CASE WHEN NOT {_IS_FRACTIONAL[dialect].format(_column(name))} THEN {text} "
-        f"WHEN {text} NOT IN {_NOT_FINITE} THEN regexp_replace({text}, '[.]0+$', '') END"
+        f"CASE WHEN {kind} = '{single}' THEN {_trimmed(f'CAST({widened} AS TEXT)')} "
+        f"WHEN regexp_matches({kind}, '{others}') THEN {_trimmed(text)} ELSE {text} END"
+    )
+
+
+def _trimmed(text: str) -> str:
+    """Equal numbers get one spelling, since rows are grouped by it."""
+    return _of_number(text, rf"regexp_replace({text}, '([.][0-9]*[1-9])0+$|[.]0+$', '\1')")
+
+
+def _of_number(text: str, spelled: str) -> str:
+    return (
+        f"CASE WHEN {text} IN {_NEGATIVE_ZERO} THEN '0' "
+        f"WHEN {text} NOT IN {_NOT_FINITE} THEN {spelled} END"
     )
 
 

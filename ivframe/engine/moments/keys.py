@@ -7,6 +7,9 @@ import polars as pl
 from ivframe.errors import DataError
 
 _IDLE_ZEROS = r"(?:(\.\d*[1-9])|\.)0*(\+00)?$"
+# A bare 1e5 is rather a code, such as a hash.
+_FRACTIONAL = r"^-?[0-9]+(\.[0-9]+([eE][-+]?[0-9]+)?|e[-+][0-9]+)$"
+_WITH_OFFSET = r"^\d{4}-\d\d-\d\d [\d:.]+[-+][\d:]+$"
 
 
 def as_text(keys: pl.Series) -> pl.Series:
@@ -26,13 +29,8 @@ def as_text(keys: pl.Series) -> pl.Series:
 def check_spellings(name: str, tables: Sequence[pl.Series]) -> None:
     """7 in one table and 7.0 in another are most likely one cluster, but only the user knows."""
     keys = pl.concat([each.to_frame("key").with_columns(table=i) for i, each in enumerate(tables)])
-    bare = (
-        pl.col("key")
-        .str.replace(r" 00:00:00$", "")
-        .str.replace(r"^0+(\d+)$", "${1}")
-        .str.replace(r"^(-?\d+)(?:(\.\d*[1-9])|\.)0*$", "${1}${2}")
-    )
-    spellings = keys.select("key").unique().with_columns(bare=bare)
+    spellings = keys.select("key").unique()
+    spellings = spellings.with_columns(bare=_bare(spellings["key"]))
     twins = spellings.filter(pl.col("bare").is_duplicated())
     if twins.is_empty():
         return
@@ -42,6 +40,21 @@ def check_spellings(name: str, tables: Sequence[pl.Series]) -> None:
         first, second = twins.sort("bare", "key")["key"][:2]
         raise DataError(
             f"The moment tables spell the cluster {name!r} in two ways, as {first!r} and "
-            f"{second!r}. If that is one cluster, give the column one type in every source. If "
-            "it is two, put a letter before the keys."
+            f"{second!r}. If that is one cluster, make the column the same text or whole numbers "
+            "in every source. If it is two, put a letter before the keys."
         )
+
+
+def _bare(keys: pl.Series) -> pl.Series:
+    """One text for the ways in which engines, types and time zones spell a value."""
+    numbers = keys.str.extract(_FRACTIONAL, 0).cast(pl.Float64)
+    times = keys.str.extract(_WITH_OFFSET, 0).str.to_datetime(
+        "%Y-%m-%d %H:%M:%S%.f%#z", time_zone="UTC", strict=False
+    )
+    return (
+        pl.select(pl.coalesce(as_text(numbers), as_text(times), keys))
+        .to_series()
+        .replace({"true": "1", "false": "0"})
+        .str.replace(r"( 00:00:00)?(\+00)?$", "")
+        .str.replace(r"^0+(\d+)$", "${1}")
+    )
