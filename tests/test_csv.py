@@ -355,6 +355,21 @@ def test_values_that_differ_only_in_case_are_pointed_out(saved):
     assert "'Oslo', 'OSLO' count as different" in str(fit)
 
 
+@pytest.mark.parametrize(("first", "last"), [("1.10", "1.1"), ("7", "007")])
+def test_codes_that_are_one_number_are_pointed_out(saved, first, last):
+    fit = iv.ols(saved(column([first, 2, last])), "x ~ 1")
+    assert f"{first!r}, {last!r} count as one number" in str(fit)
+    assert "one number" not in str(iv.ols(saved(column([first, "2.0", 2])), "x ~ 1"))
+
+
+def test_a_total_above_the_rows_is_warned_of(saved):
+    content = inserted(f"Total,,{TOTALS}", 1)
+    with pytest.warns(iv.IvframeWarning, match="'Total' at the top.*was used as data"):
+        iv.ols(saved(content), "y ~ x")
+    firms = iv.ols(saved("firm,y\nTotal,1\nShell,2\nTotal,4\nBP,1\n"), "y ~ 1")
+    assert "was used as data" not in str(firms)
+
+
 def test_an_expression_can_mend_a_column(saved):
     path = saved(text(CLEAN.with_columns(pl.format("${}", "n").alias("n"))))
     dollars = pl.col("n").str.strip_prefix("$").cast(pl.Float64)

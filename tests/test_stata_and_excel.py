@@ -140,6 +140,18 @@ def test_text_among_a_workbook_s_numbers(tmp_path, cell, expected):
         assert_same_fit(iv.ols(path, "y ~ x"), iv.ols(frame, "y ~ x"))
 
 
+def test_a_merged_cell_holds_for_all_its_rows(data, tmp_path):
+    frame = data[:12].select("y", firm=pl.Series([*"aaaabbbb", None, *"ccc"]), x="x1")
+    with xlsxwriter.Workbook(path := tmp_path / "a.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_column("C2", ["y", "(EUR)", *frame["y"]])
+        sheet.write_column("E2", ["x", "(kg)", *frame["x"]])
+        merged = {"D2:D3": "firm", "D4:D7": "a", "D8:D11": "b", "D13:D17": "c", "A1:A9": ""}
+        for cells, value in merged.items():
+            sheet.merge_range(cells, value)
+    assert_same_fit(iv.ols(path, "y ~ x + firm"), iv.ols(frame, "y ~ x + firm"))
+
+
 def test_error_cells(tmp_path):
     with xlsxwriter.Workbook(path := tmp_path / "a.xlsx") as book:
         book.add_worksheet("Empty")

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import defaultdict
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from datetime import date
 from decimal import Decimal
 from functools import reduce
@@ -68,7 +68,11 @@ def _only_table(book: Any, sheets: list[str], file: Path, remarks: Remarks) -> s
 
 def _has_numbers(sheet: Any) -> bool:
     rows = sheet.to_python(nrows=_ROWS_INSPECTED)
-    return sum(any(type(cell) in (int, float) for cell in row) for row in rows) > 2
+    return sum(map(_has_a_number, rows)) > 2
+
+
+def _has_a_number(row: list[object]) -> bool:
+    return any(type(cell) in (int, float) for cell in row)
 
 
 def _error_cells(file: Path, name: str) -> dict[int, dict[int, str]]:
@@ -100,11 +104,27 @@ def _as_text(sheet: Any, errors: Mapping[int, Mapping[int, str]]) -> bytes:
     if sheet.start is not None:
         text.write("sep=\t\n")
         writer = csv.writer(text, delimiter="\t")
-        for number, row in enumerate(sheet.iter_rows()):
+        for number, row in enumerate(_filled_rows(sheet)):
             for column, error in errors.get(number, {}).items():
                 row[column - sheet.start[1]] = "" if error == "#N/A" else error
             writer.writerow(map(_cell, row))
     return text.detach().getvalue()
+
+
+def _filled_rows(sheet: Any) -> Iterator[list[object]]:
+    """A cell that is merged downwards holds for each row of numbers beside it."""
+    bottoms: dict[int, dict[int, int]] = defaultdict(dict)
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        bottoms[top][left - sheet.start[1]] = bottom
+    merged: dict[int, tuple[object, int]] = {}
+    for number, row in enumerate(sheet.iter_rows()):
+        if merged and _has_a_number(row):
+            for column, (value, bottom) in merged.items():
+                row[column] = value if number <= bottom else row[column]
+        yield row
+        for column, bottom in bottoms.get(number, {}).items():
+            if 0 <= column < len(row):
+                merged[column] = (row[column], bottom)
 
 
 def _cell(value: object) -> object:

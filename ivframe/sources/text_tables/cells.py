@@ -11,7 +11,7 @@ import polars as pl
 from ivframe.errors import DataError, counted, suggestion
 from ivframe.sources.resources import current_resources
 from ivframe.sources.text_tables.blocks import TextFile, blocks_of, with_newlines
-from ivframe.sources.text_tables.footers import Summary, find_footer
+from ivframe.sources.text_tables.footers import Summary, find_footer, total_on_top
 from ivframe.sources.text_tables.layout import Layout, find_layout
 from ivframe.sources.text_tables.lines import UNUSED, RaggedLineError, checked, without_alignment
 from ivframe.sources.text_tables.parsing import Native, parsed
@@ -120,6 +120,12 @@ class TextTable:
         if layout is None:
             layout = find_layout(start[: start.rfind(b"\n") + 1], file.label)
             self._layouts = [layout, *self._layouts[:7]]
+            if label := total_on_top(layout):
+                self._remarks.warn(
+                    "total on top",
+                    f"The row {label!r} at the top of {file.label!r} was used as data. If it sums "
+                    "up the others, delete it.",
+                )
         return layout, start[len(layout.opening) :]
 
     def _blocks(self) -> Generator[_Block, None, None]:

@@ -31,6 +31,7 @@ from ivframe.sources.text_tables.spellings import (
 _EXACT_INTEGERS = 2.0**53
 _LONG_DIGITS = 15
 _GLANCE = 50
+_IDLE_ZEROS = r"^0+([1-9]\d*)$|^(\d+\.\d?[1-9])0$"
 _NOT_PLAIN = {POINT: r"[^-+.0-9A-Za-z]", COMMA: r"[^-+,0-9A-Za-z]"}
 
 _Readings = dict[str, pl.Series]
@@ -89,6 +90,7 @@ class TextColumn:
                 self.family = family
                 break
         if self.family is NUMBERS:
+            self._note_codes(values)
             parts = (values.head(_GLANCE), values)
             self._is_whole = all(part.str.contains(r"^[-+]?\d{1,38}$").all() for part in parts)
             if self._is_whole and (values.str.len_bytes() >= _LONG_DIGITS).any():
@@ -103,12 +105,23 @@ class TextColumn:
 
     def _note_twins(self, values: pl.Series) -> None:
         """Such values may be one level mistyped, or two codes."""
-        distinct = values.unique().str.normalize("NFC").unique().sort(descending=True)
+        distinct = values.unique().str.normalize("NFC").unique()
         folded = distinct.str.normalize("NFKC").str.to_lowercase().str.strip_suffix(".")
-        if (twins := folded.filter(folded.is_duplicated())).len():
-            alike = listing(distinct.filter(folded == twins[0]))
+        if alike := _first_alike(distinct, folded):
             self._remarks.note(
                 f"twins {self.name}", f"In {self.name!r}, {alike} count as different values."
+            )
+
+    def _note_codes(self, values: pl.Series) -> None:
+        """As codes of households or industries, 1.1 and 1.10 are two, and so are 07 and 7."""
+        if not values.str.contains(_IDLE_ZEROS).any():
+            return
+        distinct = values.unique()
+        if alike := _first_alike(distinct, distinct.str.replace(_IDLE_ZEROS, "${1}${2}")):
+            self._remarks.note(
+                f"twins {self.name}",
+                f"In {self.name!r}, {alike} count as one number. If they are different codes, "
+                "read the column as text with polars.",
             )
 
     def _stray(self, head: Sequence[tuple[Cells, pl.Series]], values: pl.Series) -> str | None:
@@ -233,6 +246,12 @@ class TextColumn:
                 f"ones, near {long[0]:.6g}, have too many digits to stay apart. Read it with "
                 "pl.scan_csv, and give its type in schema_overrides."
             )
+
+
+def _first_alike(distinct: pl.Series, folded: pl.Series) -> str:
+    """Some values that fold to the same, if there are any."""
+    twins = folded.filter(folded.is_duplicated()).sort()
+    return listing(distinct.filter(folded == twins[0]).sort(descending=True)) if len(twins) else ""
 
 
 def _reads(reading: pl.Series, text: pl.Series) -> bool:

@@ -81,6 +81,12 @@ def find_footer(block: bytes, layout: Layout) -> Footer:
     return Footer(end, note, summaries)
 
 
+def total_on_top(layout: Layout) -> str | None:
+    """The first row's label, if it is that of a total and no other row has it."""
+    first, *rest = (next(filter(None, row), "") for row in layout.sample or [[]])
+    return first if _TOTAL.fullmatch(first) and first not in rest else None
+
+
 def _without_blanks(block: bytes, end: int, layout: Layout) -> int:
     """The end of the last line before `end` that holds anything."""
     blank, reach = blank_bytes(layout.separator), 256
