@@ -30,7 +30,7 @@ from ivframe.sources.text_tables.spellings import (
 
 _EXACT_INTEGERS = 2.0**53
 _LONG_DIGITS = 15
-_GLANCE = 50
+_GLANCE, _CODES_COMPARED = 50, 2_000
 _IDLE_ZEROS = r"^0+([1-9]\d*)$|^(\d+\.\d?[1-9])0$"
 _NOT_PLAIN = {POINT: r"[^-+.0-9A-Za-z]", COMMA: r"[^-+,0-9A-Za-z]"}
 
@@ -90,7 +90,7 @@ class TextColumn:
                 self.family = family
                 break
         if self.family is NUMBERS:
-            self._note_codes(values)
+            self._note_codes(values.head(_CODES_COMPARED))
             parts = (values.head(_GLANCE), values)
             self._is_whole = all(part.str.contains(r"^[-+]?\d{1,38}$").all() for part in parts)
             if self._is_whole and (values.str.len_bytes() >= _LONG_DIGITS).any():
