@@ -26,6 +26,17 @@ def test_units_change_no_statistic(name, vcov):
     assert_close(*z_values, 1e-7)
 
 
+def test_a_variance_term_far_from_zero_moves_no_margin_and_is_noted():
+    near, far = (iv.probit(DATA, "y ~ x1 + d", het=het) for het in ("s", "I(s + 50)"))
+    effects = (fit.margins(dydx=["d", "s"]).tidy()["statistic"] for fit in (near, far))
+    assert_close(*effects, 1e-7)
+    assert statistics(far)["overall"] < 1 < 20 < statistics(near)["overall"]
+    assert ["hardly determine" in " ".join(str(fit).split()) for fit in (near, far)] == [
+        False,
+        True,
+    ]
+
+
 @each_model
 def test_any_source_in_any_order(name, tmp_path, request):
     expected = fitted(name, cluster="g")

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from ivframe.arrays import Floats
 from ivframe.covariance import Choice
 from ivframe.engine import Held, Sample
-from ivframe.errors import OptionError
+from ivframe.errors import OptionError, counted
 from ivframe.estimators.iteration import Limits, NotConvergedError, Start
 from ivframe.estimators.probit.estimate import SolvedProbit, summarise
 from ivframe.estimators.probit.newton import Ascent, ascend
@@ -112,7 +112,7 @@ def _not_converged(problem: ProbitProblem, reporting: Reporting, ascent: Ascent)
             "regressors may be too few to tell the variance from the mean. Simplify the model"
         )
     return NotConvergedError(
-        f"The probit did not converge in {count} iterations: {reason}.",
+        f"The probit did not converge in {counted(count, 'iteration')}: {reason}.",
         reporting.by_name(theta),
         ascent.steps,
     )

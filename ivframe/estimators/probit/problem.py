@@ -109,8 +109,9 @@ def look_at_rows(problem: ProbitProblem, journal: Journal) -> Held | None:
     second, third, fourth = moments / sample.total_weight
     is_binary = fourth * second - third**2 - second**3 <= _TWO_VALUES * fourth * second
     if names := problem.mean.names(np.array(problem.endogenous, int)[is_binary].tolist()):
+        verb = "has" if len(names) == 1 else "each have"
         journal.warn(
-            f"The endogenous {listing(names)} has only two values, but this model assumes a "
+            f"The endogenous {listing(names)} {verb} only two values, but this model assumes a "
             "continuous one with normal errors, and is inconsistent otherwise. Consider tsls."
         )
     return held
