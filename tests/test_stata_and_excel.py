@@ -140,6 +140,13 @@ def test_text_among_a_workbook_s_numbers(tmp_path, cell, expected):
         assert_same_fit(iv.ols(path, "y ~ x"), iv.ols(frame, "y ~ x"))
 
 
+def test_numbers_among_a_workbook_s_codes_keep_their_spelling(tmp_path):
+    rows = zip([1, 2, 4, 3, 7, 9], [1.1, "1.1", 0.25, 0.25, "5e-1", "2a"], strict=True)
+    path = workbook(tmp_path / "a.xlsx", Data=[["y", "code"], *rows])
+    fit = iv.ols(path, "y ~ C(code)", where="code != '0.25'")
+    assert fit.coef == pytest.approx({"Intercept": 1.5, "code[2a]": 7.5, "code[5e-1]": 5.5})
+
+
 def test_a_merged_cell_holds_for_all_its_rows(data, tmp_path):
     frame = data[:12].select("y", firm=pl.Series([*"aaaabbbb", None, *"ccc"]), x="x1")
     with xlsxwriter.Workbook(path := tmp_path / "a.xlsx") as book:

@@ -13,6 +13,8 @@ from typing import Any
 from xml.etree import ElementTree
 from zipfile import BadZipFile, ZipFile
 
+import polars as pl
+
 from ivframe.errors import DataError, listing, suggestion
 from ivframe.sources.reading import files_extra
 from ivframe.sources.text_tables import Remarks, TextFile, pieces_of
@@ -48,7 +50,7 @@ def sheet_of(file: Path, name: str | None, remarks: Remarks) -> TextFile:
     def pieces() -> Generator[bytes, None, None]:
         yield from pieces_of(io.BytesIO(text))
 
-    return TextFile(f"{file}#{name}", pieces)
+    return TextFile(f"{file}#{name}", pieces, _with_points)
 
 
 def _only_table(book: Any, sheets: list[str], file: Path, remarks: Remarks) -> str:
@@ -133,5 +135,11 @@ def _cell(value: object) -> object:
             return int(value)
         # A number has no decimal mark of its own, and must not speak for the text cells near it.
         whole, _, fraction = format(Decimal(repr(value)), "f").partition(".")
-        return f"{whole}{fraction}e-{len(fraction)}" if fraction else whole
+        return f"{whole}{fraction}e-{len(fraction):04}" if fraction else whole
     return value.isoformat() if isinstance(value, date) else value
+
+
+def _with_points(text: pl.Series) -> pl.Series:
+    """Undoes `_cell` for the numbers among words, such as the code 1.1 beside 2a."""
+    numbers = text.filter(text.str.contains(r"^-?[0-9]+e-0[0-9]{3}$")).unique()
+    return text.replace(numbers, pl.Series([f"{Decimal(n):f}" for n in numbers], dtype=pl.String))

@@ -5,6 +5,7 @@ from gzip import GzipFile
 from typing import IO, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from ivframe.sources.text_tables.layout import Layout
 from ivframe.sources.text_tables.lines import blank_bytes, fields, records
@@ -16,10 +17,14 @@ _MOST_LINES_IN_A_FIELD = 1_000
 
 
 class TextFile(NamedTuple):
-    """`pieces` gives its text as UTF-8, cut anywhere."""
+    """`pieces` gives its text as UTF-8, cut anywhere.
+
+    If the text was made from typed cells, `as_typed` gives a column of words its own spelling back.
+    """
 
     label: str
     pieces: Callable[[], Generator[bytes, None, None]]
+    as_typed: Callable[[pl.Series], pl.Series] = lambda text: text
 
 
 def pieces_of(file: IO[bytes] | GzipFile) -> Iterator[bytes]:

@@ -23,6 +23,7 @@ _BLOCKS_INSPECTED = 50
 class TextReader(Reader):
     def __init__(self, files: Sequence[TextFile], remarks: Remarks) -> None:
         self._table = TextTable(files, remarks)
+        self._as_typed = {file.label: file.as_typed for file in files}
         self._remarks = remarks
         self._names = list(dict.fromkeys(filter(None, self._table.layout.names)))
         self._columns: dict[str, TextColumn] = {}
@@ -68,7 +69,8 @@ class TextReader(Reader):
                     journal.stop_if_cancelled()
                     yield other
 
-            return column.converted(cells, all_rows)
+            values = column.converted(cells, all_rows)
+            return values if column.family else self._as_typed[cells.label](values)
 
         with closing(self._table.cells(names, natives)) as stream:
             for cells in stream:
