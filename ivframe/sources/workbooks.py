@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import defaultdict
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from datetime import date
 from decimal import Decimal
 from functools import reduce
@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 from zipfile import BadZipFile, ZipFile
+
+import polars as pl
 
 from ivframe.errors import DataError, listing, suggestion
 from ivframe.sources.reading import files_extra
@@ -48,7 +50,7 @@ def sheet_of(file: Path, name: str | None, remarks: Remarks) -> TextFile:
     def pieces() -> Generator[bytes, None, None]:
         yield from pieces_of(io.BytesIO(text))
 
-    return TextFile(f"{file}#{name}", pieces)
+    return TextFile(f"{file}#{name}", pieces, _with_points)
 
 
 def _only_table(book: Any, sheets: list[str], file: Path, remarks: Remarks) -> str:
@@ -68,7 +70,11 @@ def _only_table(book: Any, sheets: list[str], file: Path, remarks: Remarks) -> s
 
 def _has_numbers(sheet: Any) -> bool:
     rows = sheet.to_python(nrows=_ROWS_INSPECTED)
-    return sum(any(type(cell) in (int, float) for cell in row) for row in rows) > 2
+    return sum(map(_has_a_number, rows)) > 2
+
+
+def _has_a_number(row: list[object]) -> bool:
+    return any(type(cell) in (int, float) for cell in row)
 
 
 def _error_cells(file: Path, name: str) -> dict[int, dict[int, str]]:
@@ -100,11 +106,27 @@ def _as_text(sheet: Any, errors: Mapping[int, Mapping[int, str]]) -> bytes:
     if sheet.start is not None:
         text.write("sep=\t\n")
         writer = csv.writer(text, delimiter="\t")
-        for number, row in enumerate(sheet.iter_rows()):
+        for number, row in enumerate(_filled_rows(sheet)):
             for column, error in errors.get(number, {}).items():
                 row[column - sheet.start[1]] = "" if error == "#N/A" else error
             writer.writerow(map(_cell, row))
     return text.detach().getvalue()
+
+
+def _filled_rows(sheet: Any) -> Iterator[list[object]]:
+    """A cell that is merged downwards holds for each row of numbers beside it."""
+    bottoms: dict[int, dict[int, int]] = defaultdict(dict)
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        bottoms[top][left - sheet.start[1]] = bottom
+    merged: dict[int, tuple[object, int]] = {}
+    for number, row in enumerate(sheet.iter_rows()):
+        if merged and _has_a_number(row):
+            for column, (value, bottom) in merged.items():
+                row[column] = value if number <= bottom else row[column]
+        yield row
+        for column, bottom in bottoms.get(number, {}).items():
+            if 0 <= column < len(row):
+                merged[column] = (row[column], bottom)
 
 
 def _cell(value: object) -> object:
@@ -113,5 +135,11 @@ def _cell(value: object) -> object:
             return int(value)
         # A number has no decimal mark of its own, and must not speak for the text cells near it.
         whole, _, fraction = format(Decimal(repr(value)), "f").partition(".")
-        return f"{whole}{fraction}e-{len(fraction)}" if fraction else whole
+        return f"{whole}{fraction}e-{len(fraction):04}" if fraction else whole
     return value.isoformat() if isinstance(value, date) else value
+
+
+def _with_points(text: pl.Series) -> pl.Series:
+    """Undoes `_cell` for the numbers among words, such as the code 1.1 beside 2a."""
+    numbers = text.filter(text.str.contains(r"^-?[0-9]+e-0[0-9]{3}$")).unique()
+    return text.replace(numbers, pl.Series([f"{Decimal(n):f}" for n in numbers], dtype=pl.String))
