@@ -134,3 +134,12 @@ def test_totals_from_a_table_or_from_sorted_rows(data, streamed, monkeypatch, co
     assert "ORDER BY" not in (in_table.explain().tidy()["sql"][-1] or "")
     assert "ORDER BY" in from_sorted.explain().tidy()["sql"][-1]
     assert_same_fit(from_sorted, in_table)
+
+
+@pytest.mark.parametrize("count", [3, 6, 12, 13])
+def test_frequency_weights_lose_no_observation_to_rounding(data, compute, count):
+    """The square of each of these weights' roots is just below the weight."""
+    for rows in range(4, 12):
+        weighted = data.select("y", "x1").drop_nulls().head(rows).with_columns(count=count)
+        fit = iv.ols(weighted, "y ~ x1", weights="count", weight_type="frequency", compute=compute)
+        assert fit.glance()["nobs"].item() == rows * count

@@ -80,9 +80,10 @@ class Request:
     def observations(self, total_weight: float, rows: int) -> int:
         if not self.weights_count_rows:
             return rows
-        # Importance weights that sum to a whole number must not lose one to rounding.
-        slack = 1e-11 * total_weight if self.weight_type == "importance" else 0.0
-        return math.floor(total_weight + min(slack, 0.5))
+        # The total is one of squared roots, so a whole number can come out just below itself.
+        if self.weight_type == "frequency":
+            return round(total_weight)
+        return math.floor(total_weight + min(1e-11 * total_weight, 0.5))
 
     def formula_columns(self) -> list[Column]:
         expressions = [v.expression for model in self.models for v in model.variables()]
