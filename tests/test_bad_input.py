@@ -273,3 +273,23 @@ def test_bad_options(data, fit, options, message):
 def test_bad_lags(arguments):
     with pytest.raises(iv.IvframeError, match=r"lags=|kernel="):
         iv.HAC(*arguments)
+
+
+@pytest.mark.parametrize("term", ["I(d^2)", "d:x1"])
+@pytest.mark.parametrize("options", [{}, {"by": "region"}])
+def test_a_function_of_an_endogenous_regressor_outside_the_brackets(data, term, options):
+    with pytest.warns(iv.IvframeWarning, match="Taken as exogenous") as caught:
+        iv.tsls(data, f"y ~ x1 + {term} + [d ~ z1 + z2]", **options)
+    assert [term in str(each.message) for each in caught] == [True]
+
+
+def test_a_lag_or_a_part_of_an_endogenous_term_may_be_exogenous(data):
+    fit = iv.tsls(data, "y ~ x1 + lag(d) + [d + d:x1 ~ z1 + z1:x1]", time="t", panel="unit")
+    assert "Taken as exogenous" not in str(fit)
+
+
+@pytest.mark.parametrize(("written", "meant"), [("i.g", "C(g)"), ("L.x1", "lag(x1)")])
+def test_a_stata_prefix_in_a_list(data, written, meant):
+    with pytest.raises(iv.FormulaError, match="Stata's prefixes") as caught:
+        iv.ols(data, "y", exog=[written])
+    assert f"write {meant}." in str(caught.value)

@@ -99,3 +99,8 @@ def test_a_file_that_another_program_is_writing(run):
         writer.communicate(b"\n")
     assert status == 2
     assert "is locked" in errors
+
+
+def test_a_database_given_as_the_source(run, capsys):
+    assert main(["tsls", "survey.duckdb", MODEL]) == 2
+    assert "the file as --database" in capsys.readouterr().err

@@ -15,6 +15,7 @@ from ivframe.engine.moments.source import MomentSource, needs_rows
 from ivframe.engine.sums import source_changed
 from ivframe.errors import DataError, EmptyError, IvframeError, OptionError, listing
 from ivframe.estimators import Batcher
+from ivframe.formula import falsely_exogenous
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions, Covariances, names_in
 from ivframe.report.groups import shared_facts
@@ -45,6 +46,12 @@ def fitted(
         with running(request, chosen, remarks):
             return solve(rows, remarks)
 
+    if suspects := [term.label for model in request.models for term in falsely_exogenous(model)]:
+        journal.warn(
+            f"Taken as exogenous, though computed from an endogenous regressor: "
+            f"{listing(suspects)}. That is rarely valid. Put such terms in the brackets too, as in "
+            "[d + d:x ~ z + z:x]."
+        )
     by = names_in("by", options.get("by"))
     if len(set(by)) < len(by) or (options.get("by") is not None and not by):
         raise OptionError("by= takes one or more columns, each once.")

@@ -1,6 +1,6 @@
 """Prepares the rows: the source's columns become the model's terms, weights and keys."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 
 import polars as pl
@@ -27,6 +27,7 @@ from ivframe.formula import Column, Expression, Model, Number, Term, Variable, a
 from ivframe.sources import Kind, PolarsTable, Source, SqlTable, Table, Workspace
 
 _TAGS = 1024
+_STATA_PREFIXES = {"i": "C", "l": "lag", "f": "lead", "d": "diff"}
 _IN_ANY_EQUATION = "in_use"
 
 
@@ -68,7 +69,7 @@ def aliases_of(source: Source, request: Request, by: Sequence[str] = ()) -> dict
     known, named = set(source.columns), [*request.option_columns(), *(("by", name) for name in by)]
     for column in request.formula_columns():
         if column.name not in known:
-            hint = suggestion(column.name, source.columns)
+            hint = _in_r_style(column.name, known) or suggestion(column.name, source.columns)
             raise column.place.error(f"The data has no column {column.name!r}.{hint}")
     for option, name in named:
         if name not in known:
@@ -78,6 +79,15 @@ def aliases_of(source: Source, request: Request, by: Sequence[str] = ()) -> dict
     names += [name for _, name in named]
     columns = dict.fromkeys([*map(Column, names), *request.lags()])
     return {column: f"c{position}" for position, column in enumerate(columns)}
+
+
+def _in_r_style(name: str, known: Container[str]) -> str:
+    """The nearest column to Stata's `i.g` is `g`, which would be a slope and no factor."""
+    prefix, _, column = name.partition(".")
+    if column not in known or prefix.lower() not in _STATA_PREFIXES:
+        return ""
+    spelled = f"{_STATA_PREFIXES[prefix.lower()]}({column})"
+    return f" Stata's prefixes need the whole model in Stata's style. Here, write {spelled}."
 
 
 class _Builder:

@@ -2,7 +2,7 @@
 
 from ivframe.formula.calculus import Together, derivative, evaluate, normal_density
 from ivframe.formula.coefficient_names import Name, Names
-from ivframe.formula.endogeneity import simultaneous
+from ivframe.formula.endogeneity import falsely_exogenous, simultaneous
 from ivframe.formula.expression import (
     COMPARISONS,
     LOGICAL,
@@ -57,6 +57,7 @@ __all__ = [
     "columns_in",
     "derivative",
     "evaluate",
+    "falsely_exogenous",
     "is_one_term",
     "joined",
     "model_from_lists",

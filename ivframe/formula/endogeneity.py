@@ -1,4 +1,4 @@
-"""Which terms of a system of equations are endogenous."""
+"""Which terms are endogenous because they are computed from one that is."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -38,6 +38,11 @@ def simultaneous(
     used = [t for m in models for t in (Term((m.dependent,)), *m.exogenous, *m.endogenous)]
     unused = [source for source in endog if not any(_depends_on(term, source) for term in used)]
     return list(map(sorted_out, models)), unused
+
+
+def falsely_exogenous(model: Model) -> list[Term]:
+    """Exogenous regressors that are computed from an endogenous one."""
+    return [t for t in model.exogenous if any(_depends_on(t, each) for each in model.endogenous)]
 
 
 def _depends_on(term: Term, source: Term) -> bool:

@@ -106,7 +106,12 @@ def _format(file: Path) -> str:
     if _suffix(file) in _FORMATS:
         return _FORMATS[_suffix(file)]
     with file.open("rb") as opened:
-        signature = opened.read(4)
+        signature, _, mark = opened.read(4), opened.read(4), opened.read(4)
+    if mark == b"DUCK":
+        raise DataError(
+            f"{str(file)!r} is a DuckDB database. Pass a relation, such as con.table('t'), or on "
+            "the command line give a table as the source and the file as --database."
+        )
     if signature not in _SIGNATURES:
         raise DataError(
             f"{str(file)!r} is not a Parquet, CSV, Arrow IPC, .dta or .xlsx file. Read it into a "
