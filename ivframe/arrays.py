@@ -7,6 +7,8 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Booleans = NDArray[np.bool_]
 
+EPSILON = float(np.finfo(np.float64).eps)
+
 # OpenBLAS multiplies matrices up to this size without packing them, at twice the speed.
 SMALL_PRODUCT = 900_000
 _WIDEST_IN_PANELS, _PANEL = 64, 8

@@ -1,3 +1,4 @@
+import duckdb
 import pytest
 from helpers import panel_data
 
@@ -32,6 +33,13 @@ def either_size(request):
 @pytest.fixture(scope="session")
 def data():
     return panel_data()
+
+
+@pytest.fixture
+def connection(data):
+    with duckdb.connect() as opened:
+        opened.from_arrow(data.to_arrow()).create("rows")
+        yield opened
 
 
 @pytest.fixture(params=["few patterns", "many patterns"])

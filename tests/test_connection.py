@@ -13,13 +13,6 @@ import ivframe as iv
 LAGGED = "y ~ kind + lag(x1) + log(z4) + [d ~ z1 + z2]"
 
 
-@pytest.fixture
-def connection(data):
-    with duckdb.connect() as opened:
-        opened.from_arrow(data.to_arrow()).create("rows")
-        yield opened
-
-
 def state(connection):
     catalogs = ("duckdb_tables()", "duckdb_views()", "duckdb_settings()", "duckdb_databases()")
     return [

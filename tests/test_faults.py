@@ -9,7 +9,6 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
-import duckdb
 import numpy as np
 import polars as pl
 import pytest
@@ -203,13 +202,6 @@ def test_sigterm_on_the_command_line(data, tmp_path, spill):
     with at_batch(1, terminate), pytest.raises(SystemExit, match="143"):
         main(["ols", str(path), "y ~ lag(x1)", "--time", "t", "--panel", "unit"])
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-
-
-@pytest.fixture
-def connection(data):
-    with duckdb.connect() as opened:
-        opened.from_arrow(data.to_arrow()).create("rows")
-        yield opened
 
 
 def catalog(connection):

@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from ivframe.arrays import Floats
+from ivframe.arrays import EPSILON, Floats, Integers
 from ivframe.engine.sums import Sums, source_changed
 
-_EPSILON = float(np.finfo(np.float64).eps)
+
+def rounding_bound(rows: int | Integers) -> Floats:
+    """How far sums of the same rows in two orders can differ, as a share of the terms' sizes."""
+    return np.asarray((1_000 + rows) * EPSILON, dtype=np.float64)
 
 
 class Checksum:
@@ -22,8 +25,7 @@ class Checksum:
         self.probe = mix * scales
         self._rows = rows
         self._expected = mix @ gram @ mix
-        # A bound on the rounding of both sums, in whatever order they were added.
-        self._tolerance = (1_000 + rows) * _EPSILON * (mix @ np.abs(raw) @ mix)
+        self._tolerance = rounding_bound(rows) * (mix @ np.abs(raw) @ mix)
 
     def verify(self, sums: Sums) -> None:
         if sums.rows != self._rows or not abs(sums.checksum - self._expected) <= self._tolerance:

@@ -16,11 +16,10 @@ from ivframe.engine.to_sql import literal, to_sql
 from ivframe.formula import Column, Expression, Number, apply, joined
 from ivframe.sources import SparkTable, SqlTable, Table
 
-# An aggregate for each entry of the matrix runs ten times as fast as a group for each of its
-# rows, but planning it takes about as long as this many rows do.
+# In DuckDB an aggregate for each entry of the matrix runs ten times as fast as a group for each of
+# its rows, but planning it takes about as long as this many rows do.
 _ROWS_THAT_REPAY_PLANNING = 20_000
 _ALWAYS_BY_ENTRY, _NEVER_BY_ENTRY = 16, 256
-_WIDEST_ON_SPARK = 16
 
 _Fetched = tuple[Sums, list[Any]]
 
@@ -133,9 +132,9 @@ class SqlKernel:
         most: int = 1,
     ) -> list[_Fetched]:
         """The sums and the `census` within each value of `split`, up to `most` of them."""
-        repays = self._extent.rows > _ROWS_THAT_REPAY_PLANNING
-        widest = _WIDEST_ON_SPARK if isinstance(self._table, SparkTable) else _NEVER_BY_ENTRY
-        by_entry = width <= (widest if repays else _ALWAYS_BY_ENTRY)
+        in_duckdb = not isinstance(self._table, SparkTable)
+        repays = in_duckdb and self._extent.rows > _ROWS_THAT_REPAY_PLANNING
+        by_entry = width <= (_NEVER_BY_ENTRY if repays else _ALWAYS_BY_ENTRY)
         products = _products_by_entry if by_entry else _products_by_row
         height, groups = (1, [*split]) if by_entry else (width, [*split, "position"])
         steps.append(

@@ -7,6 +7,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ivframe.arrays import Floats
+from ivframe.engine.checksum import rounding_bound
 from ivframe.engine.effects.steps import LevelStep
 from ivframe.engine.effects.tally import Tally
 from ivframe.engine.layout import WEIGHT, Layout, absorbed_part
@@ -19,7 +20,6 @@ from ivframe.sources import SparkTable
 
 # Numbers that one query may return (480 MB), which is within Spark's default limit on a result.
 _MOST_RETURNED = 60_000_000
-_EPSILON = float(np.finfo(np.float64).eps)
 
 
 def fill_tally(
@@ -98,7 +98,7 @@ def _returned(
 
 
 def _verify(totals: Floats, weights: NDArray[Any], census: Sums) -> None:
-    rounding = (1_000 + census.rows) * _EPSILON
+    rounding = rounding_bound(census.rows)
     bounds = rounding * np.sqrt(census.outer[0, 0] * np.diag(census.outer))
     are_close = np.abs(totals.sum(axis=0) - census.outer[0]) <= bounds
     if not (are_close.all() and np.allclose(totals[:, 0], weights, rounding, 0)):
