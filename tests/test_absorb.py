@@ -175,6 +175,18 @@ def test_effects_nested_in_clusters_are_not_counted(effects, options, counted):
     assert_same_slopes(fit, expected, data.height / (data.height - counted))
 
 
+def test_what_three_nested_effects_leave_is_counted():
+    """Within each cluster the three share a trend, which no pair of them shows."""
+    data = pl.concat([DATA, effects_data(1)]).with_columns(
+        state=pl.col("a") % 10, year=pl.col("t") % 2, born=pl.col("unit") % 2
+    )
+    data = data.with_columns(age=pl.col("year") - pl.col("born"))
+    effects = ["state^year", "state^born", "state^age", "c"]
+    fit = iv.tsls(data, MODEL, absorb=effects, cluster="state")
+    expected = with_dummies(iv.tsls, data, effects, cluster="state")
+    assert_same_slopes(fit, expected, data.height / (data.height - 3))
+
+
 def test_an_effect_nested_in_either_of_two_clusterings():
     demeaned = DATA.with_columns(pl.col(n) - pl.col(n).mean().over("a") for n in ("y", "x1"))
     fit = iv.ols(DATA, "y ~ x1 | a", cluster=["g", "a"])

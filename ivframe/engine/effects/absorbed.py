@@ -31,14 +31,14 @@ class Effect:
 
 @dataclass(frozen=True)
 class Absorbed:
-    """`rank` counts the independent levels, and `ranks` those of each smaller set of effects.
+    """`rank` counts the independent levels, and `beyond` those that a set of effects leaves.
 
     `squares` has each centred column's sum of squares about its mean, with the effects left in.
     """
 
     effects: list[Effect]
     rank: int
-    ranks: dict[tuple[int, ...], int]
+    beyond: dict[tuple[int, ...], int]
     n_singletons: int
     squares: Floats
 
@@ -49,7 +49,7 @@ class Absorbed:
             for number, effect in enumerate(self.effects)
             if any(effect.nested_in.issuperset(keys) for keys in clusterings)
         )
-        return max(self.rank - self.ranks.get(nested, self.rank), 0)
+        return self.beyond[nested]
 
 
 def absorb(
@@ -85,7 +85,16 @@ def absorb(
             "With three or more effects, only the levels that a pair of them makes redundant are "
             "found. Any others leave the degrees of freedom a little too few."
         )
-    subsets = (s for size in range(count) for s in combinations(range(count), size))
+    n_components = {frozenset(pair): int(own.max()) + 1 for pair, (_, own) in components.items()}
+    rank = rank or rank_at_most(range(count), sizes, n_components)
+
+    def beyond(given: tuple[int, ...]) -> int:
+        if len(given) <= 2:  # whose own rank is known exactly
+            return max(rank - rank_at_most(given, sizes, n_components), 0)
+        others = [j for j in range(count) if j not in given]
+        return min(rank_at_most(others, sizes, n_components, given), rank)
+
+    subsets = (s for size in range(count + 1) for s in combinations(range(count), size))
     effects = {
         number: Effect(
             levels=each.numbering.levels,
@@ -97,10 +106,8 @@ def absorb(
     }
     absorbed = Absorbed(
         effects=[effects[number] for number in range(count)],
-        rank=rank or rank_at_most(range(count), sizes, components),
-        ranks={
-            tuple(sorted(order[i] for i in s)): rank_at_most(s, sizes, components) for s in subsets
-        },
+        rank=rank,
+        beyond={tuple(sorted(order[i] for i in s)): beyond(s) for s in subsets},
         n_singletons=n_singletons,
         squares=(np.diag(gram) - gram[0] ** 2 / gram[0, 0]) / scales**2,
     )

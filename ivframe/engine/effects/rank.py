@@ -30,15 +30,20 @@ def connected_components(cells: Cells, sizes: tuple[int, int]) -> Components:
 
 
 def rank_at_most(
-    effects: Sequence[int], sizes: Sequence[int], components: Mapping[tuple[int, int], Components]
+    effects: Sequence[int],
+    sizes: Sequence[int],
+    n_components: Mapping[frozenset[int], int],
+    beyond: Sequence[int] = (),
 ) -> int:
     """Each effect loses a level for each component that it forms with an earlier one.
 
-    That is exact for two effects. With more, levels can be redundant in other ways too.
+    That is exact for two effects. With more, levels can be redundant in other ways too. The
+    effects in `beyond` come first, and are not counted.
     """
     return sum(
-        sizes[j] - max((int(components[i, j][1].max()) + 1 for i in effects if i < j), default=0)
-        for j in effects
+        sizes[j]
+        - max((n_components[frozenset((i, j))] for i in [*beyond, *effects[:place]]), default=0)
+        for place, j in enumerate(effects)
     )
 
 
