@@ -97,7 +97,12 @@ def total_in_sql(effects: Sequence[EstimatedEffect], column: Callable[[str], str
         )
 
     def looked_up(effect: EstimatedEffect, values: Floats) -> str:
-        keys, cases = list(map(column, effect.levels.columns)), []
+        # A fit has booleans as bytes, and Spark will not compare one with a number.
+        keys = [
+            f"CAST({column(name)} AS DOUBLE)" if dtype == pl.Int8 else column(name)
+            for name, dtype in effect.levels.schema.items()
+        ]
+        cases = []
         exact = pl.selectors.datetime("ns").dt.to_string()  # which Python's times cannot hold
         levels = effect.levels.with_columns(exact).iter_rows()
         for level, value in zip(levels, values.tolist(), strict=True):
@@ -134,6 +139,8 @@ def _comparable(column: pl.Expr, fitted: pl.DataType) -> pl.Expr:
 def _in_sql(level: object) -> str:
     if isinstance(level, str | int | float):
         return literal(level)
+    if isinstance(level, bytes):
+        return f"unhex('{level.hex()}')"
     import duckdb
 
     return str(duckdb.ConstantExpression(level))

@@ -12,6 +12,7 @@ from ivframe.errors import DataError
 from ivframe.journal import Journal
 from ivframe.sources.databases import Database
 from ivframe.sources.spark.dialect import to_spark
+from ivframe.sources.spark.zones import in_zone
 
 _LIBRARIES = ("pyspark", "py4j", "grpc")
 _LONGEST_CAUSE = 600
@@ -23,9 +24,9 @@ _ON_EXECUTORS = (
 
 
 class SparkDatabase(Database):
-    def __init__(self, session: Any, journal: Journal) -> None:
+    def __init__(self, session: Any, zone: str | None, journal: Journal) -> None:
         super().__init__(journal, None)
-        self.session = session
+        self.session, self._zone = session, zone
         self._frames: dict[str, Any] = {}
         self._tag = f"ivframe-{uuid.uuid4().hex}"
 
@@ -45,9 +46,19 @@ class SparkDatabase(Database):
 
     def collected(self, frame: Any) -> Any:
         """As an Arrow table. Every job of a fit starts here."""
+        import pyarrow as pa
+
         self.journal.stop_if_cancelled()
         with self._turn():
-            return frame.toArrow()
+            found = frame.toArrow()
+        try:
+            found.validate(full=True)
+        except pa.ArrowInvalid as error:
+            raise DataError(
+                "A key or a factor has text that is not UTF-8. Convert the column in Spark, with "
+                "decode() or hex()."
+            ) from error
+        return in_zone(found, self._zone)
 
     def keep(self, sql: str, purpose: str) -> str:
         return sql

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from typing import Any, NoReturn
-from zoneinfo import available_timezones
 
 from ivframe.errors import ArgumentError, NotApplicableError
 from ivframe.sources.column_types import ColumnType, Kind
@@ -10,6 +9,7 @@ from ivframe.sources.foreign_frames import ArrowSource
 from ivframe.sources.source import Source
 from ivframe.sources.spark.session import SparkDatabase, spark_errors
 from ivframe.sources.spark.table import SparkTable
+from ivframe.sources.spark.zones import session_zone
 from ivframe.sources.workspace import Workspace
 
 _KINDS = {
@@ -42,14 +42,15 @@ class SparkSource(Source):
         types, columns = {}, []
         with spark_errors():
             session, fields = self._frame.sparkSession, self._frame.schema.fields
+            zone = session_zone(session)
             for name, alias in aliases.items():
                 position = self.position(name)
-                types[name] = _column_type(fields[position].dataType, session)
+                types[name] = _column_type(fields[position].dataType, zone)
                 columns.append(f"{_normalised(f's{position}', types[name])} AS {alias}")
             # By position: Spark ignores case, and reads dots and backticks in a name as syntax.
             numbered = self._frame.toDF(*(f"s{position}" for position in range(len(fields))))
             used = numbered.selectExpr(*columns)
-        database = workspace.watching(SparkDatabase(session, workspace.journal))
+        database = workspace.watching(SparkDatabase(session, zone, workspace.journal))
         return SparkTable(database, database.naming(used)), types
 
     def as_polars(self) -> NoReturn:
@@ -64,23 +65,20 @@ class SparkSource(Source):
             return ArrowSource(self._frame.toArrow())
 
 
-def _column_type(dtype: Any, session: Any) -> ColumnType:
-    name, zone = dtype.typeName(), None
+def _column_type(dtype: Any, zone: str | None) -> ColumnType:
+    name = dtype.typeName()
     if name == "decimal":
         return ColumnType(Kind.FLOAT if dtype.scale else Kind.INTEGER, dtype.simpleString())
-    if name == "timestamp":
-        # An offset such as +01:00 has no name. The session applies it when it casts.
-        zone = session.conf.get("spark.sql.session.timeZone")
-        zone = zone if zone in available_timezones() else None
+    zone = zone if name == "timestamp" else None
     return ColumnType(_KINDS.get(name, Kind.NESTED), dtype.simpleString(), time_zone=zone)
 
 
 def _normalised(column: str, column_type: ColumnType) -> str:
     if column_type.kind is Kind.FLOAT:
         return f"CAST({column} AS DOUBLE)"
-    if column_type.name == "binary":
-        return f"hex({column})"
-    if column_type.kind in (Kind.TEXT, Kind.OTHER) and column_type.name != "string":
+    if column_type.name == "timestamp" and not column_type.time_zone:
+        return f"CAST({column} AS TIMESTAMP_NTZ)"  # a fixed offset's clock repeats no hour
+    if column_type.kind in (Kind.TEXT, Kind.OTHER) and column_type.name not in ("string", "binary"):
         # Or a column's own collation would merge levels in one kernel only.
         return f"CAST({column} AS STRING) COLLATE UTF8_BINARY"
     return f"CAST({column} AS TINYINT)" if column_type.name == "boolean" else column

@@ -87,9 +87,14 @@ class SparkTable(SqlTable):
     def _empty(self) -> Any:
         return self.database.collected(self._frame.limit(0))
 
-    def _schema(self, like: Mapping[str, str | None]) -> str:
-        types = dict(self._frame.dtypes)
-        return ", ".join(f"`{name}` {types[c] if c else 'double'}" for name, c in like.items())
+    def _schema(self, like: Mapping[str, str | None]) -> Any:
+        """Not as text, where what "timestamp" means is a setting of the session."""
+        from pyspark.sql.types import DoubleType, StructField, StructType
+
+        ours = self._frame.schema
+        return StructType(
+            [StructField(n, ours[c].dataType if c else DoubleType()) for n, c in like.items()]
+        )
 
     def _of(self, frame: Any) -> Self:
         return self.querying(self.database.naming(frame))
@@ -99,15 +104,16 @@ class _Partition(Table):
     """One task's rows, which can be read once, in the order in which Spark gives them."""
 
     def __init__(self, batches: Iterator[Any], empty: Any) -> None:
-        self._batches, self._empty = batches, pl.DataFrame(empty)
+        self._batches, self._empty = batches, empty
 
     def head(self, rows: int) -> pl.DataFrame:
         assert not rows, "a partition is read only once"
-        return self._empty
+        return pl.DataFrame(self._empty)
 
     def batches(self, order: Sequence[str] = ()) -> Batches:
         """`SparkTable.grouped` has seen to any `order`."""
-        return (pl.DataFrame(batch) for batch in self._batches if batch.num_rows)
+        schema = self._empty.schema  # which has a name for the time zone that polars knows
+        return (pl.DataFrame(batch.cast(schema)) for batch in self._batches if batch.num_rows)
 
     def as_sql(self) -> NoReturn:
         raise AssertionError("an executor runs no SQL on a partition")
