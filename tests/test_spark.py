@@ -135,6 +135,20 @@ def test_fits_equal_those_on_duckdb(in_spark, rows, number, name):
     assert said == expected_said
 
 
+@pytest.mark.parametrize("is_system", [False, True], ids=["effects", "system in time"])
+def test_many_columns_under_a_join_can_be_planned(in_spark, rows, is_system):
+    """Spark would list one variant of a condition on them for each subset of the columns."""
+    many = {f"v{i}": (pl.col("x1") * (i + 1) + pl.col("z1")).sin() for i in range(22)}
+    frame, total = rows.with_columns(**many), f"I({' + '.join(many)})"
+
+    def fit(source):
+        if is_system:
+            return iv.suregub(source, [f"y ~ {total}", "d ~ lag(z1)"], vcov=iv.HAC(1), **IN_TIME)
+        return iv.ols(source, f"y ~ {' + '.join(many)} | unit", cluster="g", **SQL)
+
+    assert_same_fit(fit(in_spark(frame)), fit(frame), 1e-8)
+
+
 @pytest.fixture(scope="module")
 def fits(in_spark, rows):
     model = "y ~ x1 + kind + [d ~ z1 + z2]"
@@ -252,6 +266,41 @@ def test_dates_and_times(in_spark, rows, times):
     options = {"where": f"t > '{times[3]:%Y-%m-%d %H:%M}'", **IN_TIME}
     got, expected = (iv.ols(s, "y ~ lag(y)", **options) for s in (in_spark(frame), frame))
     assert_same_fit(got, expected, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("session", "spelling", "zone"),
+    [
+        ("classic", "Asia/Tokyo", "Asia/Tokyo"),
+        ("connect", "GMT+8", "Asia/Shanghai"),
+        ("classic", "+05:30", "Asia/Kolkata"),
+    ],
+)
+def test_groups_go_by_the_clock_of_the_session(sessions, in_spark, rows, session, spelling, zone):
+    hours = pl.datetime(2024, 3, 1) + pl.duration(hours=pl.col("t") - 1970)
+    frame = rows.select("y", "x1", "kind", t=hours.dt.replace_time_zone(zone))
+    options = {"by": "kind", "where": "t >= '2024-03-01 12:00'"}
+    with settings(sessions[session], {"spark.sql.session.timeZone": spelling}):
+        got = iv.ols(in_spark(frame, session), "y ~ x1", **options)
+    assert_same_table(got, iv.ols(frame, "y ~ x1", **options))
+
+
+def test_effects_of_bytes_booleans_and_moments(sessions, in_spark, rows):
+    frame = rows.select(
+        "y",
+        "x1",
+        raw=pl.format("ff0{}", "region").str.decode("hex"),
+        flag=pl.col("z1") > 0,
+        t=(pl.col("unit") * 10**9).cast(pl.Datetime("us", "America/New_York")),
+    ).sort("y")
+    model, source = "y ~ x1 | raw^flag^t", in_spark(frame)
+    with settings(sessions["classic"], {"spark.sql.timestampType": "TIMESTAMP_NTZ"}):
+        got, expected = iv.ols(source, model), iv.ols(frame, model)
+        scored = source.selectExpr("y", f"{got.to_sql(dialect='spark')} AS p").toArrow()
+    assert_frame_equal(got.fixed_effects(), expected.fixed_effects())
+    np.testing.assert_allclose(pl.DataFrame(scored).sort("y")["p"], expected.predict(), 1e-9)
+    with pytest.raises(iv.DataError, match="not UTF-8"):
+        iv.ols(source.selectExpr("y", "CAST(raw AS STRING) AS text"), "y ~ text")
 
 
 def test_a_task_that_fails_once_counts_once(in_spark, rows, tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 from ivframe.arrays import Floats
 from ivframe.engine import time_sql
 from ivframe.engine.design import DesignColumn
-from ivframe.engine.layout import STRATUM, TAG, WEIGHT, Layout
+from ivframe.engine.layout import PERIOD, STRATUM, TAG, WEIGHT, Layout
 from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Split, Sums, Timed
 from ivframe.engine.templates import nested, render, select_list
 from ivframe.engine.to_sql import literal, to_sql
@@ -66,7 +66,8 @@ class SqlKernel:
         ends = [f"{end}({key}) {used}" for key in layout.integers for end in ("min", "max")]
         census = [*tallies.values(), *infinite, *observed, *ends]
         width = len(scores.pairs)
-        parts = self._products([self._scores(scores)], "scores", width, census=census)
+        step = scores_step(self._table, layout, scores, counts_drops=True)
+        parts = self._products([step], "scores", width, census=census)
         sums, fetched = parts[0] if parts else _empty(width, len(census))
         counts = iter(fetched)
         sums.census = Census(
@@ -169,7 +170,12 @@ def read_partners(table: Table, time: str, take: Callable[[Timed], None]) -> Sum
     return sums
 
 
-def scores_step(table: SqlTable, layout: Layout, scores: Scores) -> str:
+def scores_step(
+    table: SqlTable, layout: Layout, scores: Scores, *, counts_drops: bool = False
+) -> str:
+    usable = is_usable(layout)
+    if isinstance(table, SparkTable) and not counts_drops:
+        table, usable = only_usable(table, layout), "true"
     shifted = zip(scores.columns, scores.shifts.tolist(), strict=True)
     columns = [f"{_column(*pair)} AS x{i}" for i, pair in enumerate(shifted)]
     combinations = [
@@ -193,13 +199,25 @@ def scores_step(table: SqlTable, layout: Layout, scores: Scores) -> str:
     return render(
         "scores",
         prepared=nested(table.query),
-        usable=is_usable(layout),
+        usable=usable,
         join=join,
         weight=WEIGHT if layout.is_weighted else "1e0",
         columns=select_list(columns),
         combinations=select_list(combinations),
         scores=select_list(products),
     )
+
+
+def only_usable(table: SparkTable, layout: Layout) -> SparkTable:
+    """Under a join, Spark's planning time doubles with each column in any one condition.
+
+    It takes a conjunction apart, and draws nothing from a condition that it cannot foresee.
+    """
+    usable = is_usable(layout)
+    # One condition covers all the equations' columns, or beside lags all those of a term.
+    if layout.masks or PERIOD in layout.present:
+        usable = f"({usable}) OR spark_partition_id() < 0"
+    return table.querying(f"SELECT * FROM ({table.query}) WHERE {usable}")
 
 
 def is_usable(layout: Layout) -> str:

@@ -11,7 +11,7 @@ from ivframe.engine.checksum import rounding_bound
 from ivframe.engine.effects.steps import LevelStep
 from ivframe.engine.effects.tally import Tally
 from ivframe.engine.layout import WEIGHT, Layout, absorbed_part
-from ivframe.engine.sql_kernel import is_usable, scores_step
+from ivframe.engine.sql_kernel import is_usable, only_usable, scores_step
 from ivframe.engine.sums import Scores, Sums, source_changed
 from ivframe.engine.templates import nested, render, select_list
 from ivframe.errors import DataError
@@ -69,7 +69,7 @@ def fill_tally(
 def joined(table: SparkTable, step: LevelStep) -> SparkTable:
     """What `step` does to a batch, as a join with a table of each effect's levels."""
     layout, lookups = step.layout, step.lookups()
-    table = table.querying(f"SELECT * FROM ({table.query}) WHERE {is_usable(layout)}")
+    table = only_usable(table, layout)
     parts: list[list[str]] = []
     for number, (keys, (levels, values)) in enumerate(zip(layout.effects, lookups, strict=True)):
         parts.append([f"{absorbed_part(j + 1)}_{number}" for j in range(values.shape[1])])
