@@ -7,10 +7,11 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ivframe.arrays import Floats
+from ivframe.engine.checksum import rounding_bound
 from ivframe.engine.effects.steps import LevelStep
 from ivframe.engine.effects.tally import Tally
 from ivframe.engine.layout import WEIGHT, Layout, absorbed_part
-from ivframe.engine.sql_kernel import is_usable, scores_step
+from ivframe.engine.sql_kernel import is_usable, only_usable, scores_step
 from ivframe.engine.sums import Scores, Sums, source_changed
 from ivframe.engine.templates import nested, render, select_list
 from ivframe.errors import DataError
@@ -19,7 +20,6 @@ from ivframe.sources import SparkTable
 
 # Numbers that one query may return (480 MB), which is within Spark's default limit on a result.
 _MOST_RETURNED = 60_000_000
-_EPSILON = float(np.finfo(np.float64).eps)
 
 
 def fill_tally(
@@ -69,7 +69,7 @@ def fill_tally(
 def joined(table: SparkTable, step: LevelStep) -> SparkTable:
     """What `step` does to a batch, as a join with a table of each effect's levels."""
     layout, lookups = step.layout, step.lookups()
-    table = table.querying(f"SELECT * FROM ({table.query}) WHERE {is_usable(layout)}")
+    table = only_usable(table, layout)
     parts: list[list[str]] = []
     for number, (keys, (levels, values)) in enumerate(zip(layout.effects, lookups, strict=True)):
         parts.append([f"{absorbed_part(j + 1)}_{number}" for j in range(values.shape[1])])
@@ -98,7 +98,7 @@ def _returned(
 
 
 def _verify(totals: Floats, weights: NDArray[Any], census: Sums) -> None:
-    rounding = (1_000 + census.rows) * _EPSILON
+    rounding = rounding_bound(census.rows)
     bounds = rounding * np.sqrt(census.outer[0, 0] * np.diag(census.outer))
     are_close = np.abs(totals.sum(axis=0) - census.outer[0]) <= bounds
     if not (are_close.all() and np.allclose(totals[:, 0], weights, rounding, 0)):
