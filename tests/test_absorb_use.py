@@ -133,6 +133,25 @@ def test_predictions_are_null_where_the_effects_are_unknown():
         FIT.predict(new.drop("b"))
 
 
+@pytest.mark.parametrize(
+    ("key", "new"),
+    [
+        (KEYS["zoned"], A.dt.replace_time_zone(None)),
+        (pl.duration(days=A), A.dt.cast_time_unit("ms")),
+    ],
+    ids=["zone", "unit"],
+)
+def test_keys_that_would_be_taken_for_other_levels(key, new):
+    data = DATA.with_columns(a=key)
+    with pytest.raises(iv.DataError, match="Convert it"):
+        iv.ols(data, "y ~ x1 | a").predict(data.with_columns(new))
+
+
+def test_a_slope_at_each_level_of_an_effect():
+    fit = iv.ols(DATA, "y ~ x1:kind | kind")
+    assert_close(fit.margins("kind", dydx="x1").tidy()["estimate"], fit.tidy()["estimate"])
+
+
 def test_tests_effects_tables_and_the_command_line(tmp_path, capsys):
     model = "y ~ x1 + I(x1^2) + kind"
     fit, expected = iv.ols(DATA, model, absorb="a"), with_dummies(iv.ols, DATA, ["a"], model)
@@ -179,6 +198,8 @@ def test_tests_effects_tables_and_the_command_line(tmp_path, capsys):
         (lambda: FIT.to_sql("stdf"), "sampling errors"),
         (lambda: FIT.predict(statistic="scores"), "'residuals'"),
         (lambda: FIT.predictnl("exp(xb)"), "sampling errors"),
+        (lambda: iv.ols(DATA, "y ~ x1:kind | kind").margins(dydx="kind"), "also has absorbed"),
+        (lambda: iv.ols(DATA, "y ~ x1:kind | kind^c").contrast("kind"), "also has absorbed"),
         (lambda: FIT.margins(at={"x1": 1}), "dydx="),
         (lambda: iv.forecast(FIT, DATA, 2000), "sampling errors"),
     ],

@@ -112,6 +112,9 @@ class Scoring:
         def work() -> pl.DataFrame:
             table, types = source.select(aliases, workspace)
             scoring = self._on({name: types[actual[name]] for name in names})
+            if any(EFFECTS in columns_in(expression) for expression in expressions):
+                schema = table.head(0).schema
+                self._check_keys({n: (types[a], schema[aliases[a]]) for n, a in actual.items()})
 
             def column(name: str) -> pl.Expr:
                 found = pl.col(aliases[actual[name]])
@@ -168,6 +171,24 @@ class Scoring:
                 )
         own = {name: found for name, found in types.items() if not found.kind.is_numeric}
         return replace(self, setting=replace(self.setting, types=self.setting.types | own))
+
+    def _check_keys(self, found: Mapping[str, tuple[ColumnType, pl.DataType]]) -> None:
+        """Types whose values would be looked up among the effects' levels as other values."""
+        for effect in self.setting.effects:
+            for name, fitted in effect.levels.schema.items():
+                known, (new, dtype) = self._type(name), found[name]
+                zoned = {bool(getattr(each, "time_zone", None)) for each in (fitted, dtype)}
+                is_other = known.kind is Kind.OTHER and not fitted == dtype == pl.Binary
+                if len(zoned) > 1:
+                    raise DataError(
+                        f"The absorbed effect {name!r} has a time zone in only one of the fit and "
+                        "these rows. Convert it."
+                    )
+                if is_other and new.name != known.name:
+                    raise DataError(
+                        f"Column {name!r} has type {new.name}, where the fit had {known.name}. "
+                        "Convert it."
+                    )
 
     def _in_polars(
         self, expressions: Sequence[Expression], column: Callable[[str], pl.Expr]
@@ -226,7 +247,7 @@ class Scoring:
         if with_places or any(column.shift for column in columns):
             columns += filter(None, self._timing()[:2])
         if EFFECTS in columns:
-            columns += [Column(name) for e in self.setting.effects for name in e.levels.columns]
+            columns += map(Column, self.setting.absorbed)
         return list(dict.fromkeys(column.name for column in columns if column != EFFECTS))
 
     def _timing(self) -> tuple[Column, Column | None, Step]:

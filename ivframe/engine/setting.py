@@ -28,6 +28,11 @@ class Setting:
     weight_type: str | None
     effects: list[EstimatedEffect] = field(default_factory=list)
 
+    @property
+    def absorbed(self) -> list[str]:
+        """The columns that the effects go by."""
+        return [name for effect in self.effects for name in effect.levels.columns]
+
 
 def setting_of(sample: Sample) -> tuple[Setting, dict[str, pl.Expr]]:
     """With the polars expressions behind the computed columns, which cannot be saved."""

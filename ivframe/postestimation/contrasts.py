@@ -26,6 +26,8 @@ def contrasts(
 ) -> tuple[Combined, Test | None, int]:
     """The contrasts, the joint test that they are zero, and how many of them are independent."""
     equation, codings = vocabulary.equation, vocabulary.factors(factor)
+    for coding in codings:
+        vocabulary.require_unabsorbed(coding.label, coding.expression)
     sizes = {coding.expression: len(coding.levels) for coding in equation.own_factors}
     cells = list(product(*(coding.levels for coding in codings)))
     if len(cells) < 2:

@@ -4,7 +4,7 @@ This turns what is asked into cells, which `margin_cells` adds up. The regressor
 given, as in Stata.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
 
@@ -42,14 +42,14 @@ class Margins:
         self,
         predictor: Predictor,
         equation: Specification,
-        computed: Mapping[str, Sequence[str]],
+        vocabulary: Callable[[Specification], Vocabulary],
         wanted: Asked,
         journal: Journal,
     ) -> None:
         equations = predictor.averaged(wanted, equation)
         self._equation = joint = side_by_side(equations)
         self._coefficients, self._wanted = predictor.coefficients, wanted
-        self._vocabulary = Vocabulary(joint, computed)
+        self._vocabulary = vocabulary(joint)
         self._journal, self._inputs, self._rows = journal, Inputs(), list[Row]()
         regressors = [*joint.regressors, *(alias.regressor for alias in joint.aliases)]
         self._columns = [regressor.expression for regressor in regressors]
@@ -123,6 +123,7 @@ class Margins:
 
     def _add_effect(self, name: str, setting: dict[str, Any], fixed: Fixed) -> None:
         variable = self._vocabulary.variable(name)
+        self._vocabulary.require_unabsorbed(name, variable)
         if coding := self._vocabulary.coding(variable):
             cells = {
                 label: self._cell(self._columns, None, {**fixed, variable: as_literal(level)})

@@ -1,6 +1,6 @@
 """What margins fix and what they vary: the user's names as parts of an equation."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from numbers import Real
@@ -15,10 +15,11 @@ Fixed = dict[Expression, Number | Text]
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """`computed` is `Setting.computed`."""
+    """`computed` and `absorbed` are those of the fit's `Setting`."""
 
     equation: Specification
     computed: Mapping[str, Sequence[str]]
+    absorbed: Collection[str]
 
     @property
     def variables(self) -> dict[str, Expression]:
@@ -54,6 +55,11 @@ class Vocabulary:
             hint = suggestion(name, self.variables) or f" They are {listing(self.variables)}."
             raise FormulaError(f"{name!r} is not among the regressors' variables.{hint}")
         return found
+
+    def require_unabsorbed(self, name: str, variable: Expression) -> None:
+        """Varying a column that an effect goes by would change the effect too."""
+        if any(c.name in self.absorbed and not c.shift for c in columns_in(variable)):
+            self.equation.require_no_effects(f"{name!r} also has absorbed effects, so varying it")
 
     def coding(self, variable: Expression) -> Coding | None:
         return next((f for f in self.equation.own_factors if f.expression == variable), None)

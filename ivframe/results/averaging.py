@@ -14,6 +14,7 @@ from ivframe.postestimation.contrasts import KINDS, contrasts
 from ivframe.postestimation.description import describe, design_effects
 from ivframe.postestimation.margins import Margins
 from ivframe.postestimation.scenarios import Vocabulary
+from ivframe.postestimation.specification import Specification
 from ivframe.report.frames import ADJUSTMENTS, Adjustment
 from ivframe.results.margins import Contrasts, MarginsResult
 from ivframe.results.predicting import Bound, Predicting
@@ -54,8 +55,8 @@ class Averaging(Predicting):
             for option, given in (("margins", factors), ("over=", over), ("dydx=", dydx))
         )
         number, remarks, record = self._number(equation), Journal(), self._record
-        computed = record.setting.computed
-        margins = Margins(self._predictor, record.equations[number], computed, wanted, remarks)
+        chosen = record.equations[number]
+        margins = Margins(self._predictor, chosen, self._vocabulary, wanted, remarks)
         margins.ask(varied, at, effects)
         sample = self._require_live("margins()").samples[number if record.system else 0]
         scan = partial(show_sample, sample)
@@ -76,7 +77,7 @@ class Averaging(Predicting):
         """Each level against the base, the level before it or the mean level, with a joint test."""
         require_choice("kind", kind, KINDS)
         (name,) = checks.texts("contrast", [[factor]])
-        vocabulary = self._vocabulary(self._number(equation))
+        vocabulary = self._vocabulary(self._record.equations[self._number(equation)])
         combined, joint, _ = contrasts(self._coefficients, vocabulary, name, kind)
         return Contrasts(name, combined, joint)
 
@@ -91,7 +92,7 @@ class Averaging(Predicting):
         if adjust is not None:
             require_choice("adjust", adjust, ADJUSTMENTS)
         (name,) = checks.texts("pwcompare", [[factor]])
-        vocabulary = self._vocabulary(self._number(equation))
+        vocabulary = self._vocabulary(self._record.equations[self._number(equation)])
         combined, _, rank = contrasts(self._coefficients, vocabulary, name, "pairwise")
         title = f"Pairwise comparisons of {name}" + (f" ({ADJUSTMENTS[adjust]})" if adjust else "")
         return Combinations(title, combined, Adjustment(adjust, rank) if adjust else None)
@@ -134,5 +135,6 @@ class Averaging(Predicting):
             raise OptionError(f"Name the unit, as in equation={chosen[0].name!r}.")
         return [each.name for each in self._record.equations].index(chosen[0].name)
 
-    def _vocabulary(self, number: int) -> Vocabulary:
-        return Vocabulary(self._record.equations[number], self._record.setting.computed)
+    def _vocabulary(self, equation: Specification) -> Vocabulary:
+        setting = self._record.setting
+        return Vocabulary(equation, setting.computed, setting.absorbed)

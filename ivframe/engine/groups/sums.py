@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from ivframe.arrays import Floats, Integers
 from ivframe.engine import refusals
+from ivframe.engine.checksum import rounding_bound
 from ivframe.engine.design import Design
 from ivframe.engine.effects.numbering import grown
 from ivframe.engine.groups.padding import (
@@ -162,7 +163,7 @@ class GroupSums:
                 add_by_slot(totals, clusters.ravel(), scores.reshape(-1, count).T)
             scan.rows = int(self._sizes.sum())
         expected = np.diagonal(self.grams, axis1=1, axis2=2)
-        slack = (1_000 + self._sizes[:, None]) * np.finfo(np.float64).eps * expected
+        slack = rounding_bound(self._sizes[:, None]) * expected
         differ = ~(np.abs(diagonals - expected) <= slack) & np.isfinite(expected)
         if differ.any() or rows.census != before:
             raise source_changed()

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy.sparse import csr_array
 
-from ivframe.arrays import Floats, Integers
+from ivframe.arrays import EPSILON, Floats, Integers
 from ivframe.engine.design import MAX_COLUMNS
 from ivframe.engine.moments import pairs
 from ivframe.engine.request import Request, WeightType
@@ -17,7 +17,6 @@ from ivframe.errors import DataError, OptionError, listing
 # The sums grow with the fourth power of the columns, or with their square in every cluster.
 _MOST_ROBUST_COLUMNS, _MOST_CLUSTERED_COLUMNS = 60, 100
 _SMALLEST_MEAN_POWER = 1e-280
-_EPSILON = float(np.finfo(np.float64).eps)
 
 
 @dataclass(frozen=True)
@@ -95,7 +94,7 @@ class Part:
 
         Roundings mostly cancel, but those of a value that is added again and again do not.
         """
-        return _EPSILON * (20 + math.sqrt(self.rows) / 4) + 4 * self.drift
+        return EPSILON * (20 + math.sqrt(self.rows) / 4) + 4 * self.drift
 
     def select(self, columns: Sequence[int]) -> "Part":
         if list(columns) == list(range(len(self.centres))):

@@ -6,7 +6,7 @@ from typing import cast, get_args
 import numpy as np
 import polars as pl
 
-from ivframe.arrays import Floats
+from ivframe.arrays import EPSILON, Floats
 from ivframe.engine import refusals
 from ivframe.engine.layout import Layout
 from ivframe.engine.moments import format_1, pairs
@@ -21,7 +21,6 @@ from ivframe.sources import Source, SparkSource, Workspace
 
 # Of each value, relative. Text with 15 digits passes, and single precision does not.
 _STORAGE_ROUNDING = 1e-12
-_EPSILON = float(np.finfo(np.float64).eps)
 
 
 def from_frame(source: Source, journal: Journal) -> MomentSource:
@@ -187,7 +186,7 @@ def _check_totals(part: Part, contents: Contents) -> None:
     # An engine may compute the centres anew for each sum, and round them differently.
     sizes = norms + np.abs(part.centres) * norms[0]
     terms = sizes[i] * norms[j] + norms[i] * sizes[j]
-    if (np.abs(total - part.products) > (_STORAGE_ROUNDING + part.rows * _EPSILON) * terms).any():
+    if (np.abs(total - part.products) > (_STORAGE_ROUNDING + part.rows * EPSILON) * terms).any():
         raise _damaged("its clusters do not add up to its totals")
 
 
