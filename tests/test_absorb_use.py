@@ -215,3 +215,13 @@ def test_a_key_that_changes_after_the_fit(streamed, tmp_path):
     DATA.with_columns(A.reverse()).write_parquet(path)
     with pytest.raises(iv.DataError, match="different rows"):
         fit.diagnostics()
+
+
+def test_overlapping_effects_warn_when_they_score_other_rows():
+    data = DATA.with_columns(sector=pl.col("b") % 2)
+    fit = iv.ols(data, "y ~ x1 | a + b + sector")
+    assert_close(fit.predict().fill_null(0), iv.ols(data, "y ~ x1 | a + b").predict().fill_null(0))
+    for call in (lambda: fit.predict(data), fit.expr, fit.to_sql):
+        with pytest.warns(iv.IvframeWarning, match="'sector' overlap"):
+            call()
+    assert fit.predict(data, "sample").any()

@@ -1,5 +1,6 @@
 """Bad data and bad options: a clear error, or the right number."""
 
+import duckdb
 import numpy as np
 import polars as pl
 import pytest
@@ -293,3 +294,24 @@ def test_a_stata_prefix_in_a_list(data, written, meant):
     with pytest.raises(iv.FormulaError, match="Stata's prefixes") as caught:
         iv.ols(data, "y", exog=[written])
     assert f"write {meant}." in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ("y ~ x1", {"cluster": "g"}),
+        ("y ~ x1", {"by": "g"}),
+        ("y ~ x1", {"by": "region", "cluster": "g"}),
+        ("y ~ x1 | g", {}),
+        ("y ~ C(g)", {}),
+    ],
+)
+@pytest.mark.parametrize("read", [pl.DataFrame.lazy, lambda f: duckdb.from_arrow(f.to_arrow())])
+def test_long_identifiers_in_a_decimal_with_places(data, read, model, options):
+    def fit(start, places):
+        rows = data.with_columns((pl.col("g") % 12 + start).cast(pl.Decimal(38, places)))
+        return iv.ols(read(rows), model, **options).tidy()["std_error"]
+
+    assert_close(fit(10**18, 0), fit(0, 9))
+    with pytest.raises(iv.DataError, match="'g' are read as doubles"):
+        fit(10**18, 9)

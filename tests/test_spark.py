@@ -303,6 +303,20 @@ def test_effects_of_bytes_booleans_and_moments(sessions, in_spark, rows):
         iv.ols(source.selectExpr("y", "CAST(raw AS STRING) AS text"), "y ~ text")
 
 
+def test_what_the_first_rows_decide(in_spark, rows):
+    coded = rows.with_columns(
+        pl.when(pl.col("t") % 3 == 0).then("y"),
+        x1=pl.when(pl.col("t") % 3 == 0).then("x1").otherwise(1e13),
+        g=(pl.col("g") + 10**18).cast(pl.Decimal(38, 9)),
+    )
+    fits = (
+        iv.suregub(each, ["y ~ x1", "z1 ~ z2"], method="gls") for each in (in_spark(coded), coded)
+    )
+    assert_same_fit(*fits, 1e-8)
+    with pytest.raises(iv.DataError, match="read as doubles"):
+        iv.ols(in_spark(coded), "y ~ x2", cluster="g")
+
+
 def test_a_task_that_fails_once_counts_once(in_spark, rows, tmp_path):
     def failing(batches):
         from pyspark import TaskContext

@@ -12,6 +12,7 @@ from ivframe.api.running import running
 from ivframe.engine import GroupSums, Request
 from ivframe.engine.groups import Partition, one_group, with_group_sums
 from ivframe.engine.moments.source import MomentSource, needs_rows
+from ivframe.engine.pilot import check_rounded_key
 from ivframe.engine.sums import source_changed
 from ivframe.errors import DataError, EmptyError, IvframeError, OptionError, listing
 from ivframe.estimators import Batcher
@@ -85,6 +86,9 @@ class _Grouping:
                 error.args = (f"No group can be fitted. In the first: {error}",)
                 raise error
             raise DataError(f"No rows are left in any group of {listing(self._by)}.")
+        for key in groups.keys:
+            if self._types[key.name].is_rounded:
+                check_rounded_key(key.name, key.abs().max())
         shown = _as_given(groups.keys, self._types)
         warn_once(groups, shown, remarks, self._keyless, journal)
         order = shown.select(pl.arg_sort_by([pl.nth(i).alias(str(i)) for i in range(shown.width)]))

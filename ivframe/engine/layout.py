@@ -101,6 +101,13 @@ class Layout:
         return masks
 
     @property
+    def rounded_keys(self) -> dict[str, str]:
+        """The keys that are decimals read as doubles, with the user's names."""
+        keys = [*self.tagged, *(column for effect in self.effects for column in effect)]
+        names = {key: self.finite[key] for key in keys if self.finite.get(key) in self.types}
+        return {key: name for key, name in names.items() if self.types[name].is_rounded}
+
+    @property
     def tagged(self) -> list[str]:
         """The columns that the tag hashes: those that enter no product as numbers."""
         factors = [factor.column for factor in self.factors]

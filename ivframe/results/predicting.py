@@ -7,9 +7,10 @@ import numpy as np
 import polars as pl
 
 from ivframe import options as checks
+from ivframe.engine.effects.estimated import links_suffice
 from ivframe.engine.moments.source import source_of
 from ivframe.engine.to_sql import identifier
-from ivframe.errors import ArgumentError, require_choice
+from ivframe.errors import ArgumentError, listing, require_choice
 from ivframe.formula import Expression
 from ivframe.journal import Journal
 from ivframe.postestimation.nonlinear import NonlinearPrediction
@@ -46,6 +47,8 @@ class Predicting(Fit):
             wanted = self._predictor.asked(statistic, lower, upper, averaged=False)
             return self._errors(data, wanted.statistic, equation)
         outputs = self._outputs(statistic, lower, upper, equation)
+        if data is not None:
+            self._warn_of_new_cells(statistic)
         journal = Journal(self._progress)
         found = self._scoring.read(self._source(data), list(outputs.values()), journal)
         found.columns = list(outputs)
@@ -62,6 +65,7 @@ class Predicting(Fit):
     ) -> pl.Expr:
         """What `predict` gives, as a polars expression. It streams unless the model has lags."""
         outputs = self._outputs(statistic, lower, upper, equation)
+        self._warn_of_new_cells(statistic)
         parts = self._scoring.as_polars(list(outputs.values()))
         named = [part.alias(name) for name, part in zip(outputs, parts, strict=True)]
         if statistic == "scores":
@@ -80,6 +84,7 @@ class Predicting(Fit):
         """What `predict` gives, as an expression of SQL to put in a SELECT."""
         require_choice("dialect", dialect, ("duckdb", "spark"))
         outputs = self._outputs(statistic, lower, upper, equation)
+        self._warn_of_new_cells(statistic)
         parts = self._scoring.as_sql(list(outputs.values()))
         if statistic == "scores":
             fields = (f"{identifier(n)} := {sql}" for n, sql in zip(outputs, parts, strict=True))
@@ -128,6 +133,17 @@ class Predicting(Fit):
     ) -> dict[str, Expression]:
         wanted = self._predictor.asked(statistic, lower, upper, averaged=False)
         return self._predictor.outputs(wanted, self._chosen(equation))
+
+    def _warn_of_new_cells(self, statistic: object) -> None:
+        linear, effects = self._record.linear, self._record.setting.effects
+        absorption = linear and linear.statistics.absorption
+        if absorption and statistic != "sample" and not links_suffice(effects, absorption.rank):
+            journal = Journal()
+            journal.warn(
+                f"The effects {listing(absorption.levels)} overlap, as firms and their industries "
+                "do. Levels that the fit never saw together may get an arbitrary prediction."
+            )
+            journal.raise_warnings()
 
     def _source(self, data: object) -> Source:
         if data is not None:

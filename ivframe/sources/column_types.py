@@ -35,3 +35,8 @@ class ColumnType:
     order: tuple[str, ...] | None = None
     time_zone: str | None = None
     stray: str | None = None
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether it is a decimal with places after the point, and so is read as a double."""
+        return self.kind is Kind.FLOAT and self.name.lower().startswith("decimal")

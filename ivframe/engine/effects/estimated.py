@@ -69,6 +69,13 @@ def estimated(
     ]
 
 
+def links_suffice(effects: Sequence[EstimatedEffect], rank: int) -> bool:
+    """Whether `components` accounts for every redundant level, as it does with two effects."""
+    others = (effect for effect in effects if not effect.is_largest)
+    redundant = sum(len(np.unique(effect.components)) or 1 for effect in others)
+    return sum(len(effect.values) for effect in effects) - redundant <= rank
+
+
 def total_in_polars(
     effects: Sequence[EstimatedEffect], column: Callable[[str], pl.Expr]
 ) -> pl.Expr:

@@ -55,7 +55,7 @@ def with_group_sums(
         # As the groups fitted one at a time are read, so that their keys are of the same types.
         labelled = replace(request, labels=tuple(by))
         table, layout = prepare(source.as_polars(), labelled, workspace)
-        if layout.factors or layout.width > _MOST_COLUMNS:
+        if layout.factors or layout.rounded_keys or layout.width > _MOST_COLUMNS:
             return None
         table = finish(table, layout, request.own_samples)
         try:

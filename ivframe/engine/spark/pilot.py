@@ -2,7 +2,7 @@
 
 from ivframe.engine.design import check_level_count
 from ivframe.engine.layout import WEIGHT, Layout
-from ivframe.engine.pilot import Pilot
+from ivframe.engine.pilot import Pilot, check_rounded_key
 from ivframe.engine.sql_kernel import all_known, is_usable
 from ivframe.engine.sums import Census
 from ivframe.engine.templates import nested, render, select_list
@@ -13,7 +13,7 @@ _FIRST_ROWS = 2_000
 
 
 def pilot_in_sql(table: SqlTable, layout: Layout) -> Pilot:
-    values = sorted({name for equation in layout.equations for name in equation.values.values()})
+    values = {v: " OR ".join(masks) or "true" for v, masks in layout.masks_by_value.items()}
     labels = layout.finite | layout.optional | layout.present
     complete = all_known(layout, [*layout.finite, *layout.present])
     masks = ", ".join(f"CASE WHEN is_usable THEN {mask} END" for mask in layout.masks)
@@ -29,9 +29,10 @@ def pilot_in_sql(table: SqlTable, layout: Layout) -> Pilot:
         },
         **{
             f"spread_{value}": f"percentile_approx({value}, [0e0, 5e-1, 1e0]) "
-            f"FILTER (WHERE is_usable AND isfinite({value}))"
-            for value in values
+            f"FILTER (WHERE is_usable AND ({is_own}))"
+            for value, is_own in values.items()
         },
+        **{f"largest_{key}": f"max(abs({key}))" for key in layout.rounded_keys},
     }
     sql = render(
         "pilot",
@@ -46,6 +47,8 @@ def pilot_in_sql(table: SqlTable, layout: Layout) -> Pilot:
     distinct = {key: found[f"distinct_{key}"] for key in layout.tagged}
     for factor in layout.factors:
         check_level_count(factor, distinct[factor.column])
+    for key, name in layout.rounded_keys.items():
+        check_rounded_key(name, found[f"largest_{key}"])
     missing = (label for column, label in labels.items() if label and not found[f"known_{column}"])
     return Pilot(
         Census(found["rows_read"], found["negative"]),
