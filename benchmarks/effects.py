@@ -114,7 +114,8 @@ if __name__ == "__main__":
         main(Job, {"ivframe": ivframe, "pyfixest": pyfixest, "pyfixest, LSMR": pyfixest})
     else:
         wanted = sys.argv[1:] or [*CASES, "by"]
-        absorbed([name for name in wanted if name != "by"])
+        if cases := [name for name in wanted if name != "by"]:
+            absorbed(cases)
         if "by" in wanted:
             print()
             grouped()
