@@ -53,11 +53,12 @@ def test_any_source_order_or_kernel(name, is_relation, compute, expected_of, str
 
 
 @pytest.mark.parametrize("name", SOME)
-def test_units_and_origins(name, expected_of):
+def test_units_and_origins(name, expected_of, compute):
     moved = DATA.with_columns(
         pl.col("x1", "z1") + 1.7e9, (pl.col("d") + 1e6) * 2**-40, pl.col("y", "z2") * -1e12
     )
-    assert_close(numbers(iv.tsls(moved, MODEL, **SOME[name])), expected_of[name], 1e-7)
+    fit = iv.tsls(moved, MODEL, compute=compute, **SOME[name])
+    assert_close(numbers(fit), expected_of[name], 1e-9)
 
 
 @pytest.mark.parametrize("name", ["unadjusted", "robust", "cluster"])

@@ -168,11 +168,9 @@ class Scorer:
     ) -> None:
         scores = self._scores
         for column, shift, out in zip(scores.columns, scores.shifts, operands, strict=False):
-            value = values[column.value][rows] if column.value else 1.0
+            np.subtract(values[column.value][rows] if column.value else 1.0, shift, out=out)
             for factor, level in column.levels:
-                at_level = codes[factor][rows] == self._coders[factor].codes[level]
-                value = np.multiply(value, at_level, out=out)
-            np.subtract(value, shift, out=out)
+                out *= codes[factor][rows] == self._coders[factor].codes[level]
             if column.less:
                 out -= values[column.less][rows]
             if column.mask:

@@ -22,9 +22,9 @@ _Effect = tuple[frozenset[Variable], frozenset[Expression]]
 class DesignColumn:
     """A prepared value (1 if None), on the rows where each factor is at its level, else 0.
 
-    It is 0 as well, after any centring, where the prepared column `mask` is false. The prepared
-    column `less` is subtracted. `term` is the label that the columns of one factor share. Columns
-    that hold the same numbers are equal.
+    It is 0 as well where the prepared column `mask` is false. Any centring comes before both. The
+    prepared column `less` is subtracted. `term` is the label that the columns of one factor share.
+    Columns that hold the same numbers are equal.
     """
 
     name: str = field(compare=False)

@@ -44,15 +44,19 @@ def with_pooled_instruments(designs: Sequence[Design]) -> list[Design]:
 
 
 def with_breaks(design: Design, count: int, breaking: Collection[str]) -> Design:
-    """With a copy of some columns for each break, which is zero before it."""
+    """With a copy of some columns for each break, which does not vary before it.
 
-    def copies(columns: Sequence[DesignColumn]) -> list[DesignColumn]:
+    Beside a copy of the constant, the others stay centred. That keeps their digits, and changes
+    neither the fit nor the joint test of the copies.
+    """
+
+    def copies(columns: Sequence[DesignColumn], has_constant: bool) -> list[DesignColumn]:
         return [
             replace(
                 column,
                 name=after_break(column.name, number),
                 levels=(*column.levels, (regime(number), 1.0)),
-                is_centred=False,
+                is_centred=column.is_centred and has_constant,
             )
             for number in range(count)
             for column in columns
@@ -60,12 +64,17 @@ def with_breaks(design: Design, count: int, breaking: Collection[str]) -> Design
 
     controls = [*([CONSTANT] if design.intercept else []), *design.exogenous]
     steady = [column for column in controls if column.name not in breaking]
+    instruments = [*steady, *design.instruments] if design.endogenous else []
+
+    def changing(columns: Sequence[DesignColumn]) -> list[DesignColumn]:
+        chosen = [column for column in columns if column.name in breaking]
+        return copies(chosen, design.intercept and CONSTANT.name in breaking)
+
     return replace(
         design,
-        exogenous=design.exogenous + copies([c for c in controls if c.name in breaking]),
-        instruments=design.instruments
-        + copies([*steady, *design.instruments] if design.endogenous else []),
-        endogenous=design.endogenous + copies([c for c in design.endogenous if c.name in breaking]),
+        exogenous=design.exogenous + changing(controls),
+        instruments=design.instruments + copies(instruments, design.intercept),
+        endogenous=design.endogenous + changing(design.endogenous),
     )
 
 

@@ -263,10 +263,10 @@ def _empty(width: int, census: int) -> _Fetched:
 
 def _column(column: DesignColumn, shift: float) -> str:
     value = column.value or "1e0"
+    value = f"{value} - {literal(shift)}" if shift else value
     if column.levels:
         at_level = " AND ".join(f"{factor} = {literal(level)}" for factor, level in column.levels)
         value = f"CASE WHEN {at_level} THEN {value} ELSE 0e0 END"
-    value = f"{value} - {literal(shift)}" if shift else value
     value = f"{value} - {column.less}" if column.less else value
     return f"CASE WHEN {column.mask} THEN {value} ELSE 0e0 END" if column.mask else value
 
