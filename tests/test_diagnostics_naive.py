@@ -223,3 +223,12 @@ def test_hansens_j_after_3sls(vcov, constrained, compute):
         ("independence", 1),
         ("overid", 3 + constrained),
     ]
+
+
+@pytest.mark.parametrize("model", ["ols", "one"])
+def test_a_break_in_slopes_alone(model, compute):
+    case = (model, "robust", "none")
+    fit = fit_of(case, compute=compute, small=False)
+    tested = [1, len(fit.coef) - 1]
+    found = fit.structural_break(1985, terms=[list(fit.coef)[j] for j in tested])
+    assert_statistics(found, {"wald": naive_of(case).known_break([1985], tested)[0]})
