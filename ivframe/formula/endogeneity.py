@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
-from ivframe.formula.expression import Expression, columns_in, walk
+from ivframe.formula.expression import Column, Expression, columns_in, walk
 from ivframe.formula.model import Model, Term
 
 
@@ -42,7 +42,13 @@ def simultaneous(
 
 def falsely_exogenous(model: Model) -> list[Term]:
     """Exogenous regressors that are computed from an endogenous one."""
-    return [t for t in model.exogenous if any(_depends_on(t, each) for each in model.endogenous)]
+    read = {column for term in model.endogenous for column in _columns_of(term)}
+    sharing = (term for term in model.exogenous if not read.isdisjoint(_columns_of(term)))
+    return [term for term in sharing if any(_depends_on(term, each) for each in model.endogenous)]
+
+
+def _columns_of(term: Term) -> list[Column]:
+    return [column for variable in term.variables for column in columns_in(variable.expression)]
 
 
 def _depends_on(term: Term, source: Term) -> bool:

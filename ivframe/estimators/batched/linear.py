@@ -64,7 +64,7 @@ def _moments(
         lambda groups, values: (values[..., instruments], values @ residuals[groups]), count
     )
     guard.check_clusters(clusters, count)
-    to_basis = np.linalg.inv(problems.coordinates[:, :count, :count])
+    to_basis = problems.to_basis[:, :count, :count]
     moments = to_basis.mT @ outer @ to_basis
     typical = np.trace(moments, axis1=1, axis2=2)[:, None] / count * np.ones(count)
     return guard.checked(moments, typical), clusters

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -85,10 +86,8 @@ class Problems:
         self.positions = equation.positions[first:]
         self._constants, self._k1 = 1 - first, len(roles.exogenous)
         self.count = self._k1 + len(roles.instruments)
-        self._terms, grams = (
-            [*roles.exogenous, *roles.endogenous],
-            equation.grams[:, first:, first:],
-        )
+        self._terms = [*roles.exogenous, *roles.endogenous]
+        grams = equation.grams[:, first:, first:]
         self.names = [equation.names[column] for column in self._terms]
         squares = np.diagonal(grams, axis1=1, axis2=2)
         # A column that barely differs from its shift may be a constant but for rounding.
@@ -97,12 +96,17 @@ class Problems:
         is_identified = (self.nobs > len(equation.names)) & (self.count >= len(self._terms))
         guard.regular &= is_ordinary.all(axis=1) & is_identified
 
-        self.coordinates = coordinates = np.linalg.cholesky(guard.checked(grams)).mT
+        self._coordinates = coordinates = np.linalg.cholesky(guard.checked(grams)).mT
         columns = coordinates[:, :, np.subtract(self._terms, first)]
         self.regressors, self._triangle = np.linalg.qr(columns)
         self._ols = np.vecmat(coordinates[:, :, -1], self.regressors)
         self.outcome = coordinates[:, :, -1] - np.matvec(self.regressors, self._ols)
         self.fitted = self.regressors[:, : self.count]
+
+    @cached_property
+    def to_basis(self) -> Any:
+        """Each basis vector as a combination of the equation's columns."""
+        return np.linalg.inv(self._coordinates)
 
     def residual(self, shift: Floats) -> Any:
         return self.outcome - np.matvec(self.regressors, shift)
@@ -110,7 +114,7 @@ class Problems:
     def among_all(self, vectors: Floats) -> Floats:
         """Columns of the first so many coordinates, as combinations of every equation's columns."""
         combinations = np.zeros((len(vectors), self._sums.grams.shape[1], vectors.shape[2]))
-        to_columns = np.linalg.inv(self.coordinates)[:, :, : vectors.shape[1]]
+        to_columns = self.to_basis[:, :, : vectors.shape[1]]
         combinations[:, self.positions] = np.nan_to_num(to_columns @ vectors)
         return combinations
 
@@ -148,7 +152,7 @@ class Problems:
         of_slopes = self._guard.checked(found.covariance[:, constants:, constants:])
         wald = quadratic((self._ols + found.shift)[:, constants:], of_slopes)
         rss = np.vecdot(self.outcome, self.outcome) + np.vecdot(found.shift, found.shift)
-        centred = self.coordinates[:, constants:, -1]
+        centred = self._coordinates[:, constants:, -1]
         r2 = 1 - rss / np.vecdot(centred, centred)
         rss *= self._sums.weight_scale
         dfs, tested = free if clusters is None else clusters - 1, k - constants

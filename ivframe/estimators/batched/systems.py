@@ -67,7 +67,8 @@ class _Systems:
     def __init__(self, sums: GroupSums) -> None:
         self._sums, self.guard = sums, Regularity(sums.keys.height)
         self.equations = equations = [Problems(sums, each, self.guard) for each in sums.equations]
-        sizes = [len(each.names) for each in equations]
+        self._sizes = sizes = [len(each.names) for each in equations]
+        self._shared = sums.observed[:, :, None] & sums.observed[:, None, :]
         self.owners = np.repeat(np.arange(len(sizes)), sizes)
         self._parts = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
         self._scales = np.column_stack([np.linalg.norm(e.outcome, axis=1) for e in equations])
@@ -75,28 +76,24 @@ class _Systems:
 
     def sigma(self, estimator: SystemEstimator) -> Any:
         """From the residuals of OLS or 2SLS."""
-        sums, observed = self._sums, self._sums.observed
+        sums, shared = self._sums, self._shared
         residuals = self._residuals([each.k_class(None)[0].shift for each in self.equations])
-        residuals = residuals[sums.owners] * observed[:, None, :]
-        crossed, shared = sums.grams @ residuals, observed[:, :, None] & observed[:, None, :]
+        residuals = residuals[sums.owners] * sums.observed[:, None, :]
+        crossed = sums.grams @ residuals
         products = residuals.mT @ crossed
         totals = [sums.counts[:, None], sums.grams[:, 0, :1], crossed[:, 0]]
         totals.append(np.diagonal(products, axis1=1, axis2=2))
         overlaps = Overlaps(
             *map(sums.by_group, [*(each[:, :, None] * shared for each in totals), products])
         )
-        sigma = overlaps.as_published() if estimator.is_pairwise else overlaps.covariance()
-        typical = np.diagonal(overlaps.covariance(), axis1=1, axis2=2)
-        sizes = [len(each.names) for each in self.equations]
-        nobs = self.equations[0].nobs[:, None]
-        return self.guard.checked(
-            adjusted(sigma, nobs, sizes, estimator.dfk, estimator.is_diagonal), typical
-        )
+        covariance, nobs = overlaps.covariance(), self.equations[0].nobs[:, None]
+        sigma = overlaps.as_published() if estimator.is_pairwise else covariance
+        sigma = adjusted(sigma, nobs, self._sizes, estimator.dfk, estimator.is_diagonal)
+        return self.guard.checked(sigma, np.diagonal(covariance, axis1=1, axis2=2))
 
     def weights(self, sigma: Floats, is_pairwise: bool) -> Any:
-        observed, owners = self._sums.observed, self._sums.owners
-        shared = observed[:, :, None] & observed[:, None, :]
-        if is_pairwise or observed.all():
+        shared, owners = self._shared, self._sums.owners
+        if is_pairwise or shared.all():
             return np.linalg.inv(sigma)[owners] * shared
         return np.linalg.inv(np.where(shared, sigma[owners], np.eye(sigma.shape[1]))) * shared
 
@@ -109,7 +106,7 @@ class _Systems:
 
     def solve(self, weights: Floats) -> tuple[Floats, Floats]:
         """The shift, and the inverse of X'WX."""
-        outcomes = self._residuals([np.zeros(len(each.names)) for each in self.equations])
+        outcomes = self._residuals([np.zeros(size) for size in self._sizes])
         target = self.products(weights, outcomes, np.arange(len(self.equations))).sum(axis=2)
         inverse = np.linalg.inv(self.guard.checked(self.products(weights, self.fitted)))
         return np.matvec(inverse, target), inverse
