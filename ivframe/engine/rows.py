@@ -22,6 +22,7 @@ from ivframe.engine.templates import nested, render, select_list
 from ivframe.engine.timeline import Timeline
 from ivframe.engine.to_polars import to_polars
 from ivframe.engine.to_sql import to_sql
+from ivframe.engine.uses import uses_of
 from ivframe.errors import DataError, suggestion
 from ivframe.formula import Column, Expression, Model, Number, Term, Variable, apply, joined
 from ivframe.sources import Kind, PolarsTable, Source, SqlTable, Table, Workspace
@@ -35,7 +36,7 @@ def prepare(source: Source, request: Request, workspace: Workspace) -> tuple[Tab
     """The rows that `where=` keeps, usable or not, so that the kernels can count the drops."""
     aliases = aliases_of(source, request)
     unshifted = {column.name: alias for column, alias in aliases.items() if not column.shift}
-    table, types = source.select(unshifted, workspace)
+    table, types = source.read_for(uses_of(request)).select(unshifted, workspace)
     lowering = Lowering(aliases, types)
     builder = _Builder(request, lowering)
     condition = None if request.where is None else lowering.condition(request.where)

@@ -8,6 +8,7 @@ import polars as pl
 
 from ivframe.errors import ArgumentError
 from ivframe.sources.column_types import ColumnType, Kind
+from ivframe.sources.column_uses import ColumnUses
 from ivframe.sources.database_files import relation_in
 from ivframe.sources.files import scan_files
 from ivframe.sources.foreign_frames import ArrowSource, PandasSource
@@ -20,6 +21,7 @@ from ivframe.sources.workspace import Workspace
 
 __all__ = [
     "ColumnType",
+    "ColumnUses",
     "Kind",
     "PolarsSource",
     "PolarsTable",

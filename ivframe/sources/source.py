@@ -10,6 +10,7 @@ import polars as pl
 
 from ivframe.errors import DataError
 from ivframe.sources.column_types import ColumnType, Kind
+from ivframe.sources.column_uses import ColumnUses
 from ivframe.sources.reading import reading
 from ivframe.sources.tables import PolarsTable, Table
 from ivframe.sources.workspace import Workspace
@@ -44,6 +45,10 @@ class Source(ABC):
     @abstractmethod
     def as_polars(self) -> "PolarsSource":
         """The same data as a source that polars expressions can be added to."""
+
+    def read_for(self, uses: ColumnUses) -> "Source":
+        """The source with its columns typed for these uses. Only a file of text has a choice."""
+        return self
 
     def reopened(self) -> "Source":
         """The source as it is now, for a scan long after the fit."""
