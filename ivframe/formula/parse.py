@@ -128,7 +128,7 @@ def _checked(draft: Draft, intercept: bool | None) -> Model:
             f"There is no excluded instrument for {listing(term.label for term in endogenous)}. "
             "Add one that is not also a regressor."
         )
-    if not (has_intercept or exogenous or endogenous):
+    if not (has_intercept or exogenous or endogenous or draft.absorbed):
         raise FormulaError("The model has no regressor and no intercept.")
     model = Model(dependent, tuple(exogenous), tuple(endogenous), tuple(instruments), has_intercept)
     return _with_effects(model, draft.absorbed)
@@ -147,8 +147,6 @@ def _with_effects(model: Model, effects: Sequence[Effect]) -> Model:
     """The effects span a constant, so factors have a base whatever `intercept` was."""
     if not effects:
         return model
-    if not (model.exogenous or model.endogenous):
-        raise FormulaError("Beside its absorbed effects the model needs a regressor.")
     unique = {frozenset(effect): tuple(dict.fromkeys(effect)) for effect in effects}
     if len(unique) > MAX_EFFECTS:
         raise FormulaError(
