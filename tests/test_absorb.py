@@ -1,6 +1,7 @@
 """Absorbed effects against the regression with dummies, and against pyfixest."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -190,7 +191,44 @@ def test_what_three_nested_effects_leave_is_counted():
 def test_an_effect_nested_in_either_of_two_clusterings():
     demeaned = DATA.with_columns(pl.col(n) - pl.col(n).mean().over("a") for n in ("y", "x1"))
     fit = iv.ols(DATA, "y ~ x1 | a", cluster=["g", "a"])
-    assert_close(fit.se["x1"], iv.ols(demeaned, "y ~ 0 + x1", cluster=["g", "a"]).se["x1"])
+    plain, n = iv.ols(demeaned, "y ~ 0 + x1", cluster=["g", "a"]), DATA.height
+    assert_close(fit.se["x1"] ** 2, plain.se["x1"] ** 2 * (n - 1) / (n - 2))
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_nested_effects_count_as_one_constant(name):
+    """As in xtreg: every statistic is that of the demeaned data with an intercept."""
+    demeaned = DATA.with_columns(
+        pl.col(n) - pl.col(n).mean().over("a") for n in ("y", *SLOPES, "z1", "z2", "z3")
+    )
+    options = {"cluster": "a", "small": True}
+    fit = ESTIMATORS[name](DATA, MODEL, absorb="a", **options)
+    plain = ESTIMATORS[name](demeaned, MODEL, intercept=False, **options)
+    share = (DATA.height - 4) / (DATA.height - 3)
+    assert_same_slopes(fit, plain, 1 / share, 1e-7)
+    assert_close(fit.glance()["wald"], share * plain.glance()["wald"], 1e-7)
+
+
+def test_the_tests_of_a_first_stage_count_that_constant():
+    fit = iv.tsls(DATA, f"{MODEL} | a + c", cluster="a")
+    stage = iv.ols(DATA, "d ~ x1 + x2 + z1 + z2 + z3 | a + c", cluster="a")
+    reduced = iv.ols(DATA, "y ~ x1 + x2 + z1 + z2 + z3 | a + c", cluster="a")
+    dummies = with_dummies(iv.ols, DATA, ["a", "c"], "d ~ x1 + x2 + z1 + z2 + z3", cluster="a")
+    f, anderson_rubin, uncorrected = (
+        each.test("z1", "z2", "z3").tidy()["statistic"].item() for each in (stage, reduced, dummies)
+    )
+    assert_close(f, uncorrected * (DATA.height - 5 - 3 - 1) / (DATA.height - 5 - 27))
+    assert_close([fit.first_stage().tidy()["f"][0], fit.first_stage().glance()["kp_f"][0]], f)
+    assert_close(fit.weak_robust().tidy()["statistic"][0], anderson_rubin)
+    one = iv.tsls(DATA, "y ~ x1 + [d ~ z1] | a + c", cluster="a").first_stage()
+    assert_close(one.glance()["effective_f"], one.tidy()["f"])
+
+
+def test_a_fit_that_did_not_count_that_constant_is_known_for_the_same():
+    fit = iv.ols(DATA, "y ~ x1 + x2 | a + c", cluster="a")
+    df, found = DATA.height - 2 - 3, fit._coefficients
+    assert fit._repeats(replace(found, core=found.core * (df - 1) / df))
+    assert not fit._repeats(replace(found, core=found.core * (df - 2) / df))
 
 
 def workers(seed, n_workers, n_firms, movers, *, reach=None, spells=4):
@@ -315,9 +353,7 @@ def test_against_pyfixest():
         assert fit.glance()["nobs"].item() == peer._N
         assert_close([fit.coef["x"], fit.se["x"]], [peer.coef()["x"], peer.se()["x"]], 1e-7)
 
-    fit = iv.ols(data, "y ~ x | worker", cluster="worker")
-    peer, n = (
-        pyfixest.feols("y ~ x | worker", data.to_pandas(), {"CRV1": "worker"}),
-        fit.glance()["nobs"][0],
-    )
-    assert_close(fit.se["x"] ** 2 * (n - 1) / (n - 2), peer.se()["x"] ** 2, 1e-7)
+    for effects in ("worker", "worker + year"):
+        fit = iv.ols(data, f"y ~ x | {effects}", cluster="worker")
+        peer = pyfixest.feols(f"y ~ x | {effects}", data.to_pandas(), {"CRV1": "worker"})
+        assert_close(fit.se["x"], peer.se()["x"], 1e-7)

@@ -195,7 +195,7 @@ class _Refitted:
         if name not in ("solved", "samples"):
             raise AttributeError(name)
         again = self._refit([self._number])[self._number]
-        if not self._expected.is_repeated_by(again._coefficients):
+        if not again._repeats(self._expected):
             raise source_changed()
         live = again._require_live("This")
         self.solved, self.samples = live.solved, live.samples

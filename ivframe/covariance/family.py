@@ -15,11 +15,14 @@ class MomentCovariance:
     """N times S, and the number of clusters in each dimension.
 
     Its only finite-sample factor is N / (N - A), for the A `absorbed` effects that it counts.
+    Effects that are nested in the clusters are not among them, but their constant is a coefficient
+    to a finite-sample factor, as in Stata's xtreg.
     """
 
     matrix: Floats
     cluster_counts: tuple[int, ...] = ()
     absorbed: int = 0
+    has_nested_effects: bool = False
 
     @property
     def clusters(self) -> int | None:
@@ -60,5 +63,7 @@ class Family(ABC):
         sample = self._sample
         if not isinstance(sample, Sample) or sample.absorbed is None:
             return MomentCovariance(matrix, cluster_counts)
-        count = sample.absorbed.outside(clusterings)
-        return MomentCovariance(matrix * sample.nobs / (sample.nobs - count), cluster_counts, count)
+        nested = sample.absorbed.nested(clusterings)
+        count = sample.absorbed.beyond[nested]
+        inflated = matrix * sample.nobs / (sample.nobs - count)
+        return MomentCovariance(inflated, cluster_counts, count, bool(nested))

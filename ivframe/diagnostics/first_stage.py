@@ -26,7 +26,7 @@ from ivframe.diagnostics.forms import NOTHING_LEFT, SingularError, as_f, quadrat
 from ivframe.diagnostics.reduced_form import ReducedForm
 from ivframe.diagnostics.tables import rows_of
 from ivframe.estimators import Findings, Test
-from ivframe.estimators.coefficients import small_sample_factor
+from ivframe.estimators.coefficients import small_sample_factor_under
 from ivframe.estimators.estimate import adjusted_r2
 from ivframe.estimators.matrices import upper_inverse
 
@@ -202,7 +202,7 @@ class _Statistics:
         trace, x = float(variances.sum()), 1 / _TOLERANCE
         if trace < NOTHING_LEFT * self._variance(form.weakest):
             raise SingularError("The effective F cannot be computed: its variance is not positive.")
-        factor = small_sample_factor(self._n, self._width, form.clusters, form.under_null.absorbed)
+        factor = small_sample_factor_under(form.under_null, self._n, self._width)
         df = trace**2 * (1 + 2 * x) / (variances @ variances + 2 * x * trace * variances[-1])
         explained = float(np.sum(form.slopes[:, 0] ** 2))
         return explained / trace / factor, float(chndtrix(0.95, df, x * df) / df)

@@ -7,7 +7,7 @@ from ivframe.covariance import MomentCovariance
 from ivframe.engine import Sample
 from ivframe.errors import DataError, counted
 from ivframe.estimators import Test
-from ivframe.estimators.coefficients import small_sample_factor
+from ivframe.estimators.coefficients import small_sample_factor_under
 from ivframe.estimators.matrices import least_eigenvalue_sign
 from ivframe.estimators.weighting import NOT_SEMIDEFINITE
 
@@ -48,10 +48,9 @@ def as_f(
 
     It was taken `under` a covariance, or with None under i.i.d. errors.
     """
-    clusters, absorbed = (under.clusters, under.absorbed) if under else (None, sample.n_absorbed)
-    df_denom = sample.n_free - n_params if clusters is None else clusters - 1
-    factor = small_sample_factor(sample.nobs, n_params, clusters, absorbed)
-    return Test(wald / df / factor, df, df_denom)
+    under = under or MomentCovariance(np.empty(0), absorbed=sample.n_absorbed)
+    df_denom = sample.n_free - n_params if under.clusters is None else under.clusters - 1
+    return Test(wald / df / small_sample_factor_under(under, sample.nobs, n_params), df, df_denom)
 
 
 def span(vectors: Floats) -> Floats:

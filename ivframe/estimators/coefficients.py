@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from ivframe.arrays import Floats
+from ivframe.covariance import MomentCovariance
 from ivframe.errors import listing
 from ivframe.estimators.matrices import (
     least_eigenvalue_sign,
@@ -116,6 +117,12 @@ def small_sample_factor(nobs: Any, n_params: int, clusters: Any, absorbed: int =
     """
     factor = (nobs - absorbed) / (nobs - absorbed - n_params)
     return factor if clusters is None else factor * clusters / (clusters - 1) * (nobs - 1) / nobs
+
+
+def small_sample_factor_under(covariance: MomentCovariance, nobs: int, n_params: int) -> float:
+    """The factor for a regression under this covariance, with its clusters and absorbed effects."""
+    counted = n_params + covariance.has_nested_effects
+    return float(small_sample_factor(nobs, counted, covariance.clusters, covariance.absorbed))
 
 
 def without_negative_variances(

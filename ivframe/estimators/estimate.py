@@ -11,7 +11,7 @@ from ivframe.estimators.coefficients import (
     Coefficients,
     Test,
     sandwich,
-    small_sample_factor,
+    small_sample_factor_under,
     without_negative_variances,
 )
 from ivframe.estimators.iteration import Step
@@ -77,11 +77,7 @@ def summarise(problem: Problem, solution: Solution, small: bool, journal: Journa
     names = Names(problem.coefficient_names(), problem.omitted_names())
 
     root = solve_triangular(problem.triangle, problem.scale * np.sqrt(typical) * solution.bread)
-    core = (
-        meat.matrix
-        / typical
-        * (small_sample_factor(n, k, meat.clusters, meat.absorbed) if small else 1.0)
-    )
+    core = meat.matrix / typical * (small_sample_factor_under(meat, n, k) if small else 1.0)
     if len(meat.cluster_counts) == 2:
         core = without_negative_variances(root, core, names, journal)
     values = np.array(list(problem.coefficients(solution.shift).values()))

@@ -13,7 +13,7 @@ from ivframe import options as checks
 from ivframe.arrays import Booleans, Floats
 from ivframe.engine.scoring import Scoring
 from ivframe.errors import DataError, NotApplicableError, require_choice
-from ivframe.estimators import Findings, Statistics
+from ivframe.estimators import Coefficients, Findings, Statistics
 from ivframe.journal import Journal
 from ivframe.postestimation.hypotheses import combine, joint_test
 from ivframe.postestimation.predictions import Predictor
@@ -155,6 +155,10 @@ class Fit(Printed, Tabulated):
 
     def _remember(self, call: Call) -> None:
         self._record = replace(self._record, call=call)
+
+    def _repeats(self, earlier: Coefficients) -> bool:
+        """Whether an earlier fit had these estimates, and so is taken to be of the same data."""
+        return earlier.is_repeated_by(self._coefficients)
 
     def _error_covariance(self) -> Floats:
         system = self._record.system

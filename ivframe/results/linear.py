@@ -1,6 +1,7 @@
 """The object that a linear estimator returns."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import polars as pl
@@ -17,7 +18,7 @@ from ivframe.diagnostics.reduced_form import ReducedForm, reduced_form
 from ivframe.diagnostics.weak_robust import weak_robust
 from ivframe.engine import Moment
 from ivframe.errors import NotApplicableError, OptionError
-from ivframe.estimators import Solved, fit_first_stage
+from ivframe.estimators import Coefficients, Solved, fit_first_stage
 from ivframe.estimators.problem import Problem
 from ivframe.journal import Journal
 from ivframe.report import frames
@@ -173,6 +174,18 @@ class LinearFit(Averaging):
         share, journal = checks.trimming(trim), Journal(self._progress)
         found = structural_break(self._solved("structural_break()"), starts, share, names, journal)
         return BreakResult(*found, str(self._record.setting.time))
+
+    def _repeats(self, earlier: Coefficients) -> bool:
+        """A file of release 1.0.0 did not count the constant of effects nested in clusters."""
+        if super()._repeats(earlier):
+            return True
+        solved = self._live and self._live.solved
+        if not (isinstance(solved, Solved) and solved.small):
+            return False
+        meat, statistics = solved.solution.meat, self._estimate.statistics
+        df = statistics.nobs - meat.absorbed - statistics.n_params
+        core = earlier.core * df / (df - meat.has_nested_effects)
+        return super()._repeats(replace(earlier, core=core))
 
     def _solved(self, test: str) -> Solved:
         self._require_no_survey(test)

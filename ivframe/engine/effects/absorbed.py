@@ -42,14 +42,13 @@ class Absorbed:
     n_singletons: int
     squares: Floats
 
-    def outside(self, clusterings: Collection[Collection[str]]) -> int:
-        """The independent levels that no clustering nests. Each is by all of its keys at once."""
-        nested = tuple(
+    def nested(self, clusterings: Collection[Collection[str]]) -> tuple[int, ...]:
+        """The effects that some clustering nests. Each is by all of its keys at once."""
+        return tuple(
             number
             for number, effect in enumerate(self.effects)
             if any(effect.nested_in.issuperset(keys) for keys in clusterings)
         )
-        return self.beyond[nested]
 
 
 def absorb(
@@ -92,7 +91,7 @@ def absorb(
         if len(given) <= 2:  # whose own rank is known exactly
             return max(rank - rank_at_most(given, sizes, n_components), 0)
         others = [j for j in range(count) if j not in given]
-        return min(rank_at_most(others, sizes, n_components, given), rank)
+        return min(rank_at_most(others, sizes, n_components, given), rank - 1)
 
     subsets = (s for size in range(count + 1) for s in combinations(range(count), size))
     effects = {
