@@ -1,0 +1,1 @@
+"""Many Parquet or Arrow IPC files as one table."""
