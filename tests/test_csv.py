@@ -13,8 +13,9 @@ from helpers import assert_same_fit
 from polars.testing import assert_frame_equal, assert_series_equal
 
 import ivframe as iv
+from ivframe.engine.uses import with_uses
 from ivframe.journal import Journal
-from ivframe.sources import Workspace, open_source
+from ivframe.sources import ColumnUses, Workspace, open_source
 from ivframe.sources.text_tables import blocks, reader
 
 ROWS = 150
@@ -57,13 +58,13 @@ def r_style(separator):
 
 
 def read(path, names=None):
-    source, workspace = open_source(path), Workspace(Journal())
+    def rows_of(source):
+        workspace, aliases = Workspace(Journal()), {name: name for name in names or source.columns}
+        return workspace.run(
+            lambda: pl.concat(source.select(aliases, workspace)[0].ordered().batches())
+        )
 
-    def work():
-        table, _ = source.select({name: name for name in names or source.columns}, workspace)
-        return pl.concat(table.ordered().batches())
-
-    return workspace.run(work)
+    return with_uses(open_source(path), ColumnUses(), rows_of)
 
 
 @pytest.fixture
@@ -243,7 +244,6 @@ def test_the_last_row_can_settle_a_column(
     ("separator", "first", "last", "message"),
     [
         (",", "1.5", "oops", "'x' looks numeric, but 'oops' in .*a.csv' is not a plain number"),
-        (",", "1.5", "n/a", "'x'.*'n/a'"),
         (",", "1.5", "12%", "'x'.*'12%'"),
         (",", "1.5", "(3)", r"'x'.*'\(3\)'"),
         (",", "1.5", "1,23.4", "'x'.*'1,23.4'"),
@@ -265,11 +265,18 @@ def test_stray_and_ambiguous_values(saved, either_way, separator, first, last, m
     assert read(path, ["y"]).height == 901
 
 
-def test_late_values_that_the_type_would_lose(saved, in_blocks):
-    with pytest.raises(iv.DataError, match=r"'x'.*too many digits"):
-        read(saved(column([1] * 900 + [10**17 + 1])))
-    with pytest.raises(iv.DataError, match=r"'x'.*'2024-01-01 12:00'"):
-        read(saved(column(["2024-01-01"] * 900 + ["2024-01-01 12:00"])))
+@pytest.mark.parametrize(
+    ("first", "last", "expected"),
+    [
+        (1, 10**17 + 1, (1, 10**17 + 1)),
+        (10**17, 2.5, (1e17, 2.5)),
+        (1, "1e300", (1, 1e300)),
+        ("2024-01-01", "2024-01-01 12:00", (datetime(2024, 1, 1), datetime(2024, 1, 1, 12))),
+    ],
+)
+def test_a_late_value_widens_the_type(saved, in_blocks, first, last, expected):
+    found = read(saved(column([first] * 900 + [last])), ["x"])["x"]
+    assert found.to_list() == [expected[0]] * 900 + [expected[1]]
 
 
 @pytest.mark.parametrize(
@@ -349,17 +356,9 @@ def test_names(saved):
 
 
 def test_values_that_differ_only_in_case_are_pointed_out(saved):
-    fit = iv.ols(
-        saved(text() + "2025-01-01,OSLO,1,2,3\n"), "y ~ x", vcov="robust", where="city != ''"
-    )
-    assert "'Oslo', 'OSLO' count as different" in str(fit)
-
-
-@pytest.mark.parametrize(("first", "last"), [("1.10", "1.1"), ("7", "007")])
-def test_codes_that_are_one_number_are_pointed_out(saved, first, last):
-    fit = iv.ols(saved(column([first, 2, last])), "x ~ 1")
-    assert f"{first!r}, {last!r} count as one number" in str(fit)
-    assert "one number" not in str(iv.ols(saved(column([first, "2.0", 2])), "x ~ 1"))
+    with pytest.warns(iv.IvframeWarning, match="'Oslo', 'OSLO' count as different"):
+        fit = iv.ols(saved(text() + "2025-01-01,OSLO,1,2,3\n"), "y ~ x + city")
+    assert fit.predict().null_count() == CLEAN["x"].null_count()  # and it does not warn again
 
 
 def test_a_total_above_the_rows_is_warned_of(saved):

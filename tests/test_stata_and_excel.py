@@ -119,7 +119,7 @@ def test_a_workbook_as_people_lay_it_out(data, tmp_path):
 
 def test_several_sheets(data, tmp_path):
     path = workbook(tmp_path / "a.xlsx", early=table(data[:30]), late=table(data[30:60]))
-    with pytest.raises(iv.DataError, match=r"several sheets, 'early', 'late'.*'a\.xlsx#early'"):
+    with pytest.raises(iv.DataError, match=r"several sheets, 'early', 'late'.*sheet='early'"):
         iv.tsls(path, MODEL)
     with pytest.raises(iv.DataError, match=r"no sheet 'Late'\. Did you mean 'late'"):
         iv.tsls(f"{path}#Late", MODEL)
@@ -168,8 +168,9 @@ def test_error_cells(tmp_path):
         sheet.write_formula("AA5", "=NA()", None, "#N/A")
         sheet.write_formula("AB6", "=1/0", None, "#DIV/0!")
     assert iv.ols(path, "y ~ x").glance().select("nobs", "n_dropped").row(0) == (4, 1)
-    with pytest.raises(iv.DataError, match=r"'z'.*'#DIV/0!'"):
-        iv.ols(path, "y ~ z")
+    fit = iv.ols(path, "y ~ z")
+    assert fit.glance().select("nobs", "n_dropped").row(0) == (4, 1)
+    assert "read '#DIV/0!' as missing" in str(fit)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from ivframe.api.linear import cue, first_stage, gmm, liml, ols, tsls
 from ivframe.api.loading import load
 from ivframe.api.moments import moments, moments_sql
 from ivframe.api.probit import probit
+from ivframe.api.reading import read
 from ivframe.api.systems import SYSTEM_ITERATIONS, reg3, sureg, suregub
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "moments_sql",
     "ols",
     "probit",
+    "read",
     "reg3",
     "sureg",
     "suregub",

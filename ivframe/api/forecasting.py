@@ -61,7 +61,7 @@ def forecast(
     model = forecasting.Model(sources, exact, source.columns)
 
     scoring = _joint_scoring(listed)
-    rows, is_wanted = _rows(scoring, source, model, start, end, journal)
+    rows, is_wanted = _rows(scoring, source, model, start, end)
     if is_wanted.sum() * draws.paths * len(model.unknowns) > _MOST_SIMULATED_VALUES:
         raise OptionError("These paths would not fit in memory. Give fewer simulations= or rows.")
     places = forecasting.Places(
@@ -106,11 +106,10 @@ def _rows(
     model: forecasting.Model,
     start: Moment,
     end: Moment | None,
-    journal: Journal,
 ) -> tuple[pl.DataFrame, pl.Series]:
     """The model's inputs in order of panel and time, and which of the rows to forecast."""
     span = checks.times([start], "start") + checks.times(None if end is None else [end], "end")
-    rows = scoring.read(source, model.inputs, journal, with_places=True)
+    rows = scoring.read(source, model.inputs, Journal(), with_places=True)
     rows, time = rows.drop_nulls(["tick", "panel"]).sort("panel", "tick"), scoring.setting.time
     if rows.select("panel", "tick").is_duplicated().any():
         raise DataError(f"The time column {time!r} repeats a period. Remove the duplicates.")

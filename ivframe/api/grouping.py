@@ -14,6 +14,7 @@ from ivframe.engine.groups import Partition, one_group, with_group_sums
 from ivframe.engine.moments.source import MomentSource, needs_rows
 from ivframe.engine.pilot import check_rounded_key
 from ivframe.engine.sums import source_changed
+from ivframe.engine.uses import uses_of, with_uses
 from ivframe.errors import DataError, EmptyError, IvframeError, OptionError, listing
 from ivframe.estimators import Batcher
 from ivframe.formula import falsely_exogenous
@@ -56,13 +57,14 @@ def fitted(
     by = names_in("by", options.get("by"))
     if len(set(by)) < len(by) or (options.get("by") is not None and not by):
         raise OptionError("by= takes one or more columns, each once.")
-    result = (
-        _Grouping(source, request, by, one).fit(
-            journal, batcher, shared_facts(title, request, chosen.vcov)
-        )
-        if by
-        else one(source, journal)
-    )
+
+    def fit(rows: Source) -> _Fit | GroupedFit[Fit]:
+        if not by:
+            return one(rows, journal)
+        facts = shared_facts(title, request, chosen.vcov)
+        return _Grouping(rows, request, by, one).fit(journal, batcher, facts)
+
+    result = with_uses(source, uses_of(request, by), fit)
     journal.raise_warnings()
     return cast(_Fit, result)
 

@@ -12,6 +12,7 @@ from ivframe.engine.moments.part import Contents
 from ivframe.engine.moments.query import moments_query
 from ivframe.engine.moments.source import source_of
 from ivframe.engine.moments.summing import summed
+from ivframe.engine.uses import uses_of, with_uses
 from ivframe.errors import ArgumentError, OptionError, listing, require_choice
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions
@@ -49,7 +50,10 @@ def moments(
     checks.check_switch("progress", progress, optional=True)
     contents = _contents("moments", columns, robust, cluster, weights, weight_type)
     journal = Journal(progress)
-    table = Moments(summed(source_of(source), contents, journal))
+    uses = uses_of(contents.request, numbers=contents.columns)
+    table = Moments(
+        with_uses(source_of(source), uses, lambda rows: summed(rows, contents, journal))
+    )
     journal.raise_warnings()
     return table
 

@@ -22,8 +22,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options = vars(make_parser().parse_args(arguments))
             # Only now, so that help and mistakes in the flags do not wait for scipy and DuckDB.
             from ivframe.cli.commands import output_of
+            from ivframe.cli.reading import with_source_read
 
-            output = output_of(options)
+            output = output_of(with_source_read(options))
         encoding = sys.stdout.encoding or "utf-8"
         print(output.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     except IvframeError as error:

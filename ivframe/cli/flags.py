@@ -144,6 +144,12 @@ def _add_common_options(command: argparse.ArgumentParser, name: str) -> None:
     add("--panel", metavar="COLUMN", help="the unit that lags and hac stay within")
     add("--time-step", type=_integer_or_word, metavar="STEP", help="such as 5, 1mo or observed")
 
+    add = command.add_argument_group("reading files").add_argument
+    add("--missing", metavar="CELL", help="what stands for missing, such as -999", **_SEVERAL)
+    add("--day-first", action=switch, help="whether 01/02/2024 is the first of February")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--header-row", type=int, metavar="N", help="the row with the names, counted from 1")
+
     add = command.add_argument_group("running and output").add_argument
     add("--compute", choices=_COMPUTE, help="the kernel for the sums (default: auto)")
     add("--progress", action=switch, help="a progress bar (default: on long work in a terminal)")

@@ -16,10 +16,11 @@ from ivframe.engine.time_steps import Step
 from ivframe.engine.timeline import TICKS
 from ivframe.engine.to_polars import to_polars
 from ivframe.engine.to_sql import identifier, to_sql
+from ivframe.engine.uses import date_steps, with_uses
 from ivframe.errors import DataError, NotApplicableError, listing, suggestion
 from ivframe.formula import EFFECTS, Call, Column, Expression, columns_in, walk
 from ivframe.journal import Journal
-from ivframe.sources import ColumnType, Kind, Source, Workspace, reading
+from ivframe.sources import ColumnType, ColumnUses, Kind, Source, Use, Workspace, reading
 
 _Part = TypeVar("_Part")
 _CELLS_AT_A_TIME = 2_000_000
@@ -88,8 +89,32 @@ class Scoring:
     ) -> pl.DataFrame:
         """A column for each expression, in row order, with `then` applied to each batch.
 
-        `with_places` adds the `time`, its `tick` and the `panel`.
+        `with_places` adds the `time`, its `tick` and the `panel`. Any warnings are raised.
         """
+        uses = self._uses(self._needed(expressions, with_places))
+        found = with_uses(
+            source, uses, lambda rows: self._read(rows, expressions, journal, then, with_places)
+        )
+        journal.raise_warnings()
+        return found
+
+    def _uses(self, names: Sequence[str]) -> ColumnUses:
+        """The uses under which a file's columns get the types that they had in the fit."""
+        by_name = {
+            self._label(name): Use.TEXT if self._type(name).kind is Kind.TEXT else Use.NUMBER
+            for name in names
+            if name not in self.recipes
+        }
+        return ColumnUses(by_name, date_steps(self.setting.time, self.setting.step))
+
+    def _read(
+        self,
+        source: Source,
+        expressions: Sequence[Expression],
+        journal: Journal,
+        then: Callable[[pl.DataFrame], pl.DataFrame],
+        with_places: bool,
+    ) -> pl.DataFrame:
         names = self._needed(expressions, with_places)
         actual = {name: name for name in names}
         for name in names:

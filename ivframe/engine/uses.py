@@ -1,34 +1,71 @@
-"""Sorts a request's columns into numbers and keys."""
+"""Tells a source which of its columns are numbers and which are keys."""
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeVar
 
 from ivframe.engine.request import Request
+from ivframe.engine.time_steps import Step, parse_step
 from ivframe.formula import Call, Column, Expression, Text
-from ivframe.sources import ColumnUses
+from ivframe.sources import ColumnUses, DateStep, RetypedError, Source, Use
+
+_Result = TypeVar("_Result")
+_ORDERINGS = ("<", "<=", ">", ">=")
 
 
-def uses_of(request: Request, by: Sequence[str] = ()) -> ColumnUses:
-    numbers, keys = set[str](), {*by, *request.labels}
-    keys.update(name for effect in request.absorbed for name in effect)
+def uses_of(request: Request, by: Sequence[str] = (), numbers: Sequence[str] = ()) -> ColumnUses:
+    """With the columns of `by`, and further `numbers`."""
+    uses = defaultdict[str, Use](lambda: Use.UNKNOWN)
+    for name in (*by, *request.labels, *(name for each in request.absorbed for name in each)):
+        uses[name] |= Use.KEY
     for option, name in request.option_columns():
-        (numbers if option in ("weights", "fpc", "time") else keys).add(name)
-    expressions = [*request.extras, *([] if request.where is None else [request.where])]
+        uses[name] |= Use.NUMBER if option in ("weights", "fpc", "time") else Use.KEY
+    expressions = [*map(Column, numbers), *request.extras]
+    expressions += [] if request.where is None else [request.where]
     for variable in (variable for model in request.models for variable in model.variables()):
         if variable.categorical and isinstance(variable.expression, Column):
-            keys.add(variable.expression.name)
+            uses[variable.expression.name] |= Use.KEY
         else:
             expressions.append(variable.expression)
-    _sort_columns(expressions, numbers, keys)
-    return ColumnUses(frozenset(numbers), frozenset(keys), request.time, request.time_step)
+    _add_uses(expressions, uses)
+    step = None if request.time_step is None else parse_step(request.time_step)
+    return ColumnUses(dict(uses), date_steps(request.time, step))
 
 
-def _sort_columns(expressions: Iterable[Expression], numbers: set[str], keys: set[str]) -> None:
+def date_steps(time: str | None, step: Step | None) -> dict[str, DateStep]:
+    if time is None or step is None or step.count is None:
+        return {}
+    if step.unit == "month" or step.unit == "day":
+        return {time: DateStep(step.unit, step.count)}
+    return {}
+
+
+def with_uses(source: Source, uses: ColumnUses, work: Callable[[Source], _Result]) -> _Result:
+    """What `work` makes of the source, read for these uses.
+
+    A file's columns take their types from its first rows. Should a later value change one, as a
+    letter does among numeric codes, the work starts again. That spares every other file a scan.
+    """
+    uses = replace(uses, provisional=frozenset(uses.by_name))
+    while True:
+        with suppress(RetypedError):
+            return work(source.read_for(uses))
+
+
+def _add_uses(expressions: Iterable[Expression], uses: defaultdict[str, Use]) -> None:
     for expression in expressions:
         if isinstance(expression, Column):
-            numbers.add(expression.name)
+            uses[expression.name] |= Use.NUMBER
         elif isinstance(expression, Call):
-            arguments = expression.arguments
-            if any(isinstance(argument, Text) for argument in arguments):
-                keys.update(each.name for each in arguments if isinstance(each, Column))
-            else:
-                _sort_columns(arguments, numbers, keys)
+            has_text = any(isinstance(argument, Text) for argument in expression.arguments)
+            for argument in expression.arguments:
+                if (
+                    has_text
+                    and expression.operator not in _ORDERINGS
+                    and isinstance(argument, Column)
+                ):
+                    uses[argument.name] |= Use.COMPARED_WITH_TEXT
+                else:
+                    _add_uses([argument], uses)

@@ -8,10 +8,11 @@ import polars as pl
 
 from ivframe.errors import ArgumentError
 from ivframe.sources.column_types import ColumnType, Kind
-from ivframe.sources.column_uses import ColumnUses
+from ivframe.sources.column_uses import ColumnUses, DateStep, RetypedError, Use
 from ivframe.sources.database_files import relation_in
 from ivframe.sources.files import scan_files
 from ivframe.sources.foreign_frames import ArrowSource, PandasSource
+from ivframe.sources.read_options import Files, ReadOptions
 from ivframe.sources.reading import reading
 from ivframe.sources.relations import RelationSource
 from ivframe.sources.source import PolarsSource, Source
@@ -22,14 +23,19 @@ from ivframe.sources.workspace import Workspace
 __all__ = [
     "ColumnType",
     "ColumnUses",
+    "DateStep",
+    "Files",
     "Kind",
     "PolarsSource",
     "PolarsTable",
+    "ReadOptions",
+    "RetypedError",
     "Source",
     "SparkSource",
     "SparkTable",
     "SqlTable",
     "Table",
+    "Use",
     "Workspace",
     "open_source",
     "reading",
@@ -45,9 +51,11 @@ def open_source(source: object) -> Source:
             return PolarsSource(source.clone(), in_memory=True)
         if isinstance(source, pl.LazyFrame):
             return PolarsSource(source)
+        if isinstance(source, Files):
+            return scan_files(source._options)
         paths: Any = source if isinstance(source, list | tuple) else [source]
         if all(isinstance(path, str | os.PathLike) for path in paths):
-            return scan_files([os.fsdecode(path) for path in paths])
+            return scan_files(ReadOptions(tuple(map(os.fsdecode, paths))))
         if _is_a(source, "duckdb", "DuckDBPyRelation"):
             return RelationSource(source)
         if _is_a(source, "pandas", "DataFrame"):

@@ -3,15 +3,18 @@
 from pathlib import Path
 
 from ivframe.errors import DataError
+from ivframe.sources import compression
 
 _FORMATS = {
     **dict.fromkeys((".parquet", ".pq", ".parq"), "Parquet"),
     **dict.fromkeys((".arrow", ".ipc", ".feather"), "Arrow IPC"),
     **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), "CSV"),
-    **dict.fromkeys((".xlsx", ".xlsm"), "Excel"),
+    **dict.fromkeys((".xlsx", ".xlsm", ".xls"), "Excel"),
     ".dta": "Stata",
 }
 _SIGNATURES = {b"PAR1": "Parquet", b"ARRO": "Arrow IPC", b"<sta": "Stata"}
+
+_WORKBOOK_SIGNATURES, _BYTES_JUDGED = (b"\xd0\xcf\x11\xe0", b"PK\x03\x04"), 256
 
 
 def has_data_suffix(file: Path) -> bool:
@@ -19,10 +22,13 @@ def has_data_suffix(file: Path) -> bool:
 
 
 def _suffix(file: Path) -> str:
-    return Path(file.name.lower().removesuffix(".gz")).suffix
+    name = Path(file.name.lower())
+    return (Path(name.stem) if name.suffix in compression.SUFFIXES else name).suffix
 
 
 def format_of(file: Path) -> str:
+    if _suffix(file) == ".xls":
+        return _format_of_xls(file)
     if _suffix(file) in _FORMATS:
         return _FORMATS[_suffix(file)]
     with file.open("rb") as opened:
@@ -34,7 +40,21 @@ def format_of(file: Path) -> str:
         )
     if signature not in _SIGNATURES:
         raise DataError(
-            f"{str(file)!r} is not a Parquet, CSV, Arrow IPC, .dta or .xlsx file. Read it into a "
+            f"{str(file)!r} is not a Parquet, CSV, Arrow IPC, Stata or Excel file. Read it into a "
             "polars or pandas frame and pass that."
         )
     return _SIGNATURES[signature]
+
+
+def _format_of_xls(file: Path) -> str:
+    """Many programs give this suffix to text or to a web page, for Excel to open it."""
+    with compression.open_content(file) as opened:
+        start = opened.read(_BYTES_JUDGED)
+    if not start or start.startswith(_WORKBOOK_SIGNATURES):
+        return "Excel"
+    if start.lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"<", b"MIME-")):
+        raise DataError(
+            f"{str(file)!r} is a web page or XML, despite its suffix. Open it in a spreadsheet, "
+            "and save it as .xlsx or CSV."
+        )
+    return "CSV"

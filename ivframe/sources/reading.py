@@ -1,6 +1,7 @@
 """Keeps the readers' own errors from reaching the user."""
 
 import importlib
+import lzma
 import re
 import sys
 import zlib
@@ -57,5 +58,5 @@ def _reader_errors() -> tuple[type[BaseException], ...]:
     optional = (("duckdb", "Error"), ("pyarrow", "ArrowException"))
     # Another thread may be halfway through importing one.
     loaded = [getattr(sys.modules.get(name), error, OSError) for name, error in optional]
-    of_files = (OSError, EOFError, zlib.error)
+    of_files = (OSError, EOFError, zlib.error, lzma.LZMAError)
     return (pl.exceptions.PolarsError, pl.exceptions.PanicException, *of_files, *loaded)

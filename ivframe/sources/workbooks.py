@@ -11,11 +11,13 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
-from zipfile import BadZipFile, ZipFile
+from zipfile import BadZipFile, ZipFile, is_zipfile
 
 import polars as pl
 
-from ivframe.errors import DataError, listing, suggestion
+from ivframe.errors import DataError, OptionError, listing, suggestion
+from ivframe.sources.compression import open_content
+from ivframe.sources.read_options import ReadOptions
 from ivframe.sources.reading import files_extra
 from ivframe.sources.text_tables import Remarks, TextFile, pieces_of
 
@@ -25,11 +27,16 @@ _ERROR_CELL = re.compile(
 )
 
 
-def sheet_of(file: Path, name: str | None, remarks: Remarks) -> TextFile:
+def sheet_of(file: Path, name: str | None, options: ReadOptions, remarks: Remarks) -> TextFile:
     """The sheet that is named, or else the only one with a table of numbers."""
     calamine = files_extra("python_calamine", "An Excel workbook")
+    if name is not None and options.sheet not in (None, name):
+        raise OptionError(f"The path names the sheet {name!r}, and sheet= another. Give one.")
+    name = options.sheet if name is None else name
+    with open_content(file) as opened:
+        content = io.BytesIO(opened.read())
     try:
-        with calamine.CalamineWorkbook.from_path(file) as book:
+        with calamine.CalamineWorkbook.from_filelike(content) as book:
             if name is None:
                 sheets = [
                     sheet.name
@@ -37,13 +44,13 @@ def sheet_of(file: Path, name: str | None, remarks: Remarks) -> TextFile:
                     if sheet.typ == calamine.SheetTypeEnum.WorkSheet
                     and sheet.visible == calamine.SheetVisibleEnum.Visible
                 ]
-                name = _only_table(book, sheets, file, remarks)
+                name = _only_table(book, sheets, file, options, remarks)
             elif name not in book.sheet_names:
                 offer = (
                     suggestion(name, book.sheet_names) or f" It has {listing(book.sheet_names)}."
                 )
                 raise DataError(f"{str(file)!r} has no sheet {name!r}.{offer}")
-            text = _as_text(book.get_sheet_by_name(name), _error_cells(file, name))
+            text = _as_text(book.get_sheet_by_name(name), _error_cells(content, name))
     except (calamine.CalamineError, BadZipFile) as error:
         raise DataError(f"{str(file)!r} could not be read as a workbook: {error}.") from error
 
@@ -53,7 +60,9 @@ def sheet_of(file: Path, name: str | None, remarks: Remarks) -> TextFile:
     return TextFile(f"{file}#{name}", pieces, _with_points)
 
 
-def _only_table(book: Any, sheets: list[str], file: Path, remarks: Remarks) -> str:
+def _only_table(
+    book: Any, sheets: list[str], file: Path, options: ReadOptions, remarks: Remarks
+) -> str:
     if len(sheets) == 1:
         return sheets[0]
     tables = [name for name in sheets if _has_numbers(book.get_sheet_by_name(name))]
@@ -61,8 +70,8 @@ def _only_table(book: Any, sheets: list[str], file: Path, remarks: Remarks) -> s
         raise DataError(f"{str(file)!r} shows no sheet. It has {listing(book.sheet_names)}.")
     if len(tables) != 1:
         raise DataError(
-            f"{str(file)!r} has several sheets, {listing(tables or sheets)}. Name one after the "
-            f"path, as in {f'{file.name}#{(tables or sheets)[0]}'!r}."
+            f"{str(file)!r} has several sheets, {listing(tables or sheets)}. Name one, as in "
+            f"{options.remedy(sheet=(tables or sheets)[0])}."
         )
     remarks.note("sheet", f"Read the sheet {tables[0]!r}, the only one with a table of numbers.")
     return tables[0]
@@ -77,9 +86,11 @@ def _has_a_number(row: list[object]) -> bool:
     return any(type(cell) in (int, float) for cell in row)
 
 
-def _error_cells(file: Path, name: str) -> dict[int, dict[int, str]]:
-    """Cells such as #DIV/0! by row and column. The reader gives them as empty, which loses rows."""
-    with ZipFile(file) as archive:
+def _error_cells(content: io.BytesIO, name: str) -> dict[int, dict[int, str]]:
+    """Cells such as #DIV/0! by row and column. The reader gives them as empty, and names none."""
+    if not is_zipfile(content):
+        return {}
+    with ZipFile(content) as archive:
         sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
         ids = {
             v

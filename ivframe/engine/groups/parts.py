@@ -22,6 +22,7 @@ from ivframe.formula import Column
 from ivframe.journal import Journal
 from ivframe.sources import (
     ColumnType,
+    ColumnUses,
     PolarsTable,
     Source,
     SparkSource,
@@ -59,6 +60,9 @@ class _Group(Source):
 
     def as_polars(self) -> NoReturn:
         raise DataError("One group's rows take no further polars expression.")
+
+    def read_for(self, uses: ColumnUses) -> Source:
+        return self if self.in_hand else _Group(self._whole.read_for(uses), self._key)
 
     def reopened(self) -> Source:
         return _Group(self._whole.reopened(), self._key)

@@ -1,7 +1,6 @@
 """Cuts a file's text into blocks of whole rows."""
 
 from collections.abc import Callable, Generator, Iterator
-from gzip import GzipFile
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -27,7 +26,7 @@ class TextFile(NamedTuple):
     as_typed: Callable[[pl.Series], pl.Series] = lambda text: text
 
 
-def pieces_of(file: IO[bytes] | GzipFile) -> Iterator[bytes]:
+def pieces_of(file: IO[bytes]) -> Iterator[bytes]:
     yield file.read(_FIRST_BYTES)
     # glibc reuses the pages of freed blocks, in half the time, once it has freed a larger one.
     bytes(3 * _BYTES)

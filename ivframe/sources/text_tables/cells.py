@@ -9,6 +9,7 @@ from typing import NamedTuple
 import polars as pl
 
 from ivframe.errors import DataError, counted, suggestion
+from ivframe.sources.read_options import ReadOptions
 from ivframe.sources.resources import current_resources
 from ivframe.sources.text_tables.blocks import TextFile, blocks_of, with_newlines
 from ivframe.sources.text_tables.footers import Summary, find_footer, total_on_top
@@ -32,6 +33,7 @@ class Cells(NamedTuple):
     label: str
     layout: Layout
     frame: pl.DataFrame
+    as_typed: Callable[[pl.Series], pl.Series]
 
 
 class _Block(NamedTuple):
@@ -44,11 +46,11 @@ class _Block(NamedTuple):
 class TextTable:
     """Files with the same column names. Each may have a layout of its own."""
 
-    def __init__(self, files: Sequence[TextFile], remarks: Remarks) -> None:
-        self._files = files
+    def __init__(self, files: Sequence[TextFile], options: ReadOptions, remarks: Remarks) -> None:
+        self._files, self._options = files, options
         self._remarks = remarks
         self._layouts: list[Layout] = []
-        self._missing: tuple[str, ...] = ()
+        self._missing = ""
         self._sound: dict[tuple[str, int, int], int] = {}
         self._summaries: dict[tuple[str, str], bool] = {}
         with closing(files[0].pieces()) as pieces:
@@ -70,7 +72,7 @@ class TextTable:
             except RaggedLineError as ragged:
                 raise _ragged(block, line, ragged) from None
             line += n_lines
-            return Cells(block.file.label, block.layout, frame)
+            return Cells(block.file.label, block.layout, frame, block.file.as_typed)
 
         with ThreadPoolExecutor(threads, "ivframe-csv") as pool, closing(self._blocks()) as blocks:
             for block in blocks:
@@ -90,10 +92,10 @@ class TextTable:
         text, n_lines = self._checked(block)
         columns = {name: (at, natives.get(name)) for name, at in positions.items()}
         # Looking out for words such as NA slows polars by a fifth, so it waits for the first.
-        for missing in dict.fromkeys([self._missing, MISSING]) if natives else ():
+        for missing in dict.fromkeys([self._missing, *MISSING[1:]]) if natives else ():
             with suppress(pl.exceptions.ComputeError):
                 frame = parsed(text, block.layout, columns, missing)
-                self._missing = self._missing or missing
+                self._missing = missing or self._missing
                 return frame, n_lines
         as_text = {name: (at, None) for name, at in positions.items()}
         return parsed(text, block.layout, as_text), n_lines

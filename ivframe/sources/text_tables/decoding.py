@@ -1,7 +1,6 @@
-"""A file in any usual encoding, gzipped or not, as pieces of UTF-8."""
+"""A file in any usual encoding, compressed or not, as pieces of UTF-8."""
 
 import codecs
-import gzip
 import re
 from collections.abc import Callable, Generator, Sequence
 from functools import partial
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ivframe.errors import DataError
+from ivframe.sources.compression import open_content
 from ivframe.sources.text_tables.blocks import TextFile, pieces_of
 from ivframe.sources.text_tables.remarks import Remarks
 
@@ -51,8 +51,8 @@ class _CodePage:
 
 
 def _utf8(path: Path, code_page: _CodePage) -> Generator[bytes, None, None]:
-    with path.open("rb") as file:
-        pieces = pieces_of(gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file)
+    with open_content(path) as file:
+        pieces = pieces_of(file)
         first = next(pieces)
         if encoding := _wide_encoding(first):
             try:

@@ -1,6 +1,6 @@
 """Has polars parse a block of sound rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import polars as pl
@@ -22,9 +22,12 @@ def parsed(
     text: bytes,
     layout: Layout,
     columns: Mapping[str, tuple[int, Native | None]],
-    missing: Sequence[str] = (),
+    missing: str = "",
 ) -> pl.DataFrame:
-    """The columns at these positions, as text unless they are native."""
+    """The columns at these positions, as text unless they are native.
+
+    In a native column, the word `missing` is null.
+    """
     if not text:
         return pl.DataFrame(schema=dict.fromkeys(columns, pl.String))
     width = len(layout.names)
@@ -39,10 +42,11 @@ def parsed(
         by_mark.setdefault(swaps, {})[position] = dtype
     found: dict[str, pl.Series] = {}
     for swaps, types in by_mark.items():
-        rows, separator, *words = (
+        rows, separator, word = (
             each.translate(_SWAP) if swaps else each
-            for each in (text, layout.separator, *map(str.encode, missing))
+            for each in (text, layout.separator, missing.encode())
         )
+        words = {str(i): word.decode() for i, dtype in types.items() if word and dtype != pl.String}
         frame = pl.read_csv(
             rows,
             has_header=False,
@@ -50,7 +54,7 @@ def parsed(
             # With no text in the schema, polars does not verify the UTF-8 again.
             schema={str(i): types.get(i, pl.Float64()) for i in range(width)},
             columns=sorted(types),
-            null_values=[word.decode() for word in words] or None,
+            null_values=words or None,
         )
         found |= frame.slice(needs_lead).to_dict()
     return pl.DataFrame({name: found[str(position)] for name, (position, _) in columns.items()})

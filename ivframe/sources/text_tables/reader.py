@@ -1,32 +1,47 @@
 """Text tables as typed batches. Only the columns in use are looked at."""
 
+import copy
+from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
+from typing import Self
 
 import polars as pl
 
 from ivframe.journal import Journal
+from ivframe.sources.column_uses import ColumnUses, RetypedError
 from ivframe.sources.databases import Batches
+from ivframe.sources.read_options import ReadOptions
 from ivframe.sources.read_source import Reader
 from ivframe.sources.text_tables.blocks import TextFile
 from ivframe.sources.text_tables.cells import Cells, TextTable
-from ivframe.sources.text_tables.columns import TextColumn
+from ivframe.sources.text_tables.columns import OtherTypeError, TextColumn, Wanted
 from ivframe.sources.text_tables.layout import Layout
+from ivframe.sources.text_tables.marks import MARKS
 from ivframe.sources.text_tables.parsing import Native
 from ivframe.sources.text_tables.remarks import Remarks
-from ivframe.sources.text_tables.spellings import trimmed
+from ivframe.sources.text_tables.spellings import trimmed, without
 
 _ROWS_INSPECTED = 10_000
 _BLOCKS_INSPECTED = 50
 
 
 class TextReader(Reader):
-    def __init__(self, files: Sequence[TextFile], remarks: Remarks) -> None:
-        self._table = TextTable(files, remarks)
-        self._as_typed = {file.label: file.as_typed for file in files}
-        self._remarks = remarks
+    """The readers for other uses of the same files share all that is found out about them."""
+
+    def __init__(self, files: Sequence[TextFile], options: ReadOptions, remarks: Remarks) -> None:
+        self._table = TextTable(files, options, remarks)
+        self._options, self._remarks = options, remarks
         self._names = list(dict.fromkeys(filter(None, self._table.layout.names)))
+        self._uses = ColumnUses()
+        self._found: dict[Wanted, TextColumn] = {}
         self._columns: dict[str, TextColumn] = {}
+
+    def read_for(self, uses: ColumnUses) -> Self:
+        reader = copy.copy(self)
+        reader._uses = uses
+        reader._take_found()
+        return reader
 
     def schema(self) -> pl.Schema:
         known = {name: column.dtype for name, column in self._columns.items()}
@@ -36,28 +51,53 @@ class TextReader(Reader):
         return {name: column.stray for name, column in self._columns.items() if column.stray}
 
     def inspect(self, names: Sequence[str], journal: Journal) -> None:
-        """From the first rows, and for a column with hardly a value there, from later ones too."""
-        heads = {name: list[Cells]() for name in names if name not in self._columns}
+        heads = self._heads([n for n in names if self._wanted(n) not in self._found], journal)
+        for name, head in heads.items():
+            self._found[self._wanted(name)] = TextColumn(self._wanted(name), head, self._options)
+        self._take_found()
+        final = [name for name in names if name not in self._uses.provisional]
+        while doubtful := [name for name in final if self._columns[name].is_in_doubt]:
+            with suppress(RetypedError):
+                deque(self._typed(doubtful, journal), maxlen=0)
+            self._take_found()
+
+    def batches(self, names: Sequence[str], journal: Journal) -> Batches:
+        yield from self._typed(names, journal)
+        self._remarks.tell(journal)
+        for name in names:
+            if name in self._columns:
+                self._columns[name].remarks.tell(journal)
+
+    def _wanted(self, name: str) -> Wanted:
+        return Wanted(name, self._uses.of(name), self._uses.steps.get(name))
+
+    def _take_found(self) -> None:
+        """A reader keeps the types that its schema has given, whatever is found later."""
+        found = self._found.copy().items()
+        self._columns = {key.name: column for key, column in found if key == self._wanted(key.name)}
+
+    def _heads(self, names: Sequence[str], journal: Journal) -> dict[str, list[Cells]]:
+        """The first rows, and for a column with hardly a value there, later ones too."""
+        heads = {name: list[Cells]() for name in names}
         if not heads:
-            return
+            return heads
         untold: dict[str, set[str]] = {name: set() for name in heads}
-        rows = 0
+        rows, marks = 0, [*MARKS, *(self._options.missing or ())]
         with closing(self._table.cells(list(heads), read_ahead=False)) as stream:
             for number, cells in enumerate(stream):
                 journal.stop_if_cancelled()
                 is_early = rows < _ROWS_INSPECTED and number < _BLOCKS_INSPECTED
                 for name, head in heads.items():
-                    is_new = name in untold and _adds_to(untold[name], cells.frame[name])
+                    is_new = name in untold and _adds_to(untold[name], cells.frame[name], marks)
                     if is_early or is_new:
                         head.append(cells._replace(frame=cells.frame[[name]]))
                 untold = {name: seen for name, seen in untold.items() if not _tells(seen)}
                 rows += cells.frame.height
                 if not untold and (rows >= _ROWS_INSPECTED or number + 1 >= _BLOCKS_INSPECTED):
                     break
-        found = {name: TextColumn(name, head, self._remarks) for name, head in heads.items()}
-        self._columns = {**self._columns, **found}
+        return heads
 
-    def batches(self, names: Sequence[str], journal: Journal) -> Batches:
+    def _typed(self, names: Sequence[str], journal: Journal) -> Batches:
         columns = [self._columns[name] for name in names if name in self._columns]
 
         def natives(layout: Layout) -> dict[str, Native]:
@@ -69,21 +109,30 @@ class TextReader(Reader):
                     journal.stop_if_cancelled()
                     yield other
 
-            values = column.converted(cells, all_rows)
-            return values if column.family else self._as_typed[cells.label](values)
+            try:
+                return column.converted(cells, all_rows)
+            except OtherTypeError as other:
+                self._found[column.wanted] = other.column
+                raise RetypedError(
+                    f"Column {column.name!r} begins as {column.dtype}, but a value in "
+                    f"{cells.label!r} makes it {other.column.dtype}. Read it with pl.scan_csv, and "
+                    "give its type in schema_overrides."
+                ) from None
 
         with closing(self._table.cells(names, natives)) as stream:
             for cells in stream:
+                journal.stop_if_cancelled()
                 typed = {column.name: converted(column, cells) for column in columns}
                 yield pl.DataFrame([typed.get(name, cells.frame[name]) for name in names])
-        self._remarks.tell(journal)
+        for column in columns:
+            column.finish()
 
 
-def _adds_to(seen: set[str], column: pl.Series) -> bool:
+def _adds_to(seen: set[str], column: pl.Series, marks: Sequence[str]) -> bool:
     before = len(seen)
     for part in (column.head(20), column):
         if not _tells(seen):
-            seen.update(trimmed(part).drop_nulls().unique().head(2))
+            seen.update(without(trimmed(part), marks).drop_nulls().unique().head(2))
     return len(seen) > before
 
 

@@ -1,7 +1,7 @@
 """The ways in which numbers, dates and truth values are written."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -24,9 +24,16 @@ class Family:
 
 
 def trimmed(text: pl.Series) -> pl.Series:
-    text = text.str.strip_chars(_SPACES)
-    missing = text.is_in(MISSING)
-    return text.set(missing, None) if missing.any() else text
+    return without(stripped(text), MISSING)
+
+
+def stripped(text: pl.Series) -> pl.Series:
+    return text.str.strip_chars(_SPACES)
+
+
+def without(text: pl.Series, missing: Sequence[str]) -> pl.Series:
+    is_missing = text.is_in(missing)
+    return text.set(is_missing, None) if is_missing.any() else text
 
 
 def _number(mark: str, text: pl.Series) -> pl.Series:
@@ -73,9 +80,10 @@ _CLEAR_DAYS = [
     rf"{_NAME}[- ]{_DAY}(?:st|nd|rd|th)?[-, ]+{_YEAR}",
     rf"{_YEAR}[-/ ]{_NAME}[-/ ]{_DAY}",
 ]
+DAY_FIRST, MONTH_FIRST = "day first", "month first"
 _UNCLEAR_DAYS = {
-    "day first": rf"{_DAY}[-/]{_MONTH}[-/]{_ANY_YEAR}",
-    "month first": rf"{_MONTH}[-/]{_DAY}[-/]{_ANY_YEAR}",
+    DAY_FIRST: rf"{_DAY}[-/]{_MONTH}[-/]{_ANY_YEAR}",
+    MONTH_FIRST: rf"{_MONTH}[-/]{_DAY}[-/]{_ANY_YEAR}",
     "year first": r"(?P<y>\d\d)[-/](?P<m>\d\d)[-/](?P<d>\d\d)",
 }
 _MONTHS_AND_QUARTERS = [
