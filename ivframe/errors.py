@@ -1,11 +1,15 @@
 """The errors and the warning that ivframe raises."""
 
 import difflib
+import re
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import polars as pl
+
+# The share of their letters that two names have in common: more than x1 has with z1.
+_NEAR_COLUMN = 0.65
 
 
 class IvframeError(Exception):
@@ -22,6 +26,10 @@ class DataError(IvframeError):
 
 class EmptyError(DataError):
     """The source has no rows, or `where=` keeps none."""
+
+
+class TooManyLevelsError(DataError):
+    """A factor has more levels than a model can have columns."""
 
 
 class IdentificationError(IvframeError):
@@ -74,6 +82,41 @@ def suggestion(name: object, candidates: Iterable[str]) -> str:
     by_folded_name = {candidate.casefold().strip(): candidate for candidate in candidates}
     nearest = difflib.get_close_matches(str(name).casefold(), by_folded_name, n=1, cutoff=0.5)
     return f" Did you mean {by_folded_name[nearest[0]]!r}?" if nearest else ""
+
+
+def column_suggestion(name: str, columns: Iterable[str]) -> str:
+    """As `suggestion`, but never a column that would make another model: `x` for `1/x` or `x2`."""
+
+    def could_be_meant(column: str) -> bool:
+        typed, known = _letters_and_digits(name), _letters_and_digits(column)
+        if re.findall(r"\d+", typed) != re.findall(r"\d+", known):
+            return False
+        if set(re.findall(r"[-+*/^:#()%<>=|&]", name)) - set(column) and typed != known:
+            return False
+        # More in front or behind, as in lwage or wagesq, names a transform of the column.
+        is_derived = known in typed or known.endswith(typed)
+        is_near = difflib.SequenceMatcher(None, typed, known).ratio() > _NEAR_COLUMN
+        return is_slip_for(typed, known) or (is_near and not is_derived)
+
+    return suggestion(name, filter(could_be_meant, columns))
+
+
+def is_slip_for(typed: str, known: str) -> bool:
+    """Whether they differ only in case, a doubled letter, a plural s or the order of letters."""
+
+    def undoubled(text: str) -> str:
+        return re.sub(r"([^\W\d])\1", r"\1", text)
+
+    typed, known = typed.casefold(), known.casefold()
+    return (
+        undoubled(typed) == undoubled(known)
+        or typed == known + "s"
+        or sorted(typed) == sorted(known)
+    )
+
+
+def _letters_and_digits(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -1,6 +1,8 @@
 """The estimators of one linear equation."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Unpack
 
 from ivframe import options as checks
@@ -13,7 +15,13 @@ from ivframe.binding import make_request
 from ivframe.diagnostics.applicability import require_endogenous
 from ivframe.diagnostics.reduced_form import reduced_form
 from ivframe.engine import Sample, with_sample
-from ivframe.errors import OptionError, listing
+from ivframe.errors import (
+    IdentificationError,
+    IvframeError,
+    OptionError,
+    TooManyLevelsError,
+    listing,
+)
 from ivframe.estimators import (
     OLS,
     Cue,
@@ -26,6 +34,7 @@ from ivframe.estimators import (
     linear_batcher,
     posed,
 )
+from ivframe.formula import Model, has_two_parts
 from ivframe.journal import Journal
 from ivframe.options import CommonOptions, Covariances, Vcov
 from ivframe.report.summary import Heading, weights_in_words
@@ -183,7 +192,9 @@ def first_stage(
     check_options(first_stage, options)
     checks.check_switch("force_nonrobust", force_nonrobust)
     chosen, journal = checks.covariances(options, "unadjusted"), Journal(options.get("progress"))
-    data, request = make_request(source, model, options, chosen)
+    data, request = make_request(
+        "first_stage", source, model, options, chosen, journal, is_two_part=has_two_parts(model)
+    )
     if request.survey:
         raise OptionError("first_stage is not defined under iv.Survey. Cluster on the PSUs.")
 
@@ -207,7 +218,32 @@ def _fit(
     options: CommonOptions,
     chosen: Covariances,
 ) -> LinearFit:
-    source, request = make_request(data, model, options, chosen)
+    """`y ~ d + x | z + x` lists instruments if that model is identified, and else effects."""
+    fit = partial(_fit_as_read, kind, estimator, data, model, options, chosen)
+    if kind == "ols" or not has_two_parts(model):
+        return fit(is_two_part=False)
+    try:
+        return fit(is_two_part=True)
+    except (IdentificationError, TooManyLevelsError):
+        with suppress(IvframeError):
+            return fit(is_two_part=False)
+        raise
+
+
+def _fit_as_read(
+    kind: Kind,
+    estimator: Estimator,
+    data: object,
+    model: str,
+    options: CommonOptions,
+    chosen: Covariances,
+    *,
+    is_two_part: bool,
+) -> LinearFit:
+    journal = Journal(options.get("progress"))
+    source, request = make_request(
+        kind, data, model, options, chosen, journal, is_two_part=is_two_part
+    )
     (equation,) = request.models
     if kind == "ols" and equation.endogenous:
         endogenous = listing(term.label for term in equation.endogenous)
@@ -215,6 +251,8 @@ def _fit(
             f"ols uses no instruments, but {endogenous} is marked endogenous. Use tsls, or make it "
             "an ordinary regressor."
         )
+    if kind != "ols" and not equation.endogenous:
+        journal.warn(_nothing_is_instrumented(kind, equation))
     small = options.get("small")
     small = kind == "ols" if small is None else bool(small)
 
@@ -226,8 +264,16 @@ def _fit(
         return _result(with_sample(rows, request, journal, solve), estimator, chosen, journal)
 
     batcher = linear_batcher(estimator, chosen.vcov, chosen.wmatrix, small)
-    journal = Journal(options.get("progress"))
-    return fitted(source, request, options, chosen, journal, one, batcher, title=estimator.title)
+    title = (estimator if equation.endogenous else OLS).title
+    return fitted(source, request, options, chosen, journal, one, batcher, title=title)
+
+
+def _nothing_is_instrumented(kind: Kind, model: Model) -> str:
+    message = f"Nothing is instrumented, so {kind} gives ordinary least squares. "
+    if model.absorbed:
+        effects = listing("^".join(column.name for column in each) for each in model.absorbed)
+        message += f"It absorbs {effects} as fixed effects: a bar means the same as absorb=. "
+    return message + "To instrument d by z, write y ~ x + [d ~ z]. If OLS is meant, use ols."
 
 
 def _result(
@@ -239,8 +285,9 @@ def _result(
         weighting += ", centred"
     if isinstance(estimator, Gmm) and estimator.sandwich:
         covariance += ", sandwich"
+    is_instrumented = len(solved.problem.terms) > solved.problem.n_exogenous
     heading = Heading(
-        estimator=estimator.title,
+        estimator=(estimator if is_instrumented else OLS).title,
         dependent=request.models[0].dependent.label,
         covariance=covariance,
         weight_matrix=weighting if isinstance(estimator, Gmm | Cue) else None,

@@ -61,7 +61,7 @@ def probit(
         start=checks.starting_values(start),
         limits=checks.limits(max_iter, tol),
     )
-    data, request = make_probit_request(source, model, het, common, chosen)
+    data, request = make_probit_request(source, model, het, common, chosen, journal)
     if request.weight_type == "probability" and chosen.vcov in MODEL_BASED:
         journal.warn(f"vcov={chosen.vcov!r} is not valid under probability weights.")
 

@@ -52,7 +52,7 @@ def sureg(
     check_options(sureg, options)
     checks.check_switch("dfk", dfk)
     estimator = _estimator("seemingly unrelated regression", iterate, constraints, max_iter, tol)
-    return _fit(replace(estimator, dfk=dfk), source, model, options)
+    return _fit("sureg", replace(estimator, dfk=dfk), source, model, options)
 
 
 @recorded
@@ -83,7 +83,7 @@ def suregub(
     if iterate and method == "pairwise":
         raise OptionError('The pairwise method does not iterate: iterate=True needs method="gls".')
     estimator = replace(estimator, is_pairwise=method == "pairwise")
-    return _fit(estimator, source, model, options, own_samples=True)
+    return _fit("suregub", estimator, source, model, options, own_samples=True)
 
 
 @recorded
@@ -117,7 +117,7 @@ def reg3(
     title = f"{'two' if is_diagonal else 'three'}-stage least squares"
     estimator = _estimator(title, iterate, constraints, max_iter, tol)
     estimator = replace(estimator, dfk=is_diagonal if dfk is None else dfk, is_diagonal=is_diagonal)
-    return _fit(estimator, source, model, options, instrumented=True)
+    return _fit("reg3", estimator, source, model, options, instrumented=True)
 
 
 def _estimator(
@@ -131,6 +131,7 @@ def _estimator(
 
 
 def _fit(
+    name: str,
     estimator: SystemEstimator,
     data: object,
     model: System,
@@ -141,7 +142,7 @@ def _fit(
 ) -> SystemFit:
     chosen, journal = checks.covariances(options, "unadjusted"), Journal(options.get("progress"))
     source, request = make_system_request(
-        data, model, options, chosen, journal, instrumented=instrumented
+        name, data, model, options, chosen, journal, instrumented=instrumented
     )
     request = replace(request, own_samples=own_samples)
     small = estimator.is_diagonal if options.get("small") is None else bool(options["small"])

@@ -1,45 +1,61 @@
 """The request for one equation, and the part of any request that the options decide."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ivframe.binding.binder import Binder
 from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
 from ivframe.engine import Request
 from ivframe.engine.moments.source import MomentSource, source_of
-from ivframe.errors import ArgumentError, DataError, FormulaError, OptionError
+from ivframe.errors import ArgumentError, DataError, FormulaError, OptionError, listing
 from ivframe.formula import (
     Model,
     absorbing,
+    combined_columns,
     limits,
     variance_model,
 )
+from ivframe.journal import Journal
 from ivframe.options import CommonOptions, Covariances, names_in
 from ivframe.sources import Source
 
 
 def make_request(
-    data: object, model: object, options: CommonOptions, chosen: Covariances
+    estimator: str,
+    data: object,
+    model: object,
+    options: CommonOptions,
+    chosen: Covariances,
+    journal: Journal,
+    *,
+    is_two_part: bool = False,
 ) -> tuple[Source, Request]:
-    text, binder = _one_formula(model), Binder(source_of(data))
+    """With `is_two_part`, the formula's bar comes before instruments and not before effects."""
+    text, binder = _one_formula(model), Binder(source_of(data), estimator)
     effects = names_in("absorb", options.get("absorb"))
-    equation = absorbing(binder.model(text, options), effects, set(binder.source.columns))
-    request = request_of(binder, [equation], options, chosen)
+    equation = binder.model(text, options, is_two_part=is_two_part)
+    equation = absorbing(equation, effects, binder.context)
+    request = request_of(binder, [equation], options, chosen, journal)
     return binder.source, request
 
 
 def make_probit_request(
-    data: object, model: object, het: object, options: CommonOptions, chosen: Covariances
+    data: object,
+    model: object,
+    het: object,
+    options: CommonOptions,
+    chosen: Covariances,
+    journal: Journal,
 ) -> tuple[Source, Request]:
     """The variance equation is a second model, of the same outcome."""
-    text, binder = _one_formula(model), Binder(source_of(data))
+    text, binder = _one_formula(model), Binder(source_of(data), "probit")
     if isinstance(binder.source, MomentSource):
         raise DataError("A probit needs the rows, which a moment table does not have.")
     models = [binder.model(text, options)]
     refuse_effects(models, options, "A probit")
     if entries := binder.entries("het", het):
-        models.append(variance_model(models[0], entries, set(binder.source.columns)))
-    request = request_of(binder, models, options, chosen)
+        models.append(variance_model(models[0], entries, binder.context))
+    request = request_of(binder, models, options, chosen, journal)
     return binder.source, replace(request, compute="arrow")
 
 
@@ -60,13 +76,23 @@ def refuse_effects(models: Sequence[Model], options: CommonOptions, subject: str
 
 
 def request_of(
-    binder: Binder, models: Sequence[Model], options: CommonOptions, chosen: Covariances
+    binder: Binder,
+    models: Sequence[Model],
+    options: CommonOptions,
+    chosen: Covariances,
+    journal: Journal,
 ) -> Request:
     choices = (chosen.vcov, chosen.wmatrix)
-    clusters = [name for c in choices if isinstance(c, Cluster) for name in c.columns]
+    written = [name for c in choices if isinstance(c, Cluster) for name in c.columns]
+    clusters = [
+        column
+        for name in written
+        for column in ([name] if name in binder.context.columns else combined_columns(name))
+    ]
     request = Request(
         models=tuple(models),
         where=binder.condition(options.get("where")),
+        is_stata_if=binder.stata_if is not None,
         weights=options.get("weights"),
         weight_type=options.get("weight_type", "analytic"),
         clusters=tuple(dict.fromkeys(clusters)),
@@ -93,4 +119,17 @@ def request_of(
             f"HAC cannot take {request.weight_type} weights: a row that counts twice would repeat "
             "its time. Use weight_type='analytic' or 'probability', or iv.DriscollKraay."
         )
+    for message in (*binder.context.warnings, *_about_bases(models)):
+        journal.warn(message)
     return request
+
+
+def _about_bases(models: Sequence[Model]) -> Iterator[str]:
+    for model in models:
+        for label, bases in model.chosen_bases().values():
+            if len(bases) > 1:
+                yield (
+                    f"The factor {label!r} has different bases in different terms: "
+                    f"{listing(bases)}. Each term keeps its own, so their coefficients are not "
+                    "differences from the same level. Give one base to compare them."
+                )

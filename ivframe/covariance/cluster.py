@@ -14,7 +14,10 @@ FEW_CLUSTERS = 10
 
 @dataclass(frozen=True, init=False, repr=False)
 class Cluster:
-    """Cluster-robust covariance, by one column or by two: `Cluster("firm", "year")`."""
+    """Cluster-robust covariance, by one column or by two: `Cluster("firm", "year")`.
+
+    `Cluster("firm^year")` has a cluster for each combination.
+    """
 
     columns: tuple[str, ...]
 
@@ -35,9 +38,10 @@ class ClusterFamily(Family):
         super().__init__(sample)
         self._journal = journal
         self.description = f"clustered by {' and '.join(choice.columns)}"
-        self.groupings = [(1, Grouping((column,))) for column in choice.columns]
-        if len(choice.columns) == 2:
-            self.groupings.append((-1, Grouping(choice.columns)))
+        keys = list(map(sample.request.columns_of_cluster, choice.columns))
+        self.groupings = [(1, Grouping(each)) for each in keys]
+        if len(keys) == 2:
+            self.groupings.append((-1, Grouping(tuple(dict.fromkeys(keys[0] + keys[1])))))
 
     def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
         parts, counts = [], []
@@ -46,7 +50,7 @@ class ClusterFamily(Family):
             total = self._sample.outer(moments, grouping, center=center, purpose=title)
             parts.append(sign * total.matrix)
             if sign > 0:
-                check_cluster_count(total.groups, "cluster", grouping.keys[0], self._journal)
+                check_cluster_count(total.groups, "cluster", "^".join(grouping.keys), self._journal)
                 counts.append(total.groups)
         return self._counting_effects(
             np.sum(parts, axis=0), tuple(counts), [g.keys for _, g in self.groupings]

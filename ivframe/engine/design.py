@@ -10,10 +10,11 @@ from itertools import combinations, product
 
 from ivframe.engine.layout import Equation, Factor
 from ivframe.engine.to_sql import Level
-from ivframe.errors import DataError, FormulaError, listing
-from ivframe.formula import Coding, Expression, Regressor, Term, Variable, limits
+from ivframe.errors import DataError, FormulaError, TooManyLevelsError, listing
+from ivframe.formula import Coding, Expression, Regressor, Term, Variable, limits, quoted_name
 
 MAX_COLUMNS = limits.MAX_COLUMNS
+_TRUTH_VALUES = {"true": 1, "false": 0}
 
 _Effect = tuple[frozenset[Variable], frozenset[Expression]]
 
@@ -24,7 +25,8 @@ class DesignColumn:
 
     It is 0 as well where the prepared column `mask` is false. Any centring comes before both. The
     prepared column `less` is subtracted. `term` is the label that the columns of one factor share.
-    Columns that hold the same numbers are equal.
+    `base_rank` is higher the sooner the column should go, if the columns of a term with a chosen
+    base prove to be collinear. Columns that hold the same numbers are equal.
     """
 
     name: str = field(compare=False)
@@ -35,6 +37,7 @@ class DesignColumn:
     less: str | None = None
     term: str | None = field(default=None, compare=False)
     regressor: Regressor = field(default=Regressor(), compare=False)
+    base_rank: int = field(default=0, compare=False)
 
 
 CONSTANT = DesignColumn("Intercept")
@@ -61,10 +64,10 @@ class Design:
 
 def check_level_count(factor: Factor, count: int) -> None:
     if count > MAX_COLUMNS:
-        raise DataError(
+        raise TooManyLevelsError(
             f"The factor {factor.label!r} has more than {MAX_COLUMNS:,} levels, the limit on a "
             "model's columns. If it is a number stored as text, convert it. If it is a fixed "
-            f"effect, absorb it: y ~ x | {factor.label}."
+            f"effect, absorb it: y ~ x | {quoted_name(factor.label)}."
         )
 
 
@@ -109,6 +112,7 @@ class _Coder:
             expression: labelled(factor, levels[factor.column])
             for expression, factor in equation.factors.items()
         }
+        self._chosen = equation.model.chosen_bases()
         self._width = 0
         self.constant_terms: list[str] = []
 
@@ -139,26 +143,34 @@ class _Coder:
             raise term.place.error(
                 f"A term may cross at most {limits.MAX_CROSSED_FACTORS} factors, the limit."
             )
-        effects = {(numeric, subset) for subset in _subsets({v.expression for v in factors})}
+        # A factor with only some of its levels spans no more than numbers would.
+        whole = [v for v in factors if not v.only and len(v.without) < 2]
+        rest = frozenset(term.variables) - frozenset(whole)
+        always_reduced = {v.expression for v in whole if v.without}
+        subsets = _subsets({v.expression for v in whole})
+        effects = {(rest, subset) for subset in subsets if always_reduced <= subset}
         new = effects - spanned
-        is_reduced = [all(v.expression in subset for _, subset in new) for v in factors]
-        choices = [self._levels(v, reduced) for v, reduced in zip(factors, is_reduced, strict=True)]
+        reduced = [v for v in whole if all(v.expression in subset for _, subset in new)]
+        choices = [self._levels(v, v in reduced) for v in factors]
         # With no main effects, as in `1 + a:b`, the base is the first cell.
-        has_base_cell = bool(factors) and not any(is_reduced) and (numeric, frozenset()) in spanned
-        base_cell = tuple(map(self._base, factors)) if has_base_cell else None
+        has_base_cell = bool(whole) and not reduced and (rest, frozenset()) in spanned
+        bases = {variable: self._base(variable) for variable in whole}
         spanned |= effects
 
         self._width += math.prod(map(len, choices))
         if self._width > MAX_COLUMNS:
-            raise DataError(
+            raise TooManyLevelsError(
                 f"With {term.label!r} the model has more than {MAX_COLUMNS:,} columns, the limit. "
                 "Use fewer terms or levels, or absorb a fixed effect, as in y ~ x | firm^year."
             )
-        columns = [
-            self._column(term, dict(zip(factors, cell, strict=True)))
-            for cell in product(*choices)
-            if cell != base_cell
-        ]
+        has_chosen_base = any(variable.expression in self._chosen for variable in whole)
+        columns = []
+        for levels in product(*choices):
+            cell = dict(zip(factors, levels, strict=True))
+            at_base = [variable for variable in whole if cell[variable] == bases[variable]]
+            if not (has_base_cell and at_base == whole):
+                rank = has_chosen_base * sum(1 + (v.expression in self._chosen) for v in at_base)
+                columns.append(replace(self._column(term, cell), base_rank=rank))
         if not columns:
             self.constant_terms.append(term.label)
         return columns
@@ -182,20 +194,30 @@ class _Coder:
         return centred(column, self._equation.model.intercept)
 
     def _levels(self, variable: Variable, without_base: bool) -> list[Level]:
-        base = self._base(variable)
-        levels = self._labels[variable.expression]
-        return [level for level in levels if not (without_base and level == base)]
+        if variable.only:
+            return [self._level(variable, level, "The value") for level in variable.only]
+        gone = [self._level(variable, level, "The reference") for level in variable.without]
+        gone += [self._base(variable)] if without_base else []
+        return [level for level in self._labels[variable.expression] if level not in gone]
 
     def _base(self, variable: Variable) -> Level:
+        """The variable's own, else the first that another term chose, else the first level."""
+        base = variable.base
+        if base is None and variable.expression in self._chosen:
+            base = self._chosen[variable.expression][1][0]
+        if base is None:
+            return next(iter(self._labels[variable.expression]))
+        return self._level(variable, base, "The reference" if variable.without else "The base")
+
+    def _level(self, variable: Variable, written: str | float, subject: str) -> Level:
         labels = self._labels[variable.expression]
-        if variable.base is None:
-            return next(iter(labels))
-        for level, label in labels.items():
-            if label == _label(variable.base) or level == variable.base:
-                return level
+        for wanted in (written, _TRUTH_VALUES.get(str(written).lower(), written)):
+            for level, label in labels.items():
+                if label == _label(wanted) or level == wanted:
+                    return level
         raise DataError(
             variable.place.mark(
-                f"The base {variable.base!r} is not a level of {variable.label!r} in the "
+                f"{subject} {written!r} is not a level of {variable.label!r} in the "
                 f"estimation sample, which has {listing(labels.values())}."
             )
         )

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from ivframe.arrays import Floats
 from ivframe.engine import refusals
+from ivframe.engine.base_levels import with_redundant_bases_last
 from ivframe.engine.basis import Basis, BasisSearch, find_bases, sizes_of
 from ivframe.engine.checksum import Checksum
 from ivframe.engine.design import (
@@ -95,6 +96,7 @@ class FirstScans:
         # A difference of sums keeps its digits only where the effects leave enough of a column.
         is_precise = (np.diag(gram) >= _LEAST_LEFT * np.diag(sums.outer))[modelled].all()
         gram = weight_scale * gram if is_precise else summer.gram(np.diag(self._scales), _WITHIN)
+        self._move_redundant_bases(gram, weight_scale * np.diag(sums.outer))
         bases = self._bases(gram, summer)
         is_plain = all(basis.n_plain == len(basis.pivots) for basis in bases)
         return SystemSample(
@@ -109,6 +111,14 @@ class FirstScans:
             is_balanced=all(count == sums.rows for count in sums.census.observed.values()),
             summer=summer,
         )
+
+    def _move_redundant_bases(self, gram: Floats, squares: Floats) -> None:
+        for number, (design, own) in enumerate(zip(self._designs, self._positions, strict=True)):
+            moved = with_redundant_bases_last(design, gram[np.ix_(own, own)], squares[own])
+            if moved is not design:
+                position = dict(zip(design.columns, own, strict=True))
+                self._designs[number] = moved
+                self._positions[number] = [position[column] for column in moved.columns]
 
     def _without_effects(self, weight_scale: float) -> tuple[Scores, Floats, Absorbed | None]:
         """The columns and their Gram matrix, less any absorbed effects."""
@@ -147,6 +157,7 @@ class FirstScans:
             names=[column.name for column in design.columns],
             terms=[column.term or column.name for column in design.columns],
             roles=Roles.of(design),
+            base_levels={j for j, column in enumerate(design.columns) if column.base_rank},
             basis=basis.among(partial(self._among_all, number)),
             nobs=request.observations(total, rows),
             n_dropped=(equation.rows_read or self._before.census.rows_read) - rows,

@@ -8,6 +8,8 @@ from ivframe.formula import Expression, Level, Model, Term, Variable
 from ivframe.sources import ColumnType
 
 WEIGHT, TAG, PERIOD, STRATUM = "w", "tag", "period", "stratum"
+# Infinite, so that the census counts and drops them, in rows that the condition cannot decide.
+UNDECIDED = "undecided"
 # Among the keys, which go by the user's names: one that no column can have.
 STRATA = "\0strata"
 
@@ -61,7 +63,8 @@ class Layout:
     """A row is usable if all of `finite` and `present` are so. `optional` doubles need not be.
 
     Those three map the engine's name for a column to the user's. `unit` is a long table's panel,
-    and `effects` has the columns of each absorbed effect.
+    and `effects` has the columns of each absorbed effect. `exact` has the user's columns that were
+    compared or added as integers.
     """
 
     equations: list[Equation] = field(default_factory=list)
@@ -74,6 +77,7 @@ class Layout:
     unit: Factor | None = None
     types: Mapping[str, ColumnType] = field(default_factory=dict)
     step: Step | None = None
+    exact: set[str] = field(default_factory=set)
 
     @property
     def is_weighted(self) -> bool:

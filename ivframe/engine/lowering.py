@@ -5,16 +5,19 @@ and in SQL, so the two translations cannot disagree about casts, NaN or null.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, datetime
 from enum import Enum
 from zoneinfo import ZoneInfo
 
+from ivframe.engine.integers import in_integers, is_small_constant, is_whole
 from ivframe.engine.request import Moment
 from ivframe.errors import DataError, OptionError
 from ivframe.formula import (
     COMPARISONS,
+    LEAST_INEXACT,
     LOGICAL,
+    MISSING_TESTS,
     Call,
     Column,
     Expression,
@@ -23,9 +26,13 @@ from ivframe.formula import (
     apply,
     columns_in,
     joined,
+    quoted_name,
     walk,
 )
 from ivframe.sources import ColumnType, Kind
+
+# Stands for a column of new data, which need not have the type that it had in the fit.
+ANY_NUMBER = ColumnType(Kind.INTEGER, "number")
 
 
 class _Sort(Enum):
@@ -37,8 +44,15 @@ class _Sort(Enum):
 
 @dataclass(frozen=True)
 class Lowering:
+    """With `types_may_differ`, a column that was of integers may turn out to have fractions.
+
+    `exact` gathers the columns that are compared or added as integers.
+    """
+
     aliases: Mapping[Column, str]
     types: Mapping[str, ColumnType]
+    types_may_differ: bool = False
+    exact: set[str] = field(default_factory=set)
 
     def is_factor(self, expression: Expression) -> bool:
         """Whether it is one without C()."""
@@ -48,12 +62,14 @@ class Lowering:
         return column_type.kind is Kind.TEXT and column_type.stray is None
 
     def number(self, expression: Expression) -> Expression:
-        """A double that is missing whenever one of its columns is."""
+        """A double that is missing whenever one of its columns is, unless it tests for that."""
         value = self._number(expression)
-        operators = {node.operator for node in walk(expression) if isinstance(node, Call)}
+        calls = [node for node in walk(expression) if isinstance(node, Call)]
+        tested = {c for node in calls if node.operator in MISSING_TESTS for c in columns_in(node)}
+        needed = [column for column in columns_in(expression) if column not in tested]
         # `null | true` and `NaN ^ 0` have values
-        if operators & {*LOGICAL, "^"} and columns_in(expression):
-            present = [apply("present", self._known(column)) for column in columns_in(expression)]
+        if needed and any(node.operator in (*LOGICAL, "^") for node in calls):
+            present = [apply("present", self._known(column)) for column in needed]
             value = apply("when", joined("&", present), value)
         return value
 
@@ -132,6 +148,10 @@ class Lowering:
             return self._column(expression)
         if (special := self._special(expression)) is not None:
             return special, _Sort.NUMBER
+        if expression.operator in MISSING_TESTS:
+            return self._is_missing(expression), _Sort.TRUTH
+        if (exact := self._exactly(expression)) is not None:
+            return exact
         if expression.operator in COMPARISONS:
             return self._comparison(expression), _Sort.TRUTH
         if expression.operator in LOGICAL:
@@ -139,6 +159,50 @@ class Lowering:
                 expression.operator, *map(self.condition, expression.arguments)
             ), _Sort.TRUTH
         return apply(expression.operator, *map(self._number, expression.arguments)), _Sort.NUMBER
+
+    def _is_missing(self, test: Call) -> Expression:
+        (subject,) = test.arguments
+        kind = self.types[subject.name].kind if isinstance(subject, Column) else None
+        if isinstance(subject, Column) and kind in (Kind.OTHER, Kind.NESTED):
+            return apply("!", apply("present", Column(self.aliases[subject])))
+        lowered, sort = self._lower(subject)
+        if sort is _Sort.TEXT and test.operator == "missing":
+            return apply("==", apply("coalesce", lowered, Text("")), Text(""))
+        known = apply("nan_to_null", lowered) if sort is _Sort.NUMBER else lowered
+        return apply("!", apply("present", known))
+
+    def _exactly(self, node: Call) -> tuple[Expression, _Sort] | None:
+        """A comparison, a sum or a remainder of integers, if doubles might get it wrong."""
+        is_comparison, columns = node.operator in COMPARISONS, columns_in(node)
+        if not columns or not all(self._is_integer(column) for column in columns):
+            return None
+        names = {column.name for column in columns}
+        parts = node.arguments if is_comparison else [node]
+        if not all(is_whole(part, names) for part in parts):
+            return None
+        if is_comparison and any(map(is_small_constant, parts)):
+            return None
+        self.exact.update(names)
+        cast = "integer_or_null" if self.types_may_differ else "integer"
+
+        def integer(column: Column) -> Expression:
+            return apply(cast, Column(self.aliases[column]))
+
+        whole = [in_integers(part, integer) for part in parts]
+        exact = apply(node.operator, *whole) if is_comparison else apply("double", *whole)
+        if self.types_may_differ:
+            doubles = Lowering(self.aliases, dict.fromkeys(names, ANY_NUMBER))
+            are_whole = [
+                apply("==", apply("double", integer(c)), doubles._number(c)) for c in columns
+            ]
+            exact = apply("when", joined("&", are_whole), exact)
+            exact = apply("coalesce", exact, doubles._lower(node)[0])
+        return exact, _Sort.TRUTH if is_comparison else _Sort.NUMBER
+
+    def _is_integer(self, column: Column) -> bool:
+        declared = self.types[column.name]
+        is_known = declared is not ANY_NUMBER and declared.name.lower() != "boolean"
+        return declared.kind is Kind.INTEGER and is_known
 
     def _special(self, node: Call) -> Expression | None:
         """The library's own operators, where they take something other than numbers."""
@@ -165,7 +229,8 @@ class Lowering:
     def _is_at(self, subject: Expression, level: Expression) -> Expression:
         if isinstance(level, Text):
             return apply("==", self.level(subject)[0], level)
-        if isinstance(level, Number) and isinstance(level.value, int) and abs(level.value) > 2**53:
+        is_integer = isinstance(level, Number) and isinstance(level.value, int)
+        if isinstance(level, Number) and is_integer and abs(level.value) >= LEAST_INEXACT:
             return apply("==", self.level(subject)[0], apply("integer", Text(str(level.value))))
         return apply("==", apply("nan_to_null", self.number(subject)), level)
 
@@ -201,13 +266,13 @@ class Lowering:
         )
 
     def _unusable(self, column: Column) -> DataError:
-        column_type = self.types[column.name]
+        column_type, as_factor = self.types[column.name], f"C({quoted_name(column.name)})"
         way_out = "Convert it to a number"
         if column_type.kind is Kind.TEXT or column_type.kind.is_temporal:
-            way_out += f", or use it as a factor, C({column.name})"
+            way_out += f", or use it as a factor, {as_factor}"
         problem = f"has type {column_type.name} and cannot be used here"
         if column_type.stray is not None:
-            problem, way_out = column_type.stray, f"For a factor, write C({column.name})"
+            problem, way_out = column_type.stray, f"For a factor, write {as_factor}"
         return DataError(column.place.mark(f"Column {column.name!r} {problem}. {way_out}."))
 
 

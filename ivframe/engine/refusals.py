@@ -1,6 +1,6 @@
 """What a census of the rows leads to: a warning, or the reason that nothing can be fitted."""
 
-from ivframe.engine.layout import Equation, Layout
+from ivframe.engine.layout import UNDECIDED, Equation, Layout
 from ivframe.engine.pilot import Pilot
 from ivframe.engine.request import Request
 from ivframe.engine.sums import Census
@@ -12,7 +12,14 @@ def check_census(census: Census, layout: Layout, request: Request, journal: Jour
     check_weights(census, request)
     labels = layout.finite | layout.optional
     for column, count in census.infinite.items():
-        if count:
+        if count and column == UNDECIDED:
+            journal.warn(
+                f"Dropped {counted(count, 'row')} where {labels[column]} is missing, so that the "
+                "condition is neither true nor false. Stata would keep them. To keep them, add "
+                f"`| missing({labels[column]})` to the comparison; to drop them, add "
+                f"`& !missing({labels[column]})`."
+            )
+        elif count:
             journal.warn(f"Dropped {counted(count, 'row')} where {labels[column]!r} is infinite.")
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Literal
 
-from ivframe.formula import Column, Expression, Model, columns_in
+from ivframe.formula import Column, Expression, Model, columns_in, combined_columns
 
 WeightType = Literal["analytic", "frequency", "probability", "importance"]
 Compute = Literal["auto", "sql", "arrow"]
@@ -29,6 +29,7 @@ class Request:
 
     At each time in `breaks`, the columns named in `breaking` and all instruments get a new slope.
     `extras` are numbers and `labels` are columns to read beside the sample, without changing it.
+    `is_stata_if` says that `where` came after `if`, from someone with Stata's rules in mind.
     """
 
     models: tuple[Model, ...]
@@ -51,6 +52,7 @@ class Request:
     survey: SurveyColumns | None = None
     extras: tuple[Expression, ...] = ()
     labels: tuple[str, ...] = ()
+    is_stata_if: bool = False
 
     @property
     def goes_by_period(self) -> bool:
@@ -67,6 +69,10 @@ class Request:
         names = [*self.clusters, self.time if self.by_period else None]
         names += [self.survey.psu, self.survey.strata] if self.survey else []
         return [name for name in names if name]
+
+    def columns_of_cluster(self, name: str) -> tuple[str, ...]:
+        """The column that a clustering goes by, or those of a combination such as `a^b`."""
+        return (name,) if name in self.clusters else combined_columns(name)
 
     @property
     def weighting(self) -> WeightType | None:

@@ -1,5 +1,7 @@
 """Prepares the rows: the source's columns become the model's terms, weights and keys."""
 
+import math
+import re
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 
@@ -10,6 +12,7 @@ from ivframe.engine.layout import (
     STRATA,
     STRATUM,
     TAG,
+    UNDECIDED,
     WEIGHT,
     Equation,
     Factor,
@@ -22,9 +25,21 @@ from ivframe.engine.templates import nested, render, select_list
 from ivframe.engine.timeline import Timeline
 from ivframe.engine.to_polars import to_polars
 from ivframe.engine.to_sql import to_sql
+from ivframe.engine.undecided import as_stata_reads
 from ivframe.engine.uses import uses_of
-from ivframe.errors import DataError, suggestion
-from ivframe.formula import Column, Expression, Model, Number, Term, Variable, apply, joined
+from ivframe.errors import DataError, column_suggestion
+from ivframe.formula import (
+    Column,
+    Expression,
+    Model,
+    Number,
+    Term,
+    Variable,
+    apply,
+    columns_in,
+    joined,
+    quoted_name,
+)
 from ivframe.sources import Kind, PolarsTable, Source, SqlTable, Table, Workspace
 
 _TAGS = 1024
@@ -39,7 +54,7 @@ def prepare(source: Source, request: Request, workspace: Workspace) -> tuple[Tab
     table, types = source.read_for(uses_of(request)).select(unshifted, workspace)
     lowering = Lowering(aliases, types)
     builder = _Builder(request, lowering)
-    condition = None if request.where is None else lowering.condition(request.where)
+    condition = builder.condition(request)
 
     if request.goes_by_period:
         if request.time is None:
@@ -70,11 +85,11 @@ def aliases_of(source: Source, request: Request, by: Sequence[str] = ()) -> dict
     known, named = set(source.columns), [*request.option_columns(), *(("by", name) for name in by)]
     for column in request.formula_columns():
         if column.name not in known:
-            hint = _in_r_style(column.name, known) or suggestion(column.name, source.columns)
+            hint = _in_r_style(column.name, known) or column_suggestion(column.name, source.columns)
             raise column.place.error(f"The data has no column {column.name!r}.{hint}")
     for option, name in named:
         if name not in known:
-            hint = suggestion(name, source.columns)
+            hint = _if_computed(name, known) or column_suggestion(name, source.columns)
             raise DataError(f"{option}={name!r} is not a column of the data.{hint}")
     names = [column.name for column in request.formula_columns()]
     names += [name for _, name in named]
@@ -85,17 +100,27 @@ def aliases_of(source: Source, request: Request, by: Sequence[str] = ()) -> dict
 def _in_r_style(name: str, known: Container[str]) -> str:
     """The nearest column to Stata's `i.g` is `g`, which would be a slope and no factor."""
     prefix, _, column = name.partition(".")
+    if name == "null":
+        return " To test for a missing value, write x is null."
     if column not in known or prefix.lower() not in _STATA_PREFIXES:
         return ""
     spelled = f"{_STATA_PREFIXES[prefix.lower()]}({column})"
     return f" Stata's prefixes need the whole model in Stata's style. Here, write {spelled}."
 
 
+def _if_computed(name: str, known: Container[str]) -> str:
+    """`1/x` is near to the column `x`, which would be another weight."""
+    words = re.findall(r"[^\W\d]\w*", name)
+    if re.search(r"[-+*/^(]", name) and any(word in known for word in words):
+        return " This option takes a column's name. Compute the expression as a column first."
+    return ""
+
+
 class _Builder:
     """Names each distinct thing to compute once, and records it in a `Layout`."""
 
     def __init__(self, request: Request, lowering: Lowering) -> None:
-        self.layout = Layout(types=lowering.types)
+        self.layout = Layout(types=lowering.types, exact=lowering.exact)
         self.expressions: dict[str, Expression] = {}
         self._lowering = lowering
         self._values: dict[frozenset[Variable], str] = {}
@@ -131,6 +156,25 @@ class _Builder:
     def add(self, column: str, lowered: tuple[Expression, bool], label: str) -> None:
         self.expressions[column], is_double = lowered
         (self.layout.finite if is_double else self.layout.present)[column] = label
+
+    def condition(self, request: Request) -> Expression | None:
+        """The rows to read. Those that a missing value leaves undecided are read to be counted."""
+        lowering = self._lowering
+        if request.where is None:
+            return None
+
+        def is_doubted(side: Expression) -> bool:
+            is_text = isinstance(side, Column) and lowering.types[side.name].kind is Kind.TEXT
+            return is_text or (request.is_stata_if and bool(columns_in(side)))
+
+        decided = lowering.condition(request.where)
+        widened, absent = as_stata_reads(request.where, is_doubted)
+        if not absent:
+            return decided
+        marker = apply("coalesce", apply("when", decided, Number(0.0)), Number(math.inf))
+        names = dict.fromkeys(column.name for side in absent for column in columns_in(side))
+        self.add(UNDECIDED, (marker, True), ", ".join(map(quoted_name, names)))
+        return lowering.condition(widened)
 
     def _add_strata(self, survey: SurveyColumns) -> None:
         if survey.fpc:

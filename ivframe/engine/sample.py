@@ -85,7 +85,8 @@ class Sample:
     `basis.coordinates` has the same weighted cross products as the data, so least squares on it
     is least squares on the rows. For each of `names`, `terms` has its term's label and
     `regressors` its formula. `used` is 1 in the source's rows that are in the sample. Any
-    `absorbed` effects have been taken out of the columns.
+    `absorbed` effects have been taken out of the columns. Those in `base_levels` are at a base that
+    the user chose, so omitting them calls for no remark.
     """
 
     request: Request
@@ -93,6 +94,7 @@ class Sample:
     names: list[str]
     terms: list[str]
     roles: Roles
+    base_levels: set[int]
     basis: Basis
     nobs: int
     n_dropped: int

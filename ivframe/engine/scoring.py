@@ -9,7 +9,7 @@ from typing import TypeVar
 import polars as pl
 
 from ivframe.engine.effects.estimated import EstimatedEffect, total_in_polars, total_in_sql
-from ivframe.engine.lowering import Lowering
+from ivframe.engine.lowering import ANY_NUMBER, Lowering
 from ivframe.engine.request import Moment
 from ivframe.engine.setting import Setting
 from ivframe.engine.time_steps import Step
@@ -17,15 +17,13 @@ from ivframe.engine.timeline import TICKS
 from ivframe.engine.to_polars import to_polars
 from ivframe.engine.to_sql import identifier, to_sql
 from ivframe.engine.uses import date_steps, with_uses
-from ivframe.errors import DataError, NotApplicableError, listing, suggestion
+from ivframe.errors import DataError, NotApplicableError, column_suggestion, listing
 from ivframe.formula import EFFECTS, Call, Column, Expression, columns_in, walk
 from ivframe.journal import Journal
 from ivframe.sources import ColumnType, ColumnUses, Kind, Source, Use, Workspace, reading
 
 _Part = TypeVar("_Part")
 _CELLS_AT_A_TIME = 2_000_000
-# Any kind of number is cast, so new data need not have the types of the old.
-_NUMBER = ColumnType(Kind.INTEGER, "number")
 
 
 @dataclass(frozen=True)
@@ -126,7 +124,7 @@ class Scoring:
                 continue
             actual[name] = self._stand_in(name)
             if actual[name] not in source.columns:
-                hint = suggestion(actual[name], source.columns)
+                hint = column_suggestion(actual[name], source.columns)
                 raise DataError(f"The data has no column {actual[name]!r}, which this needs.{hint}")
         # Some column must be read, or a constant would have no rows.
         aliases = {
@@ -253,7 +251,8 @@ class Scoring:
         names = self._needed(expressions, with_places=False)
         columns = [*map(Column, names), *(c for e in expressions for c in columns_in(e))]
         aliases = {each: f"c{i}" for i, each in enumerate(dict.fromkeys(columns))}
-        lowering = Lowering(aliases, {name: self._type(name) for name in (*names, EFFECTS.name)})
+        types = {name: self._type(name) for name in (*names, EFFECTS.name)}
+        lowering = Lowering(aliases, types, types_may_differ=True)
         leaves = {
             alias: total(self.setting.effects, column) if each == EFFECTS else column(each.name)
             for each, alias in aliases.items()
@@ -284,7 +283,7 @@ class Scoring:
         return Column(time), Column(panel) if panel else None, step
 
     def _type(self, name: str) -> ColumnType:
-        return self.setting.types.get(name, _NUMBER)
+        return self.setting.types.get(name, ANY_NUMBER)
 
     def _stand_in(self, name: str) -> str:
         """The column to read. For a polars expression that cannot be run, it has the label."""

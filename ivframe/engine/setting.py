@@ -14,8 +14,9 @@ from ivframe.sources import ColumnType
 
 @dataclass(frozen=True)
 class Setting:
-    """What a fit knows of its source's columns. `types` has those that are not numbers.
+    """What a fit knows of its source's columns.
 
+    `types` has those that are not numbers, and the integers that were compared or added exactly.
     `computed` has, for each column that a polars expression made, its label and then the columns
     that went into it.
     """
@@ -42,7 +43,7 @@ def setting_of(sample: Sample) -> tuple[Setting, dict[str, pl.Expr]]:
         types={
             name: ColumnType(t.kind, t.name, time_zone=t.time_zone)
             for name, t in layout.types.items()
-            if not t.kind.is_numeric
+            if not t.kind.is_numeric or name in layout.exact
         },
         computed={name: [each.label, *each.inputs] for name, each in computed.items()},
         time=request.time,

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -10,6 +11,13 @@ from scipy.special import log_ndtr, ndtr
 from ivframe.formula import Column, Expression, Number, Text
 
 _TIME_FORMAT = "%Y-%m-%d %H:%M:%S%.f"
+
+
+def _log10(values: pl.Series) -> pl.Series:
+    """polars' own gives 2.9999999999999996 for 1000, which `floor` would make 2."""
+    with np.errstate(all="ignore"):
+        return cast(pl.Series, np.log10(values))
+
 
 _OPERATORS: dict[str, Callable[..., pl.Expr]] = {
     "+": operator.add,
@@ -29,6 +37,10 @@ _OPERATORS: dict[str, Callable[..., pl.Expr]] = {
     "|": operator.or_,
     "!": operator.inv,
     "log": pl.Expr.log,
+    "log1p": pl.Expr.log1p,
+    "log10": lambda x: x.map_batches(_log10, pl.Float64, is_elementwise=True),
+    "asinh": pl.Expr.arcsinh,
+    "floor": pl.Expr.floor,
     "exp": pl.Expr.exp,
     "sqrt": pl.Expr.sqrt,
     "abs": pl.Expr.abs,
@@ -40,6 +52,8 @@ _OPERATORS: dict[str, Callable[..., pl.Expr]] = {
     "coalesce": pl.coalesce,
     "total_by": lambda x, key: x.sum().over(key),
     "integer": lambda x: x.cast(pl.Int128),
+    "integer_or_null": lambda x: x.cast(pl.Int128, strict=False),
+    "integer_remainder": operator.mod,
     "present": pl.Expr.is_not_null,
     "finite": lambda x: x.is_finite().fill_null(False),
     "finite_or_null": lambda x: x.replace([np.inf, -np.inf], None).fill_nan(None),

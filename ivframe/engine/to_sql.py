@@ -14,6 +14,7 @@ from ivframe.formula import Column, Expression, Number, Text
 
 Level = str | int | float | Decimal
 
+_LONGEST_REPEATED = 40
 _OPERATORS = {
     **{symbol: f"({{}} {symbol} {{}})" for symbol in ("+", "-", "*", "/", "<", "<=", ">", ">=")},
     "%": "fmod({}, {})",
@@ -26,6 +27,9 @@ _OPERATORS = {
     "!": "(NOT {})",
     # TRY, because a connection may be set to raise outside a function's domain.
     "log": "try(ln({}))",
+    "log10": "try(log10({}))",
+    "asinh": "asinh({})",
+    "floor": "floor({})",
     "exp": "exp({})",
     "sqrt": "try(sqrt({}))",
     "abs": "abs({})",
@@ -35,6 +39,9 @@ _OPERATORS = {
     "coalesce": "coalesce({}, {})",
     "total_by": "sum({}) OVER (PARTITION BY {})",
     "integer": "CAST({} AS HUGEINT)",
+    "integer_or_null": "TRY_CAST({} AS HUGEINT)",
+    # With the sign of the divisor, as `fmod` and polars have it.
+    "integer_remainder": "((({0} % {1}) + {1}) % {1})",
     "present": "({} IS NOT NULL)",
     "finite": "coalesce(isfinite({}), false)",
     "finite_or_null": "list_filter([{}], lambda ivframe_x: isfinite(ivframe_x))[1]",
@@ -46,6 +53,11 @@ _OPERATORS = {
     "time_to_text": "CAST({} AS VARCHAR)",
     "text_to_time": "CAST({} AS TIMESTAMP)",
 }
+# DuckDB has none. The quotient undoes the rounding of 1 + x, which would swamp a small x.
+_LOG1P = (
+    "CASE WHEN 1e0 + {0} = 1e0 OR {0} > 1e308 THEN {0} "
+    "ELSE try(ln(1e0 + {0})) * ({0} / ((1e0 + {0}) - 1e0)) END"
+)
 
 
 def to_sql(expression: Expression, column: Callable[[str], str] = str) -> str:
@@ -58,8 +70,11 @@ def to_sql(expression: Expression, column: Callable[[str], str] = str) -> str:
     arguments = [to_sql(argument, column) for argument in expression.arguments]
     if expression.operator in ("normal_cdf", "log_normal_cdf"):
         return render(expression.operator, z=arguments[0], polynomial=_tail_polynomial())
-    template = _OPERATORS[expression.operator]
-    if template.startswith("try(") and " OVER (" in arguments[0]:  # which TRY does not take
+    is_log1p = expression.operator == "log1p"
+    template = _LOG1P if is_log1p else _OPERATORS[expression.operator]
+    # TRY takes no window, and a long argument is better computed once.
+    has_window = "try(" in template and " OVER (" in arguments[0]
+    if has_window or (is_log1p and len(arguments[0]) > _LONGEST_REPEATED):
         return (
             f"list_transform([{arguments[0]}], lambda ivframe_x: {template.format('ivframe_x')})[1]"
         )
@@ -93,6 +108,8 @@ def literal(value: Level) -> str:
         # The parser would stop at a NUL character.
         parts = [str(duckdb.ConstantExpression(part)) for part in value.split("\0")]
         return parts[0] if len(parts) == 1 else f"({' || chr(0) || '.join(parts)})"
+    if isinstance(value, float) and np.isinf(value):
+        return f"CAST('{'-' * (value < 0)}Infinity' AS DOUBLE)"
     text = str(value)
     if isinstance(value, float) and "e" not in text:
         text += "e0"  # without an exponent it would be a DECIMAL

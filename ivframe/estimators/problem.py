@@ -128,7 +128,7 @@ def pose(sample: Sample, journal: Journal, borrowed: Container[str] = ()) -> Pro
         if column in pivots or not basis.spans(terms, column):
             terms.append(column)
 
-    used = {*terms, *instruments}
+    used = {*terms, *instruments, *sample.base_levels}
     own = [column for column in roles.instruments if sample.names[column] not in borrowed]
     modelled = [*roles.exogenous, *roles.endogenous, *own]
     omitted = [sample.names[column] for column in modelled if column not in used]

@@ -2,10 +2,14 @@
 
 from ivframe.formula.calculus import Together, derivative, evaluate, normal_density
 from ivframe.formula.coefficient_names import Name, Names
-from ivframe.formula.endogeneity import falsely_exogenous, simultaneous
+from ivframe.formula.context import Context
+from ivframe.formula.effects import combined_columns
+from ivframe.formula.endogeneity import falsely_exogenous, lent_instruments, simultaneous
 from ivframe.formula.expression import (
     COMPARISONS,
+    LEAST_INEXACT,
     LOGICAL,
+    MISSING_TESTS,
     Call,
     Column,
     Expression,
@@ -22,22 +26,29 @@ from ivframe.formula.hypotheses import Hypothesis, parse_combination, parse_hypo
 from ivframe.formula.model import Model, Term, Variable
 from ivframe.formula.parse import (
     absorbing,
+    has_two_parts,
     is_one_term,
     model_from_lists,
     model_from_text,
+    model_from_two_parts,
     terms_of,
     variance_model,
 )
 from ivframe.formula.specification import EFFECTS, Coding, Level, Regressor, at_level
+from ivframe.formula.stata_command import split_command
 from ivframe.formula.systems import Written, split_system
+from ivframe.formula.tokens import quoted_name
 
 __all__ = [
     "COMPARISONS",
     "EFFECTS",
+    "LEAST_INEXACT",
     "LOGICAL",
+    "MISSING_TESTS",
     "Call",
     "Coding",
     "Column",
+    "Context",
     "Expression",
     "Hypothesis",
     "Level",
@@ -55,18 +66,24 @@ __all__ = [
     "apply",
     "at_level",
     "columns_in",
+    "combined_columns",
     "derivative",
     "evaluate",
     "falsely_exogenous",
+    "has_two_parts",
     "is_one_term",
     "joined",
+    "lent_instruments",
     "model_from_lists",
     "model_from_text",
+    "model_from_two_parts",
     "normal_density",
     "parse_combination",
     "parse_condition",
     "parse_hypotheses",
+    "quoted_name",
     "simultaneous",
+    "split_command",
     "split_system",
     "substituted",
     "terms_of",

@@ -6,9 +6,19 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from ivframe.formula.expression import Call, Column, Expression, Number, apply, joined
+from ivframe.formula.expression import (
+    MISSING_TESTS,
+    Call,
+    Column,
+    Expression,
+    Number,
+    apply,
+    joined,
+)
 
-ARITHMETIC = frozenset(["+", "-", "*", "/", "^", "negative", "log", "exp", "sqrt", "abs"])
+ARITHMETIC = frozenset(
+    ["+", "-", "*", "/", "^", "negative", "log", "log1p", "log10", "exp", "sqrt", "abs", "asinh"]
+)
 _ONE, _TWO = Number(1.0), Number(2.0)
 
 
@@ -25,6 +35,9 @@ _SMOOTH: dict[str, Callable[..., Any]] = {
     "%": np.mod,
     "negative": np.negative,
     "log": np.log,
+    "log1p": np.log1p,
+    "log10": np.log10,
+    "asinh": np.arcsinh,
     "exp": np.exp,
     "sqrt": np.sqrt,
     "abs": np.abs,
@@ -45,6 +58,8 @@ _STEPS: dict[str, Callable[..., Any]] = {
     "!": _truth(np.logical_not),
     "at_level": _truth(np.equal),
     "sign": np.sign,
+    "floor": np.floor,
+    **dict.fromkeys(MISSING_TESTS, lambda value: np.isnan(value) * 1.0),
     "only_if": lambda condition: np.where(condition == 1, 1.0, np.nan),
 }
 _FUNCTIONS = _SMOOTH | _STEPS
@@ -136,6 +151,12 @@ def _partials(node: Call) -> list[Expression]:
             return [apply("*", b, lowered), apply("*", node, apply("log", a))]
         case "log":
             return [apply("/", _ONE, a)]
+        case "log1p":
+            return [apply("/", _ONE, apply("+", _ONE, a))]
+        case "log10":
+            return [apply("/", Number(float(np.log10(np.e))), a)]
+        case "asinh":
+            return [apply("/", _ONE, apply("sqrt", apply("+", _ONE, apply("*", a, a))))]
         case "exp":
             return [node]
         case "sqrt":

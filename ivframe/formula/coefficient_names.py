@@ -6,13 +6,13 @@ from functools import cached_property
 
 from ivframe.errors import FormulaError, listing, suggestion
 from ivframe.formula.expression import Column
-from ivframe.formula.expression_parser import TRANSFORMS
+from ivframe.formula.functions import TRANSFORMS
 from ivframe.formula.places import Place
 from ivframe.formula.tokens import Tokens, name_in
 
 _INTERCEPT = "Intercept"
 _EQUATION_THEN_TERM = re.compile(r"(?:\[(?P<equation>.*?)\])?\s*(?P<term>.*)", re.DOTALL)
-_FACTOR = re.compile(r"C\(([^)]{1,1000})\)|\bi\.(\w+)")
+_FACTOR = re.compile(r"(?:C|\bfactor|\bi)\(([^)]{1,1000})\)|\bi\.(\w+)")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Which terms are endogenous because they are computed from one that is."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -38,6 +38,20 @@ def simultaneous(
     used = [t for m in models for t in (Term((m.dependent,)), *m.exogenous, *m.endogenous)]
     unused = [source for source in endog if not any(_depends_on(term, source) for term in used)]
     return list(map(sorted_out, models)), unused
+
+
+def lent_instruments(
+    written: Sequence[Model], pooled: Sequence[Model]
+) -> Iterator[tuple[int, list[Term]]]:
+    """Each equation that lists instruments of its own, with those that it gets from the others.
+
+    `pooled` is what `simultaneous` made of the equations as they were `written`.
+    """
+    pool = dict.fromkeys(term for each in pooled for term in (*each.exogenous, *each.instruments))
+    for number, (own, model) in enumerate(zip(written, pooled, strict=True)):
+        listed = {*model.exogenous, *model.instruments}
+        if own.instruments and (lent := [term for term in pool if term not in listed]):
+            yield number, lent
 
 
 def falsely_exogenous(model: Model) -> list[Term]:

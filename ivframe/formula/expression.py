@@ -8,6 +8,10 @@ from ivframe.formula.places import Place
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 LOGICAL = ("&", "|", "!")
+# SQL's `is null`, and Stata's `missing()`, for which empty text is missing too.
+MISSING_TESTS = ("is_null", "missing")
+# From here on, a double cannot tell a whole number from its neighbours.
+LEAST_INEXACT = 2**53
 _CONDITIONS = (*COMPARISONS, *LOGICAL)
 # The engines write a number out this many times to tell NaN from it, so nesting multiplies.
 _COPIES_IN_A_CONDITION = 3
@@ -24,6 +28,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Number:
+    """A constant. A whole number that a double would round is kept as an `int`."""
+
     value: float
     place: Place = field(default=Place(), compare=False)
 

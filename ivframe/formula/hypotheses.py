@@ -7,6 +7,7 @@ from itertools import pairwise
 
 from ivframe.formula.calculus import ARITHMETIC, gradient
 from ivframe.formula.coefficient_names import Names
+from ivframe.formula.context import Context
 from ivframe.formula.expression import (
     Call,
     Column,
@@ -17,12 +18,13 @@ from ivframe.formula.expression import (
     size_of,
     walk,
 )
-from ivframe.formula.expression_parser import ARITHMETIC_POWER, TRANSFORMS, parse_expression
-from ivframe.formula.limits import MAX_ENTRIES, Budget, check_length
+from ivframe.formula.expression_parser import ARITHMETIC_POWER, parse_expression
+from ivframe.formula.functions import TRANSFORMS
+from ivframe.formula.limits import MAX_ENTRIES, check_length
 from ivframe.formula.places import Place
 from ivframe.formula.tokens import Tokens
 
-_ALLOWED = "+, -, *, /, ^, log, exp, sqrt and abs"
+_ALLOWED = "+, -, *, /, ^, log, log1p, log10, exp, sqrt, abs and asinh"
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,9 @@ class Hypothesis:
 
 def parse_hypotheses(texts: str | Sequence[str], names: Names) -> list[Hypothesis]:
     """One for each = in a text, or for each coefficient if the text is only a name."""
-    budget, found = Budget(), list[Hypothesis]()
+    context, found = Context(), list[Hypothesis]()
     for text in [texts] if isinstance(texts, str) else texts:
-        found += _hypotheses(text, names, budget)
+        found += _hypotheses(text, names, context)
         _check_count(len(found), found[-1].place)
     return found
 
@@ -57,12 +59,12 @@ def _check_count(count: int, place: Place) -> None:
         raise place.error(f"These are more than {MAX_ENTRIES:,} equalities, the limit.")
 
 
-def _hypotheses(text: str, names: Names, budget: Budget) -> list[Hypothesis]:
+def _hypotheses(text: str, names: Names, context: Context) -> list[Hypothesis]:
     check_length(text)
     everything = Place(text, 0, len(text))
     if found := names.whole(text):
         return [Hypothesis(Column(name), f"{name} = 0", everything) for name in found]
-    tokens = Tokens(text, budget)
+    tokens = Tokens(text, context)
     sides = [_side(tokens, names)]
     while tokens.accept("=", "=="):
         sides.append(_side(tokens, names))
@@ -110,7 +112,7 @@ def _side(tokens: Tokens, names: Names) -> tuple[Expression, Place]:
 
 def _expect_end(tokens: Tokens, wanted: str) -> None:
     token = tokens.peek()
-    if token.is_symbol("<", "<=", ">", ">=", "!="):
+    if token.is_symbol("<", "<=", ">", ">=", "!=", "<>", "~="):
         raise token.place.error("Only equalities can be tested or imposed. Write =.")
     if token.kind in ("name", "quoted") or token.is_symbol(",", "&", "["):
         raise token.place.error(

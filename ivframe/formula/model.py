@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from ivframe.formula.expression import Column, Expression
 from ivframe.formula.places import Place
+from ivframe.formula.tokens import quoted_name
 
 # The columns whose combinations are the levels of one absorbed effect.
 Effect = tuple[Column, ...]
@@ -12,13 +13,27 @@ Effect = tuple[Column, ...]
 
 @dataclass(frozen=True)
 class Variable:
-    """One operand of a term: a column, a transform, or a factor."""
+    """One operand of a term: a column, a transform, or a factor.
+
+    A factor's `base` has no column if one must go. The levels in `without` never have one, and if
+    there are any in `only`, no others do.
+    """
 
     expression: Expression
     label: str = field(compare=False)
     categorical: bool = False
     base: str | float | None = None
+    without: tuple[str | float, ...] = ()
+    only: tuple[str | float, ...] = ()
     place: Place = field(default=Place(), compare=False)
+
+    @property
+    def written(self) -> str:
+        """The variable as it can be typed in a formula with `~`."""
+        if self.categorical:
+            return self.place.written
+        is_column = self.expression == Column(self.label)
+        return quoted_name(self.label) if is_column else self.label
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +45,10 @@ class Term:
     @property
     def label(self) -> str:
         return ":".join(variable.label for variable in self.variables)
+
+    @property
+    def written(self) -> str:
+        return ":".join(variable.written for variable in self.variables)
 
     @property
     def place(self) -> Place:
@@ -55,6 +74,16 @@ class Model:
         yield self.dependent
         for term in (*self.exogenous, *self.endogenous, *self.instruments):
             yield from term.variables
+
+    def chosen_bases(self) -> dict[Expression, tuple[str, list[str | float]]]:
+        """For each factor that some term gives a base: its label, and those bases in order."""
+        chosen: dict[Expression, tuple[str, list[str | float]]] = {}
+        for variable in self.variables():
+            if variable.base is not None:
+                _, bases = chosen.setdefault(variable.expression, (variable.label, []))
+                if not any(variable.base == b or str(variable.base) == str(b) for b in bases):
+                    bases.append(variable.base)
+        return chosen
 
 
 @dataclass

@@ -1,15 +1,17 @@
 """Chooses the parser for a spelling, and checks the model that comes out."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from ivframe.errors import DataError, FormulaError, IdentificationError, OptionError, listing
+from ivframe.formula.context import Context
+from ivframe.formula.effects import parse_effects
 from ivframe.formula.expansion import distinct
 from ivframe.formula.expression import Column, columns_in
-from ivframe.formula.limits import MAX_EFFECTS, Budget, check_term_count
+from ivframe.formula.limits import MAX_EFFECTS, check_term_count
 from ivframe.formula.model import Draft, Effect, Model, Term, Variable
 from ivframe.formula.places import Place
-from ivframe.formula.r_style import parse_effects, parse_formula, parse_terms
+from ivframe.formula.r_style import parse_formula, parse_terms, parse_two_parts
 from ivframe.formula.stata_style import parse_varlist
 from ivframe.formula.tokens import Tokens
 
@@ -17,12 +19,37 @@ Entry = str | Variable
 
 
 def model_from_text(
-    text: str, *, intercept: bool | None = None, budget: Budget | None = None
+    text: str, *, intercept: bool | None = None, context: Context | None = None
 ) -> Model:
     """Text with `~` is R's style, text without it Stata's."""
-    budget = budget or Budget()
-    draft = parse_formula(text, budget) if _has_tilde(text) else parse_varlist(text, budget)
+    context = context or Context()
+    draft = parse_formula(text, context) if _has_tilde(text) else parse_varlist(text, context)
     return _checked(draft, intercept)
+
+
+def has_two_parts(text: object) -> bool:
+    """Whether it is a formula such as `y ~ d + x | z + x`, with a term on both sides of its bar."""
+    return isinstance(text, str) and "|" in text and parse_two_parts(text, Context()) is not None
+
+
+def model_from_two_parts(text: str, intercept: bool | None, context: Context) -> Model:
+    """As R's `ivreg` reads it, with a warning: the bar could also mean absorbed effects."""
+    draft = parse_two_parts(text, context)
+    assert draft, "the caller has asked `has_two_parts`"
+    model = _checked(draft, intercept)
+
+    def added(terms: Iterable[Term]) -> str:
+        return " + ".join(term.written for term in terms)
+
+    parts = [*["0"] * (not model.intercept), added(model.exogenous)]
+    if model.endogenous:
+        parts.append(f"[{added(model.endogenous)} ~ {added(model.instruments)}]")
+    context.warnings.append(
+        "A term is on both sides of the bar, so the right side was taken to list all the "
+        f"instruments, as in R's ivreg: {model.dependent.written} ~ {' + '.join(parts)}. To say "
+        "so yourself, use brackets, as in [d ~ z]. If fixed effects were meant, give absorb=."
+    )
+    return model
 
 
 def model_from_lists(
@@ -32,39 +59,33 @@ def model_from_lists(
     instruments: Sequence[Entry],
     *,
     intercept: bool | None = None,
-    columns: Collection[str] = (),
-    budget: Budget | None = None,
+    context: Context,
 ) -> Model:
-    """The keyword spelling. An entry that is one of `columns` needs no backticks."""
-    if dependent not in columns and _has_tilde(dependent):
+    """The keyword spelling. An entry that is a column needs no backticks."""
+    if dependent not in context.columns and _has_tilde(dependent):
         raise OptionError(
             "With exog=, endog= or instruments=, the model is only the dependent variable's "
             "name. Give either a formula or the lists."
         )
 
-    y, x, d, z = (
-        terms_of(each, columns, budget) for each in ([dependent], exog, endog, instruments)
-    )
+    y, x, d, z = (terms_of(each, context) for each in ([dependent], exog, endog, instruments))
     return _checked(Draft(y, x, d, z), intercept)
 
 
-def terms_of(
-    entries: Sequence[Entry], columns: Collection[str], budget: Budget | None = None
-) -> list[Term]:
-    shared = budget or Budget()
-
+def terms_of(entries: Sequence[Entry], context: Context) -> list[Term]:
     def terms(entry: Entry) -> list[Term]:
         if isinstance(entry, Variable):
             return [Term((entry,))]
-        if entry in columns:
+        if entry in context.columns:
             return [Term((Variable(Column(entry), entry),))]
-        return parse_terms(entry, shared)
+        return parse_terms(entry, context)
 
-    return distinct((term for entry in entries for term in terms(entry)), shared)
+    return distinct((term for entry in entries for term in terms(entry)), context.budget)
 
 
-def variance_model(mean: Model, entries: Sequence[Entry], columns: Collection[str]) -> Model:
+def variance_model(mean: Model, entries: Sequence[Entry], context: Context) -> Model:
     """A probit's `het=`. Its intercept is not estimated: it gives factors a base, and centres."""
+    columns = context.columns
     for entry in entries:
         parts = entry.split("+") if isinstance(entry, str) and entry not in columns else []
         if {part.strip() for part in parts} & ({"1", "Intercept", "_cons"} - set(columns)):
@@ -76,7 +97,7 @@ def variance_model(mean: Model, entries: Sequence[Entry], columns: Collection[st
     def used(terms: Iterable[Term]) -> set[Column]:
         return {c for term in terms for v in term.variables for c in columns_in(v.expression)}
 
-    terms, outcome = terms_of(entries, columns), Term((mean.dependent,))
+    terms, outcome = terms_of(entries, context), Term((mean.dependent,))
     endogenous = used([outcome, *mean.endogenous]) - used([*mean.exogenous, *mean.instruments])
     for term in terms:
         if term in mean.endogenous or used([term]) & endogenous:
@@ -89,7 +110,7 @@ def variance_model(mean: Model, entries: Sequence[Entry], columns: Collection[st
 
 def is_one_term(text: str) -> bool:
     try:
-        return len(parse_terms(text, Budget())) == 1
+        return len(parse_terms(text, Context())) == 1
     except FormulaError:
         return False
 
@@ -134,12 +155,11 @@ def _checked(draft: Draft, intercept: bool | None) -> Model:
     return _with_effects(model, draft.absorbed)
 
 
-def absorbing(model: Model, entries: Sequence[str], columns: Collection[str]) -> Model:
-    """With the effects in `absorb=`. An entry that is one of `columns` needs no backticks."""
+def absorbing(model: Model, entries: Sequence[str], context: Context) -> Model:
+    """With the effects in `absorb=`. An entry that is a column needs no backticks."""
     if entries and model.absorbed:
         raise OptionError("The formula has absorbed effects after '|'. Leave out absorb=.")
-    budget = Budget()
-    each = ([(Column(e),)] if e in columns else parse_effects(e, budget) for e in entries)
+    each = ([(Column(e),)] if e in context.columns else parse_effects(e, context) for e in entries)
     return _with_effects(model, [effect for effects in each for effect in effects])
 
 

@@ -1,19 +1,20 @@
-"""Formulas with `~`: the bracket form and the fixest form."""
+"""Formulas with `~`: the bracket form, fixest's form, and the two parts of R's `ivreg`."""
 
 from collections.abc import Iterable
 from itertools import chain
 
+from ivframe.errors import FormulaError
+from ivframe.formula.context import Context
+from ivframe.formula.effects import read_effects
 from ivframe.formula.expansion import TermSet, distinct, products, to_order
-from ivframe.formula.expression import Column
-from ivframe.formula.limits import Budget
-from ivframe.formula.model import Draft, Effect, Term
+from ivframe.formula.model import Draft, Term
 from ivframe.formula.places import Place
 from ivframe.formula.tokens import Token, Tokens
 from ivframe.formula.variables import parse_call, parse_column, starts_call
 
 
-def parse_formula(text: str, budget: Budget) -> Draft:
-    tokens = Tokens(text, budget)
+def parse_formula(text: str, context: Context) -> Draft:
+    tokens = Tokens(text, context)
     draft = Draft(dependent=_sum(tokens))
     tokens.expect("~")
     draft.exogenous = _sum(tokens, draft)
@@ -23,20 +24,39 @@ def parse_formula(text: str, budget: Budget) -> Draft:
     return draft
 
 
-def parse_terms(text: str, budget: Budget) -> list[Term]:
+def parse_terms(text: str, context: Context) -> list[Term]:
     """One entry of `exog=`, `endog=` or `instruments=`."""
-    tokens = Tokens(text, budget)
+    tokens = Tokens(text, context)
     terms = _sum(tokens)
     tokens.expect_end("'+' or the end of the term")
     return terms
 
 
-def parse_effects(text: str, budget: Budget) -> list[Effect]:
-    """One entry of `absorb=`."""
-    tokens = Tokens(text, budget)
-    effects = _effects(tokens)
-    tokens.expect_end("'+', '^' or the end of the effects")
-    return effects
+def parse_two_parts(text: str, context: Context) -> Draft | None:
+    """`y ~ d + x | z + x` as R's `ivreg` reads it, or None if no term is on both sides of a bar."""
+    tokens, right = Tokens(text, context), Draft()
+    try:
+        left = Draft(dependent=_sum(tokens))
+        tokens.expect("~")
+        regressors = _sum(tokens, left)
+        bar = tokens.expect("|")
+        instruments = _sum(tokens, right, dot=regressors)
+        tokens.expect_end("'+' or the end of the formula")
+    except FormulaError:
+        return None
+    listed = set(instruments)
+    if left.endogenous or right.endogenous or listed.isdisjoint(regressors):
+        return None
+    has_dot = any(token.is_symbol(".") for token in tokens.all)
+    if (left.intercept is False) != (right.intercept is False) and not has_dot:
+        raise bar.place.error(
+            "The intercept is removed on only one side of the bar. For instruments, remove it on "
+            "both, or write [d ~ z]. For fixed effects, give absorb=."
+        )
+    left.exogenous = [term for term in regressors if term in listed]
+    left.endogenous = [term for term in regressors if term not in listed]
+    left.instruments = instruments if left.endogenous else []
+    return left
 
 
 def _part_after_bar(tokens: Tokens, draft: Draft, bar: Token) -> None:
@@ -50,30 +70,12 @@ def _part_after_bar(tokens: Tokens, draft: Draft, bar: Token) -> None:
     if token.is_symbol("~"):
         _first_stage(tokens, draft, bar)
     elif draft.absorbed:
-        raise bar.place.error("List all absorbed effects together, as in y ~ x | firm + year.")
-    else:
-        draft.absorbed = _effects(tokens)
-
-
-def _effects(tokens: Tokens) -> list[Effect]:
-    effects = [[_key(tokens)]]
-    while joint := tokens.accept("+", "^", ":"):
-        if joint.value == "+":
-            effects.append([])
-        effects[-1].append(_key(tokens))
-    return list(map(tuple, effects))
-
-
-def _key(tokens: Tokens) -> Column:
-    first = tokens.peek()
-    variable = parse_call(tokens) if starts_call(tokens) else parse_column(tokens)
-    column = variable.expression
-    if not isinstance(column, Column) or column.shift or tokens.peek().is_symbol("[", "*"):
-        raise tokens.since(first).error(
-            "An absorbed effect is a column, or a combination such as a^b. Compute anything else "
-            "as a column first, and enter varying slopes as regressors, as in C(firm):x."
+        raise bar.place.error(
+            "List all absorbed effects together, as in y ~ x | firm + year. Instruments go in "
+            "square brackets, as in y ~ x + [d ~ z]."
         )
-    return column
+    else:
+        draft.absorbed = read_effects(tokens)
 
 
 def _first_stage(tokens: Tokens, draft: Draft, opening: Token) -> None:
@@ -89,8 +91,11 @@ def _first_stage(tokens: Tokens, draft: Draft, opening: Token) -> None:
     draft.instruments = _sum(tokens)
 
 
-def _sum(tokens: Tokens, draft: Draft | None = None) -> list[Term]:
-    """Terms joined by + and -. The main right-hand side has a `draft` to put the rest in."""
+def _sum(tokens: Tokens, draft: Draft | None = None, dot: list[Term] | None = None) -> list[Term]:
+    """Terms joined by + and -. The main right-hand side has a `draft` to put the rest in.
+
+    Among `ivreg`'s instruments, a dot stands for the regressors.
+    """
     terms = TermSet(tokens.budget)
     sign = tokens.accept("+", "-")
     while True:
@@ -101,6 +106,8 @@ def _sum(tokens: Tokens, draft: Draft | None = None) -> list[Term]:
         elif draft is not None and not removes and tokens.accept("["):
             _first_stage(tokens, draft, first)
             tokens.expect("]")
+        elif dot is not None and not removes and tokens.accept("."):
+            terms.add(dot, first.place)
         elif not removes:
             terms.add(_product(tokens), tokens.since(first))
         elif not terms.remove(_product(tokens)):
@@ -170,4 +177,4 @@ def _atom(tokens: Tokens) -> list[Term]:
             raise tokens.peek().place.error("Instruments go in square brackets, as in [d ~ z].")
         tokens.expect(")")
         return terms
-    return [Term((parse_call(tokens) if starts_call(tokens) else parse_column(tokens),))]
+    return parse_call(tokens) if starts_call(tokens) else [Term((parse_column(tokens),))]

@@ -4,20 +4,25 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 
+from ivframe.formula.column_ranges import parse_columns
+from ivframe.formula.context import Context
 from ivframe.formula.expansion import TermSet
-from ivframe.formula.expression import Number, call, differenced, lagged, size_of
+from ivframe.formula.expression import differenced, lagged, size_of
+from ivframe.formula.functions import RESERVED, function_named
 from ivframe.formula.limits import MAX_NESTING, Budget, check_term_count
 from ivframe.formula.model import Draft, Term, Variable
 from ivframe.formula.places import Place
 from ivframe.formula.tokens import Token, Tokens
-from ivframe.formula.variables import is_function, parse_call, parse_column, starts_call
+from ivframe.formula.variables import column_variable, parse_call, raised, starts_call
 
 _OPERATOR = re.compile(
-    r"(?:i?b(?P<base>[0-9]{1,18})|(?P<type>[ic])|(?P<time>[lfds])(?P<n>[0-9]{0,9}))"
+    r"i?b(?P<base>[0-9]{1,18})|i(?P<level>[0-9]{1,18})|(?P<type>[ic])"
+    r"|(?P<time>[lfds])(?P<n>[0-9]{0,9})"
 )
+# `1.e2` is read as one number, though as a term it is level 1 of the column e2.
+_LEVEL = re.compile(r"(?P<level>[0-9]{1,18})\.(?P<column>[eE][0-9]+)?")
 _REFUSALS = {
-    "-": "Ranges of columns are not supported. List each column.",
-    "*": "Wildcards are not supported. List each column, and interact with # or ##.",
+    "-": "A dash makes a range of columns, as in x1-x5. To subtract, write I(a - b).",
     ",": "Options are keyword arguments, such as intercept=False or vcov='robust'.",
     "+": "A formula with + needs a ~, as in y ~ a + b. Without ~, separate terms by spaces.",
     "^": "Write a square as c.x#c.x or I(x^2).",
@@ -36,8 +41,9 @@ class _Operand:
 _Product = tuple[_Operand, ...]
 
 
-def parse_varlist(text: str, budget: Budget) -> Draft:
-    tokens, exogenous = Tokens(text, budget, dotted_names=False), TermSet(budget)
+def parse_varlist(text: str, context: Context) -> Draft:
+    budget = context.budget
+    tokens, exogenous = Tokens(text, context, dotted_names=False), TermSet(budget)
     draft = Draft(dependent=_terms(_crossing(tokens), budget))
     while tokens.peek().kind != "end":
         if not _opens_first_stage(tokens):
@@ -53,13 +59,13 @@ def parse_varlist(text: str, budget: Budget) -> Draft:
     return replace(draft, exogenous=exogenous.as_list())
 
 
-def _opens_first_stage(tokens: Tokens) -> bool:
-    """Whether the cursor is at a parenthesis that holds an = of its own."""
-    depth = ahead = 0
+def _opens_first_stage(tokens: Tokens, ahead: int = 0) -> bool:
+    """Whether the token so far ahead is a parenthesis that holds an = of its own."""
+    depth = 0
     while (token := tokens.peek(ahead)).kind != "end":
         depth += token.is_symbol("(") - token.is_symbol(")")
-        if depth <= 0 or (depth == 1 and token.is_symbol("=")):
-            return depth == 1
+        if depth <= 0 or (depth == 1 and token.is_symbol("=", ",")):
+            return depth == 1 and token.is_symbol("=")
         ahead += 1
     return False
 
@@ -117,15 +123,50 @@ def _operand(tokens: Tokens) -> list[_Product]:
             products = _list(tokens)
             tokens.expect(")")
             return products
-        # `x (d = z)` is a column and a first stage; `log(x)` has no space.
-        touches = starts_call(tokens) and tokens.peek(1).place.start == token.place.end
-        if touches and is_function(token.value):
-            variable = parse_call(tokens)
-            return [(_Operand(variable, continuous=not variable.categorical),)]
-        has_periods = touches and tokens.peek(2).kind == "number"
-        if token.kind == "name" and (has_periods or tokens.peek(1).is_symbol(".")):
+        if _starts_function(tokens):
+            return [
+                tuple(_Operand(each, continuous=not each.categorical) for each in term.variables)
+                for term in parse_call(tokens)
+            ]
+        if token.kind == "name" and (_has_numbers(tokens) or tokens.peek(1).is_symbol(".")):
             return _prefixed(tokens)
-        return [(_Operand(parse_column(tokens)),)]
+        if token.kind == "number" and (level := _LEVEL.fullmatch(token.value)):
+            return _at_level(tokens, int(level["level"]), level["column"])
+        return [(_Operand(variable),) for variable in parse_columns(tokens)]
+
+
+def _starts_function(tokens: Tokens) -> bool:
+    """`x (d = z)` and `x(d = z)` are a column and a first stage, and `log(x)` is a function."""
+    name = tokens.peek()
+    if not (starts_call(tokens) and name.touches(tokens.peek(1))):
+        return False
+    if name.value in RESERVED:
+        return True
+    if name.value in tokens.context.columns or _opens_first_stage(tokens, 1):
+        return False
+    is_prefix = tokens.peek(tokens.closing(1) + 1).is_symbol(".")
+    return not is_prefix and bool(function_named(name.value) or tokens.context.columns)
+
+
+def _has_numbers(tokens: Tokens) -> bool:
+    """Whether the cursor is at an operator with a list of numbers, as in `L(1/3).`."""
+    touches = starts_call(tokens) and tokens.peek().touches(tokens.peek(1))
+    return touches and tokens.peek(2).kind == "number"
+
+
+def _at_level(tokens: Tokens, level: int, column: str | None) -> list[_Product]:
+    """`1.f`, the indicator of one level."""
+    number = tokens.take()
+    if column is None:
+        products = _operand(tokens)
+    else:
+        if tokens.peek().kind == "name" and number.touches(tokens.peek()):
+            column += tokens.take().value
+        products = [(_Operand(column_variable(column, tokens.since(number))),)]
+    return [
+        tuple(_apply(f"i{level}", operand, number, tokens.budget) for operand in product)
+        for product in products
+    ]
 
 
 def _prefixed(tokens: Tokens) -> list[_Product]:
@@ -164,7 +205,8 @@ def _apply(spelling: str, operand: _Operand, prefix: Token, budget: Budget) -> _
     operators = list(_OPERATOR.finditer(spelling))
     if "".join(operator.group() for operator in operators) != spelling:
         raise prefix.place.error(
-            f"{prefix.value + '.'!r} is not one of the operators i., ib#., c., L., F., D. and S. "
+            f"{prefix.value + '.'!r} is not one of the operators i., ib#., #., c., L., F., D. and "
+            "S. "
             "Put a column name that has a dot in `backticks`."
         )
     variable, continuous = operand.variable, operand.continuous
@@ -175,7 +217,8 @@ def _apply(spelling: str, operand: _Operand, prefix: Token, budget: Budget) -> _
             continuous = True
         else:
             base = int(operator["base"]) if operator["base"] else variable.base
-            variable = replace(variable, categorical=True, base=base)
+            only = (int(operator["level"]),) if operator["level"] else variable.only
+            variable = replace(variable, categorical=True, base=base, only=only)
         # The label is copied too, and may be longer than the expression.
         budget.spend(max(size_of(variable.expression), len(variable.label)), prefix.place)
     return _Operand(variable, continuous)
@@ -203,13 +246,7 @@ def _terms(products: list[_Product], budget: Budget) -> list[Term]:
     def term(product: _Product) -> Term:
         variables = [operand.variable for operand in product]
         budget.spend(sum(size_of(each.expression) for each in variables), variables[0].place)
-        return Term(tuple(_raised(*pair) for pair in Counter(variables).items()))
+        powers = Counter(variables).items()
+        return Term(tuple(each if each.categorical else raised(each, n) for each, n in powers))
 
     return list(dict.fromkeys(map(term, products)))
-
-
-def _raised(variable: Variable, power: int) -> Variable:
-    if power == 1 or variable.categorical:
-        return variable
-    expression = call("^", variable.expression, Number(power), place=variable.place)
-    return replace(variable, expression=expression, label=f"I({variable.label}^{power})")

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from itertools import pairwise
 
+from ivframe.formula.context import Context
 from ivframe.formula.limits import Budget, check_equation_count
-from ivframe.formula.tokens import Token, Tokens, written
+from ivframe.formula.tokens import Token, Tokens, outside_brackets, written
 
 
 @dataclass(frozen=True)
@@ -16,11 +17,11 @@ class Written:
     intercept: bool | None = None
 
 
-def split_system(text: str, budget: Budget | None = None) -> list[Written]:
+def split_system(text: str, context: Context | None = None) -> list[Written]:
     """The equations of `(y1 x1) (name: y2 x2, noconstant) (y3 y4 = x3)`, or else `text` itself."""
     if not text.lstrip().startswith("("):
         return [Written(text)]
-    tokens, equations = Tokens(text, budget), list[Written]()
+    tokens, equations = Tokens(text, context), list[Written]()
     while (opening := tokens.peek()).is_symbol("("):
         inner = tokens.take_enclosed()
         if not inner:
@@ -40,7 +41,7 @@ def _equations(tokens: list[Token], budget: Budget) -> list[Written]:
         if not (len(tokens[-1].value) >= 3 and "noconstant".startswith(tokens[-1].value)):
             raise tokens[-1].place.error("The only option of an equation is noconstant.")
         intercept, tokens = False, tokens[:-2]
-    outer = _outside_brackets(tokens)
+    outer = outside_brackets(tokens)
     equals = next((i for i in outer if tokens[i].is_symbol("=")), None)
     if not equals:
         return [Written(written(tokens), name, intercept)]
@@ -56,11 +57,3 @@ def _equations(tokens: list[Token], budget: Budget) -> list[Written]:
         Written(f"{written(tokens[start:end])} {regressors}", name, intercept)
         for start, end in pairwise([0, *starts, equals])
     ]
-
-
-def _outside_brackets(tokens: list[Token]) -> list[int]:
-    positions, depth = [], 0
-    for position, token in enumerate(tokens):
-        positions += [] if depth else [position]
-        depth += token.is_symbol("(", "[") - token.is_symbol(")", "]")
-    return positions

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Literal, cast
 
 from ivframe.errors import FormulaError
-from ivframe.formula.limits import MAX_NESTING, Budget, check_length
+from ivframe.formula.context import Context
+from ivframe.formula.limits import MAX_NESTING, check_length
 from ivframe.formula.places import Place
 
 TokenKind = Literal["name", "quoted", "number", "text", "symbol", "end"]
@@ -17,10 +18,12 @@ _PATTERN = r"""
   | (?P<name>[^\W\d]{rest}*)
   | (?P<quoted>`(?:[^`]|``)*`)
   | (?P<text>'(?:[^']|'')*'|"(?:[^"]|"")*")
-  | (?P<symbol>\*\*|==|!=|<=|>=|\#\#|[-+*/%^:~|&!<>=,.\#()\[\]])
+  | (?P<symbol>\*\*|==|!=|<>|~=|<=|>=|&&|\|\||\#\#|%in%|[-+*/%^:~|&!<>=,.?\#()\[\]])
 """
 _WITH_DOTTED_NAMES = re.compile(_PATTERN.format(rest=r"[\w.]"), re.VERBOSE)
 _WITH_PLAIN_NAMES = re.compile(_PATTERN.format(rest=r"\w"), re.VERBOSE)
+# As in Stata, the rest of the line is a comment.
+CONTINUATION = re.compile(r"///[^\n]*\n|///\s*$")
 
 
 @dataclass(frozen=True)
@@ -32,17 +35,30 @@ class Token:
     def is_symbol(self, *symbols: str) -> bool:
         return self.kind == "symbol" and self.value in symbols
 
+    def is_word(self, *words: str) -> bool:
+        """Whether it is one of these keywords, in any case."""
+        return self.kind == "name" and self.value.lower() in words
+
+    def touches(self, following: "Token") -> bool:
+        return self.place.end == following.place.start
+
 
 class Tokens:
-    """A cursor over the tokens of one text."""
+    """A cursor over the tokens of one text. In a condition, a single = compares."""
 
     def __init__(
-        self, source: str, budget: Budget | None = None, *, dotted_names: bool = True
+        self,
+        source: str,
+        context: Context | None = None,
+        *,
+        dotted_names: bool = True,
+        is_condition: bool = False,
     ) -> None:
         check_length(source)
         if half := re.search(r"[\ud800-\udfff]", source):
             raise FormulaError(f"{half.group()!r} is not a character. Check the text's encoding.")
-        self.budget = budget or Budget()
+        self.context, self.is_condition = context or Context(), is_condition
+        self.budget = self.context.budget
         self.budget.spend(len(source), Place(source, 0, len(source)))
         self.all = list(_split(source, _WITH_DOTTED_NAMES if dotted_names else _WITH_PLAIN_NAMES))
         self._position = 0
@@ -58,6 +74,9 @@ class Tokens:
 
     def accept(self, *symbols: str) -> Token | None:
         return self.take() if self.peek().is_symbol(*symbols) else None
+
+    def accept_word(self, word: str) -> Token | None:
+        return self.take() if self.peek().is_word(word) else None
 
     def expect(self, symbol: str) -> Token:
         if not self.peek().is_symbol(symbol):
@@ -117,9 +136,32 @@ def written(tokens: list[Token]) -> str:
     return tokens[0].place.to(tokens[-1].place).written if tokens else ""
 
 
+def outside_brackets(tokens: list[Token]) -> list[int]:
+    """The positions of the tokens that no bracket or parenthesis encloses."""
+    positions, depth = [], 0
+    for position, token in enumerate(tokens):
+        positions += [] if depth else [position]
+        depth += token.is_symbol("(", "[") - token.is_symbol(")", "]")
+    return positions
+
+
+def quoted_name(name: str) -> str:
+    """A column's name as it must be typed in a formula."""
+    is_plain = re.fullmatch(r"[^\W\d]\w*", name) and name.lower() not in ("true", "false", "not")
+    return name if is_plain else "`" + name.replace("`", "``") + "`"
+
+
 def name_in(tokens: list[Token]) -> str:
     """As `written`, but a name that stands alone loses its backticks."""
     return tokens[0].value if len(tokens) == 1 else written(tokens)
+
+
+def _next_line(source: str, position: int) -> int:
+    if found := CONTINUATION.match(source, position):
+        return found.end()
+    raise Place(source, position, position + 3).error(
+        "/// continues on the next line, and there is none. Remove it, or break the line after it."
+    )
 
 
 def _split(source: str, pattern: re.Pattern[str]) -> Iterator[Token]:
@@ -128,6 +170,9 @@ def _split(source: str, pattern: re.Pattern[str]) -> Iterator[Token]:
         character = source[position]
         if character.isspace():
             position += 1
+            continue
+        if source.startswith("///", position):
+            position = _next_line(source, position)
             continue
         match = pattern.match(source, position)
         if match is None:

@@ -6,7 +6,7 @@ from itertools import product
 from numbers import Real
 from typing import Any
 
-from ivframe.errors import FormulaError, NotApplicableError, OptionError, listing, suggestion
+from ivframe.errors import FormulaError, NotApplicableError, OptionError, column_suggestion, listing
 from ivframe.formula import Call, Coding, Expression, Number, Text, columns_in, substituted
 from ivframe.postestimation.specification import Specification
 
@@ -52,7 +52,9 @@ class Vocabulary:
         bare = name.removeprefix("i.") if name.startswith("i.") else name
         bare = bare[2:-1] if bare.startswith("C(") and bare.endswith(")") else bare
         if (found := self.variables.get(name) or self.variables.get(bare)) is None:
-            hint = suggestion(name, self.variables) or f" They are {listing(self.variables)}."
+            hint = (
+                column_suggestion(name, self.variables) or f" They are {listing(self.variables)}."
+            )
             raise FormulaError(f"{name!r} is not among the regressors' variables.{hint}")
         return found
 

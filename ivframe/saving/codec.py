@@ -11,15 +11,25 @@ import numpy as np
 import polars as pl
 
 from ivframe.arrays import Floats
-from ivframe.formula import COMPARISONS, Call, Column, Expression, Level, Number, Text
+from ivframe.formula import (
+    COMPARISONS,
+    MISSING_TESTS,
+    Call,
+    Column,
+    Expression,
+    Level,
+    Number,
+    Text,
+)
 from ivframe.formula.expression import copies_of
+from ivframe.formula.functions import TRANSFORMS
 from ivframe.formula.limits import MAX_NESTING, MAX_OPERATIONS
 from ivframe.saving.columns import decoded_frame, encoded_column
 
 _ARITIES = {
     **dict.fromkeys(["+", "-", "*", "/", "%", "^", "&", "|", *COMPARISONS], 2),
     **dict.fromkeys(["at_level", "total_by"], 2),
-    **dict.fromkeys(["negative", "!", "log", "exp", "sqrt", "abs", "usable", "holds"], 1),
+    **dict.fromkeys(["negative", "!", "usable", "holds", *TRANSFORMS, *MISSING_TESTS], 1),
 }
 # The library adds a few levels of its own around a user's expression.
 _MOST_DEPTH, _MOST_COPIES = 2 * MAX_NESTING, 3 * MAX_OPERATIONS

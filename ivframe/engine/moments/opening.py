@@ -11,7 +11,7 @@ from ivframe.engine.moments.source import MomentSource, needs_rows
 from ivframe.engine.pilot import Pilot
 from ivframe.engine.request import Request
 from ivframe.engine.rows import finish, prepare
-from ivframe.errors import DataError, OptionError, counted, listing, suggestion
+from ivframe.errors import DataError, OptionError, column_suggestion, counted, listing
 from ivframe.formula import Column, Model
 from ivframe.sources import PolarsSource, Workspace
 
@@ -108,7 +108,7 @@ def _check_terms(model: Model, contents: Contents) -> None:
         if not isinstance(column, Column):
             raise needs_rows(f"The transform {variable.label!r}", as_column)
         if column.name not in contents.columns:
-            hint = suggestion(column.name, contents.columns)
+            hint = column_suggestion(column.name, contents.columns)
             raise column.place.error(
                 f"The moment table has no column {column.name!r}."
                 + (hint or f" It has {listing(contents.columns, most=20)}.")

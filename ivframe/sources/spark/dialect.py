@@ -34,6 +34,7 @@ _FUNCTIONS = {
     "fmod": f"({{0}} - {{1}} * {_floor('try_divide({0}, {1})')})",
     "floor": _floor("{0}"),
     "ln": f"CASE WHEN {{0}} = 0 THEN -{_INFINITY} ELSE ln({{0}}) END",
+    "log": f"CASE WHEN {{0}} = 0 THEN -{_INFINITY} ELSE log10({{0}}) END",
     "try": "{0}",
     "isfinite": f"(abs({{0}}) < {_INFINITY})",
     "isinf": f"(abs({{0}}) = {_INFINITY})",
@@ -79,6 +80,7 @@ class _Translation:
             "collate": lambda node: f"{_text(node.this)} COLLATE UTF8_BINARY",
             "div": self._division,
             "literal": self._literal,
+            "log": lambda node: _filled(_FUNCTIONS["log"], [node.expression]),  # base 10
             "select": self._one_generator,
             "sub": self._days_between,
             "table": self._table,
