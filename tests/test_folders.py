@@ -264,3 +264,11 @@ def test_a_drift_that_would_change_values_names_the_file(rows, write, first, sec
     assert nobs(iv.ols("t", "y ~ x1")) == 120
     with pytest.raises(iv.DataError, match=f"^Column 'k' .*{re.escape(file.name)}"):
         iv.ols("t", "y ~ x1 | k")
+
+
+def test_a_linked_folder_is_not_left_out_in_silence(rows, write, tmp_path):
+    in_folders(rows, write, ["t/a", "elsewhere"])
+    (tmp_path / "t/b").symlink_to(tmp_path / "elsewhere")
+    with pytest.warns(iv.IvframeWarning, match="b' is a link to a folder"):
+        assert nobs(iv.ols("t", MODEL)) == 60
+    assert nobs(iv.ols(["t/a", "t/b"], MODEL)) == 120

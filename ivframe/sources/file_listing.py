@@ -1,7 +1,8 @@
 """Lists the files that a path, a folder or a glob stands for."""
 
 import glob
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import takewhile
 from pathlib import Path
 
@@ -24,12 +25,12 @@ def files_at(pattern: str, remarks: Remarks) -> list[Path]:
     if path.is_file():
         return [path]
     if pattern and path.is_dir():
-        found = [f for f in path.rglob("*") if _is_data(f.relative_to(path)) and f.is_file()]
+        found = list(_data_files_in(path, remarks))
     else:
         found = _matches(path, remarks) if pattern else []
     if found:
         return sorted(found)
-    neighbours = [file.name for file in path.parent.glob("*") if _is_data(Path(file.name))]
+    neighbours = [file.name for file in path.parent.glob("*") if _is_data(file)]
     raise DataError(f"No data file is at {pattern!r}.{suggestion(path.name, neighbours)}")
 
 
@@ -60,6 +61,26 @@ def shared_folder(folders: Iterable[Path]) -> Path:
 def fixed_part(pattern: Path) -> Path:
     """The folders of a glob that come before its first wildcard."""
     return Path(*takewhile(lambda part: glob.escape(part) == part, pattern.parent.parts))
+
+
+def _data_files_in(top: Path, remarks: Remarks) -> Iterator[Path]:
+    try:
+        entries = [entry for entry in os.scandir(top) if not _is_hidden(entry.name)]
+    except PermissionError:
+        remarks.warn("unlisted", f"The folder {str(top)!r} may not be read, and is left out.")
+        return
+    for entry in entries:
+        path = top / entry.name
+        if entry.is_dir(follow_symlinks=False):
+            yield from _data_files_in(path, remarks)
+        elif entry.is_dir():
+            remarks.warn(
+                "linked folder",
+                f"{str(path)!r} is a link to a folder, and is left out. To count its files, give a "
+                "list of paths with it.",
+            )
+        elif entry.is_file() and has_data_suffix(path):
+            yield path
 
 
 def _matches(pattern: Path, remarks: Remarks) -> list[Path]:
@@ -96,5 +117,5 @@ def _is_hidden(name: str) -> bool:
     return name.startswith((".", "_", _LOCK)) and "=" not in name and name != ".."
 
 
-def _is_data(relative: Path) -> bool:
-    return not any(map(_is_hidden, relative.parts)) and has_data_suffix(relative)
+def _is_data(file: Path) -> bool:
+    return not _is_hidden(file.name) and has_data_suffix(file)

@@ -11,6 +11,7 @@ from typing import Self, TypeVar
 import polars as pl
 
 from ivframe.sources.databases import Batches, Database
+from ivframe.sources.lazy_batches import batches_of
 from ivframe.sources.reading import reading
 from ivframe.sources.workspace import Workspace
 
@@ -178,8 +179,7 @@ class PolarsTable(Table):
     def _read(self) -> Iterable[pl.DataFrame]:
         if isinstance(self._frame, pl.DataFrame):
             return [self._frame]
-        # "auto" would follow the user's setting, which may be to collect the whole source.
-        return self._frame.collect_batches(maintain_order=self._in_order, engine="streaming")
+        return batches_of(self._frame, in_order=self._in_order)
 
     def _stepped(self, frame: pl.LazyFrame) -> pl.LazyFrame:
         return reduce(lambda rows, step: step.planned(rows), self._steps, frame)

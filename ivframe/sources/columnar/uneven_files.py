@@ -11,6 +11,7 @@ from ivframe.errors import DataError
 from ivframe.journal import Journal
 from ivframe.sources.columnar.schemas import common_type
 from ivframe.sources.columnar.table import ColumnarTable, named, scan
+from ivframe.sources.lazy_batches import batches_of
 from ivframe.sources.workspace import Workspace
 
 _PATH = "ivframe: path"
@@ -81,7 +82,7 @@ class UnevenFiles:
         frame = scan(files, table.file_format, **options).select(*map(named, own), _PATH)
         unchanged = [name for name, dtype in own.items() if dtype == table.schema[name]]
         frame = frame.filter(*_only_on(unchanged, conditions))
-        for batch in frame.collect_batches(engine="streaming"):
+        for batch in batches_of(frame, in_order=True):
             if not batch.height:
                 continue
             columns = []

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import polars as pl
+
 from ivframe.errors import DataError, IvframeError, MissingExtraError
 
 
@@ -23,6 +25,6 @@ def log_reader(module: str, kind: str, table: Path) -> Iterator[Any]:
         yield library
     except IvframeError:
         raise
-    except Exception as error:
+    except (Exception, pl.exceptions.PanicException) as error:
         cause = str(error).strip().split("\n\n")[0]
         raise DataError(f"The {kind} table {str(table)!r} could not be read: {cause}") from error
