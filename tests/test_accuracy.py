@@ -34,6 +34,7 @@ def exact_least_squares(X, y):
     return system[:, -1]
 
 
+@pytest.mark.filterwarnings("ignore:The fit is perfect")
 @pytest.mark.skipif("NIST_JSON" not in os.environ, reason="NIST_JSON names no file of NIST's sets")
 def test_nist_sets_within_a_digit_of_qr(compute, either_size):
     problems = json.loads(Path(os.environ["NIST_JSON"]).read_text())
@@ -48,6 +49,7 @@ def test_nist_sets_within_a_digit_of_qr(compute, either_size):
         assert got >= problem["qr_digits"] - 1, problem["name"]
 
 
+@pytest.mark.filterwarnings("ignore:Nearly collinear")
 @pytest.mark.parametrize(("degree", "least_digits"), [(3, 11), (7, 8), (10, 6)])
 def test_polynomials_against_exact_arithmetic(compute, either_size, degree, least_digits):
     rng = np.random.default_rng(degree)
@@ -131,7 +133,10 @@ def test_collinearity_at_a_million_rows(compute):
     data = pl.DataFrame(
         {"y": y, "a": a, "b": b, "sum": 0.3 * a - 7 * b + 11, "close": b + 1e-9 * c, "d": d}
     )
-    with pytest.warns(iv.IvframeWarning, match="collinearity: 'sum'\\."):
+    with (
+        pytest.warns(iv.IvframeWarning, match="collinearity: 'sum'\\."),
+        pytest.warns(iv.IvframeWarning, match="but kept: 'close'"),
+    ):
         fit = iv.ols(data, "y ~ a + b + sum + close + d", compute=compute)
     direct = iv.ols(data.with_columns(c=c), "y ~ a + b + c + d")
     assert fit.omitted == ["sum"]
@@ -172,5 +177,6 @@ def test_an_endogenous_regressor_among_the_instruments_gives_least_squares(data,
 
 def test_a_sum_rounded_to_single_precision_is_remarked_on(data):
     rounded = data.with_columns(z3=(pl.col("z1") + pl.col("z2")).cast(pl.Float32))
-    assert "Nearly collinear, but kept: 'z3'" in str(iv.tsls(rounded, MODEL))
+    with pytest.warns(iv.IvframeWarning, match="Nearly collinear, but kept: 'z3'"):
+        assert "Nearly collinear" in str(iv.tsls(rounded, MODEL))
     assert "collinear" not in str(iv.tsls(data.with_columns(pl.col("z3") + 1.7e9), MODEL))

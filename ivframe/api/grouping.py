@@ -11,9 +11,11 @@ from ivframe.api.group_warnings import warn_once
 from ivframe.api.running import running
 from ivframe.engine import GroupSums, Request
 from ivframe.engine.groups import Partition, one_group, with_group_sums
+from ivframe.engine.groups.padding import OneAtATimeError
 from ivframe.engine.moments.source import MomentSource, needs_rows
 from ivframe.engine.pilot import check_rounded_key
-from ivframe.engine.sums import source_changed
+from ivframe.engine.rounding import is_single_precision
+from ivframe.engine.sums import SourceChangedError, source_changed
 from ivframe.engine.uses import uses_of, with_uses
 from ivframe.errors import DataError, EmptyError, IvframeError, OptionError, listing
 from ivframe.estimators import Batcher
@@ -145,7 +147,13 @@ class _Grouping:
         return {n: fit for n, fit in zip(numbers, fits, strict=True) if isinstance(fit, Fit)}
 
     def _batched(self, sums: GroupSums, batcher: Batcher) -> Groups:
-        batch = batcher(sums)
+        try:
+            batch = batcher(sums)
+        except SourceChangedError:
+            # Sums in single precision differ between scans. Groups fitted singly are read once.
+            if any(map(is_single_precision, sums.types.values())):
+                raise OneAtATimeError from None
+            raise
         self._types, self._keyless = sums.types, sums.keyless
         numbers = np.flatnonzero(batch.regular).tolist()
         return Groups(sums.keys, batch=batch if numbers else None, batched=numbers)

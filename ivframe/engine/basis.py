@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ivframe.arrays import Floats
+from ivframe.arrays import Booleans, Floats
 from ivframe.errors import DataError
 
 # Of a residual, relative to the sizes of the terms that cancel to give it. About 100 roundings:
@@ -79,6 +79,16 @@ def sizes_of(gram: Floats, scales: Floats, shifts: Floats, error: float = 0.0) -
     lengths = np.sqrt(np.diag(gram)) / scales
     sizes: Floats = lengths * (1 + error / _ROUNDING) + np.abs(shifts) * np.sqrt(gram[0, 0])
     return sizes
+
+
+def is_rounding(lengths: Floats, sizes: Floats) -> Booleans:
+    """Whether columns of these `sizes` that leave these `lengths` will be found collinear."""
+    return lengths <= _ROUNDING * sizes
+
+
+def sizes_to_omit(lengths: Floats) -> Floats:
+    """Sizes beside which columns of these lengths are only rounding."""
+    return 2 * lengths / _ROUNDING
 
 
 class BasisSearch:

@@ -10,7 +10,15 @@ from scipy.linalg import block_diag
 from ivframe.arrays import Floats
 from ivframe.engine import refusals
 from ivframe.engine.base_levels import with_redundant_bases_last
-from ivframe.engine.basis import Basis, BasisSearch, find_bases, sizes_of
+from ivframe.engine.basis import (
+    Basis,
+    BasisSearch,
+    find_bases,
+    is_rounding,
+    sizes_of,
+    sizes_to_omit,
+)
+from ivframe.engine.centring import better_centres, better_scales
 from ivframe.engine.checksum import Checksum
 from ivframe.engine.design import (
     CONSTANT,
@@ -30,6 +38,7 @@ from ivframe.engine.membership import used_by
 from ivframe.engine.opening import Rows
 from ivframe.engine.plan import gram_scores
 from ivframe.engine.request import Request
+from ivframe.engine.rounding import measured_rounding, precision_of, precisions
 from ivframe.engine.sample import Roles, Sample
 from ivframe.engine.scanner import Scanner
 from ivframe.engine.strata import Strata, read_strata
@@ -42,6 +51,10 @@ _WITHIN = "cross products, less the effects"
 # Of a column's squares, and of its length: what the effects must leave for it to be taken as a
 # difference, and for it to count as anything at all.
 _LEAST_LEFT, _ERROR_OF_EFFECTS = 1e-2, 10 * TOLERANCE
+# Of a column's length: what the effects must leave for it not to be examined for rounding.
+_MORE_THAN_ROUNDING = 1e-4
+# One for the scales, one for the centres, and one in which a constant becomes exactly zero.
+_MOST_RECENTRINGS = 3
 
 
 class FirstScans:
@@ -52,7 +65,6 @@ class FirstScans:
         self._scanner, self._request = scanner, request = Scanner(rows), rows.request
         self._journal, self._pilot = _, pilot = rows.workspace.journal, rows.opened.pilot
         self._layout = layout = scanner.layout
-        self._tally = Tally(layout, request, rows.workspace) if layout.effects else None
         self._levels = self._find_levels() if layout.factors else None
         levels = self._levels.values if self._levels else {}
         self._designs = designs_of(layout.equations, levels, request)
@@ -62,7 +74,14 @@ class FirstScans:
         shifts, self._scales = pilot.centres_and_scales(columns)
         width = len(columns)
         self._template = Scores(columns, shifts, np.empty((0, width)), [], True, np.zeros(width))
-        self._sums = scanner.census(gram_scores(self._template, np.diag(self._scales)), self._tally)
+        self._sums, self._tally = self._census()
+        for _attempt in range(_MOST_RECENTRINGS):
+            if not self._recentred():
+                break
+            rows_before, self._tally = self._sums.rows, None
+            self._sums, self._tally = self._census()
+            if self._sums.rows != rows_before:
+                raise source_changed()
         self._before = before or self._sums
 
     def without_singletons(self) -> "FirstScans":
@@ -89,7 +108,9 @@ class FirstScans:
         nobs = request.observations(total, sums.rows)
         weight_scale = 1.0 if request.weights_count_rows else nobs / total
         template, gram, absorbed = self._without_effects(weight_scale)
-        checksum = Checksum(gram, sums.outer, self._scales, sums.rows)
+        lengths = sizes_of(sums.outer, self._scales, template.shifts)
+        rounding = precisions(template.columns, self._layout.types) * lengths
+        checksum = self._checksum(gram, rounding)
         template = replace(template, probe=checksum.probe)
         summer = Summer(template, self._scanner, checksum, weight_scale, request.weights_count_rows)
         modelled = self._positions[0]
@@ -97,12 +118,14 @@ class FirstScans:
         is_precise = (np.diag(gram) >= _LEAST_LEFT * np.diag(sums.outer))[modelled].all()
         gram = weight_scale * gram if is_precise else summer.gram(np.diag(self._scales), _WITHIN)
         self._move_redundant_bases(gram, weight_scale * np.diag(sums.outer))
-        bases = self._bases(gram, summer)
+        lengths, rounding = (np.sqrt(weight_scale) * each for each in (lengths, rounding))
+        sizes, rounding = self._sizes(gram, summer, lengths, rounding)
+        bases = self._bases(gram, summer, sizes)
         is_plain = all(basis.n_plain == len(basis.pivots) for basis in bases)
         return SystemSample(
             request=request,
             equations=[
-                self._sample(*each, gram, summer, request, strata, absorbed)
+                self._sample(*each, gram, summer, request, strata, absorbed, rounding)
                 for each in enumerate(bases)
             ],
             gram=gram if is_plain and (self._scales == 1).all() else None,
@@ -119,6 +142,31 @@ class FirstScans:
                 position = dict(zip(design.columns, own, strict=True))
                 self._designs[number] = moved
                 self._positions[number] = [position[column] for column in moved.columns]
+
+    def _census(self) -> tuple[Sums, Tally | None]:
+        layout, workspace = self._layout, self._scanner.rows.workspace
+        tally = Tally(layout, self._request, workspace) if layout.effects else None
+        scores = gram_scores(self._template, np.diag(self._scales))
+        return self._scanner.census(scores, tally), tally
+
+    def _recentred(self) -> bool:
+        """Take other scales or centres if the sums call for them, and say whether they did."""
+        gram, template, before = self._sums.outer, self._template, self._scales
+        if not (self._sums.rows and np.isfinite(gram[0, 0])):
+            return False  # it is about to be refused
+        is_unseen = [bool(c.value and c.value not in self._pilot.spreads) for c in template.columns]
+        self._scales = better_scales(gram, before, (template.shifts == 0) & is_unseen)
+        if (self._scales != before).any():
+            return True
+        shifts = better_centres(template.columns, gram, template.shifts, before)
+        self._template = replace(template, shifts=shifts)
+        return bool((shifts != template.shifts).any())
+
+    def _checksum(self, gram: Floats, rounding: Floats) -> Checksum:
+        sums, weights = self._sums, self._request.weights
+        of_weights = precision_of(self._layout.types[weights]) if weights else 0.0
+        scaled = rounding * self._scales
+        return Checksum(gram, sums.outer, self._scales, sums.rows, scaled, of_weights)
 
     def _without_effects(self, weight_scale: float) -> tuple[Scores, Floats, Absorbed | None]:
         """The columns and their Gram matrix, less any absorbed effects."""
@@ -146,6 +194,7 @@ class FirstScans:
         request: Request,
         strata: Strata | None,
         absorbed: Absorbed | None,
+        rounding: Floats,
     ) -> Sample:
         equation, design, sums = self._layout.equations[number], self._designs[number], self._sums
         constant = self._positions[number][0]
@@ -173,9 +222,29 @@ class FirstScans:
             unit=equation.unit,
             strata=strata,
             absorbed=absorbed,
+            rounding=rounding[self._positions[number]],
         )
 
-    def _bases(self, gram: Floats, summer: Summer) -> list[Basis]:
+    def _sizes(
+        self, gram: Floats, summer: Summer, lengths: Floats, rounding: Floats
+    ) -> tuple[Floats, Floats]:
+        """The sizes against which collinearity is judged, and a closer look at the `rounding`.
+
+        A column is nothing if the effects leave no more of it than single precision put there.
+        """
+        if not self._tally:
+            return lengths, rounding
+        raw, rounding = summer.weight_scale * self._sums.outer, rounding.copy()
+        sizes = sizes_of(raw, self._scales, self._template.shifts, _ERROR_OF_EFFECTS)
+        left = np.sqrt(np.diag(gram)) / self._scales
+        is_little = left <= np.maximum(_MORE_THAN_ROUNDING * lengths, rounding)
+        suspects = np.flatnonzero(is_little & ~is_rounding(left, sizes)).tolist()
+        rounding[suspects] = measured_rounding(summer, suspects)
+        noise = [j for j in suspects if left[j] <= rounding[j]]
+        sizes[noise] = sizes_to_omit(rounding[noise])
+        return sizes, rounding
+
+    def _bases(self, gram: Floats, summer: Summer, sizes: Floats) -> list[Basis]:
         def rescan(wanted: dict[int, Floats]) -> list[Floats]:
             stacked = [self._among_all(number, rows) for number, rows in wanted.items()]
             at_once, grams = max(1, MAX_COLUMNS // max(map(len, stacked))), []
@@ -186,8 +255,7 @@ class FirstScans:
                 grams += [joint[a:b, a:b] for a, b in pairwise(edges)]
             return grams
 
-        shifts, raw = self._template.shifts, summer.weight_scale * self._sums.outer
-        sizes = sizes_of(raw, self._scales, shifts, _ERROR_OF_EFFECTS if self._tally else 0.0)
+        shifts = self._template.shifts
         shifts = 0 * shifts if self._tally else shifts  # the effects have taken them in
         dummies = {j for positions in dummy_sets(self._template.columns) for j in positions}
         searches = [

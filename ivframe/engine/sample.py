@@ -86,7 +86,8 @@ class Sample:
     is least squares on the rows. For each of `names`, `terms` has its term's label and
     `regressors` its formula. `used` is 1 in the source's rows that are in the sample. Any
     `absorbed` effects have been taken out of the columns. Those in `base_levels` are at a base that
-    the user chose, so omitting them calls for no remark.
+    the user chose, so omitting them calls for no remark. `rounding` is how much of each column's
+    length may be due to the precision in which the source holds its numbers.
     """
 
     request: Request
@@ -110,6 +111,7 @@ class Sample:
     unit: Level | None
     strata: Strata | None
     absorbed: Absorbed | None
+    rounding: Floats
 
     @property
     def n_absorbed(self) -> int:

@@ -55,7 +55,7 @@ class Scanner:
         return levels
 
     def census(self, scores: Scores, tally: Tally | None) -> Sums:
-        table = self.rows.table
+        table, self.extent = self.rows.table, Extent(self.extent.rows)  # no row is known as usable
         if tally and not isinstance(table, SparkTable):
             with self.recorded("cross products, and totals by level", "arrow") as scan:
                 sums = ArrowKernel(table, self.layout, self.extent).census_with(scores, tally)

@@ -13,6 +13,7 @@ from ivframe.engine.arrow_kernel import ArrowKernel
 from ivframe.engine.layout import WEIGHT
 from ivframe.engine.plan import gram_scores
 from ivframe.engine.sample import Sample
+from ivframe.engine.summer import Summer
 from ivframe.engine.sums import Sums, Term, added, added_by_key
 from ivframe.errors import DataError
 from ivframe.formula import Expression
@@ -33,9 +34,23 @@ def show_sample(
 
     Rows with no value in `over` are passed by. It must run within `sample.again`.
     """
-    summer, rows = sample.summer, sample.summer.scanner.rows
+    return show_rows(sample.summer, sample.number, extras, over, term, add, purpose="averages")
+
+
+def show_rows(
+    summer: Summer,
+    number: int,
+    extras: Sequence[Expression],
+    over: Sequence[str],
+    term: Term,
+    add: Add = added,
+    *,
+    purpose: str,
+) -> Totals:
+    """The same for the equation of this `number`, which need have no `Sample` yet."""
+    rows = summer.scanner.rows
     table, layout = rows.beside(replace(rows.request, extras=tuple(extras), labels=tuple(over)))
-    equation = layout.equations[sample.number]
+    equation = layout.equations[number]
     numbers, keys = equation.extras[: len(extras)], equation.extras[len(extras) :]
     scores = gram_scores(summer.template, np.eye(1, len(summer.template.columns)))
 
@@ -61,7 +76,7 @@ def show_sample(
         return kernel.show(scores, take), totals
 
     beside = (rows.stepped(table), layout)
-    return summer.scanner.streamed(work, join, summer.checksum, "averages", beside)
+    return summer.scanner.streamed(work, join, summer.checksum, purpose, beside)
 
 
 def _by_group(rows: pl.DataFrame, keys: list[str]) -> dict[Group, pl.DataFrame]:

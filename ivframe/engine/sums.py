@@ -224,8 +224,12 @@ class Kernel(Protocol):
         """The sums within each pattern of observed equations, or None if there are over `most`."""
 
 
+class SourceChangedError(DataError):
+    """Two scans of a source did not agree."""
+
+
 def source_changed() -> DataError:
-    return DataError(
+    return SourceChangedError(
         "The source gave different rows on a later scan, so its sums do not belong together. It "
         "changed during or since the fit, has a random or order-dependent step, or can be read "
         "only once. Write it to Parquet or collect it, and fit on that."

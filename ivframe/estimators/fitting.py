@@ -64,7 +64,7 @@ def fit_linear(
     vcov, wmatrix = families
     center = isinstance(estimator, Gmm | Cue) and estimator.center
     if problem.is_perfect:
-        journal.note("The fit is perfect, so every standard error is zero and nothing is tested.")
+        journal.warn("The fit is perfect, so every standard error is zero and nothing is tested.")
         # With no residual there is nothing to weight, and every estimator agrees.
         estimator = estimator if isinstance(estimator, KClass) else KClass(estimator.title)
     solution = estimator.solve(problem, vcov, wmatrix, journal)

@@ -1,29 +1,56 @@
 """Refuses a linear model that the sample cannot identify, and remarks on one it barely can."""
 
+from itertools import compress
+
 import numpy as np
 
-from ivframe.arrays import Floats
+from ivframe.arrays import EPSILON, Booleans, Floats
 from ivframe.engine import Sample
 from ivframe.errors import IdentificationError, counted, listing
+from ivframe.estimators.matrices import upper_inverse
+from ivframe.formula import Column, columns_in
 from ivframe.journal import Journal
 
 # A canonical correlation below this is zero but for rounding.
 _NO_CORRELATION = 1e-10
 _SINGLE_PRECISION = 1e-6
+# A column must differ from a combination of the others by this many roundings of them all.
+_FEWEST_ROUNDINGS = 4
 
 
-def note_near_collinearity(sample: Sample, columns: list[int], journal: Journal) -> None:
-    """A sum stored in single precision is not quite a sum, and must not pass unremarked."""
-    constants = sample.constants
-    varying = columns[constants:]
-    triangle = sample.basis.coordinates[constants : len(columns), varying]
-    is_near = np.diag(triangle) < _SINGLE_PRECISION * np.hypot.reduce(triangle, initial=0.0)
-    if is_near.any():
-        names = [sample.names[varying[position]] for position in np.flatnonzero(is_near)]
-        journal.note(
+def warn_if_nearly_collinear(
+    sample: Sample, instruments: list[int], terms: list[int], triangle: Floats, journal: Journal
+) -> None:
+    """A sum stored in single precision is not quite a sum, and must not pass unremarked.
+
+    `triangle` has the coordinates of the `terms`, as the basis has those of the `instruments`.
+    """
+    coordinates = sample.basis.coordinates
+    own, whole = coordinates[: len(instruments), instruments], coordinates[:, instruments]
+    variation = np.hypot.reduce(whole - np.outer(coordinates[:, 0], sample.means(whole)), initial=0)
+    near = set(compress(instruments, np.diag(own) < _SINGLE_PRECISION * variation))
+    if (sample.rounding > EPSILON * sample.basis.sizes).any():  # the basis allows for doubles
+        for columns, of_those in ((instruments, own), (terms, triangle)):
+            near.update(compress(columns, _is_within_rounding(of_those, sample.rounding[columns])))
+    if names := [sample.names[j] for j in sorted(near) if not _is_another_power(sample, j)]:
+        others = "the absorbed effects and " * bool(sample.absorbed) + "earlier terms"
+        journal.warn(
             f"Nearly collinear, but kept: {listing(names)}. If only rounding, as in single "
-            "precision, separates it from a combination of earlier terms, remove it."
+            f"precision, separates it from a combination of {others}, remove it."
         )
+
+
+def _is_within_rounding(triangle: Floats, rounding: Floats) -> Booleans:
+    """Whether what the earlier columns leave of each could be the rounding of them all."""
+    with np.errstate(all="ignore"):
+        return _FEWEST_ROUNDINGS * rounding @ np.abs(upper_inverse(triangle)) >= 1
+
+
+def _is_another_power(sample: Sample, column: int) -> bool:
+    """Whether it is computed from one column, as an earlier one is, and so has no new rounding."""
+    inputs = [{c for value in each.values for c in columns_in(value)} for each in sample.regressors]
+    is_computed = not all(isinstance(value, Column) for value in sample.regressors[column].values)
+    return is_computed and len(inputs[column]) == 1 and inputs[column] in inputs[:column]
 
 
 def check_counts(

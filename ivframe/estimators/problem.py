@@ -10,7 +10,7 @@ from ivframe.arrays import Floats
 from ivframe.covariance import MomentCovariance
 from ivframe.engine import Product, Roles, Sample
 from ivframe.errors import DataError, listing
-from ivframe.estimators.identification import check_counts, check_rank, note_near_collinearity
+from ivframe.estimators.identification import check_counts, check_rank, warn_if_nearly_collinear
 from ivframe.estimators.iteration import Step
 from ivframe.formula import Name
 from ivframe.journal import Journal
@@ -146,7 +146,7 @@ def pose(sample: Sample, journal: Journal, borrowed: Container[str] = ()) -> Pro
     if omitted:
         cause = " with the absorbed effects or other terms" * bool(sample.absorbed)
         journal.warn(f"Omitted because of collinearity{cause}: {listing(omitted, most=20)}.")
-    note_near_collinearity(sample, instruments, journal)
+    warn_if_nearly_collinear(sample, instruments, terms, triangle, journal)
 
     y = coordinates[:, roles.dependent]
     ols = regressors.T @ y

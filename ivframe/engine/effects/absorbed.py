@@ -108,6 +108,6 @@ def absorb(
         rank=rank,
         beyond={tuple(sorted(order[i] for i in s)): beyond(s) for s in subsets},
         n_singletons=n_singletons,
-        squares=(np.diag(gram) - gram[0] ** 2 / gram[0, 0]) / scales**2,
+        squares=(np.diag(gram) - gram[0] ** 2 / gram[0, 0]) / scales / scales,
     )
     return absorbed, explained * np.outer(lengths, lengths)

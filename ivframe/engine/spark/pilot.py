@@ -1,5 +1,7 @@
 """The pilot from a few aggregates of the first rows, since no row may come to the driver."""
 
+from dataclasses import replace
+
 from ivframe.engine.design import check_level_count
 from ivframe.engine.layout import WEIGHT, Layout
 from ivframe.engine.pilot import Pilot, check_rounded_key
@@ -13,6 +15,15 @@ _FIRST_ROWS = 2_000
 
 
 def pilot_in_sql(table: SqlTable, layout: Layout) -> Pilot:
+    """If the first rows are all dropped, the spreads are those of the first that are not."""
+    pilot = _of_first_rows(table, layout)
+    if pilot.has_rows or pilot.census.rows_read < _FIRST_ROWS:
+        return pilot
+    usable = table.querying(f"SELECT * FROM ({table.query}) WHERE {is_usable(layout)}")
+    return replace(pilot, spreads=_of_first_rows(usable, layout).spreads)
+
+
+def _of_first_rows(table: SqlTable, layout: Layout) -> Pilot:
     values = {v: " OR ".join(masks) or "true" for v, masks in layout.masks_by_value.items()}
     labels = layout.finite | layout.optional | layout.present
     complete = all_known(layout, [*layout.finite, *layout.present])
