@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from typing import Any
 
 from ivframe.errors import IvframeWarning
 
-_NOT_THE_USER = ("ivframe.", "polars.", "contextlib")
+_NOT_THE_USER = ("ivframe.", "polars.", "contextlib", "functools")
 _SECONDS_BEFORE_BAR = 1.5
 _SECONDS_BETWEEN_REDRAWS = 0.2
 
@@ -47,23 +47,19 @@ class Journal:
         self._rows_expected: int | None = None
 
     def note(self, message: str) -> None:
-        """Keep a remark for the foot of the printed table."""
+        """Keep a remark for the foot of the printed table. It must cast no doubt on a number."""
         if message not in self.notes:
             self.notes.append(message)
 
     def warn(self, message: str) -> None:
-        """Keep a remark that is also raised as a warning."""
+        """Keep a doubt, which is printed as a remark and also raised as a warning."""
         self.note(message)
         if message not in self.warnings:
             self.warnings.append(message)
 
     def raise_warnings(self) -> None:
-        """Raise the warnings kept, attributed to the line that called the library."""
-        frame, level = inspect.currentframe(), 1
-        while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
-            frame, level = frame.f_back, level + 1
-        for message in self.warnings:
-            warnings.warn(message, IvframeWarning, stacklevel=level)
+        """Raise the warnings kept."""
+        warn_the_user(self.warnings)
 
     def adopt(self, other: "Journal", lead: str) -> None:
         """Keep the remarks about one part of the work, each after `lead`."""
@@ -132,6 +128,15 @@ class Journal:
                 # A query on the user's own connection reports no rows, only time.
                 bar.bar_format = None if bar.n else "{desc} [{elapsed}]"
                 bar.refresh()
+
+
+def warn_the_user(messages: Iterable[str]) -> None:
+    """Raise each as a warning, attributed to the line that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USER):
+        frame, level = frame.f_back, level + 1
+    for message in dict.fromkeys(messages):
+        warnings.warn(message, IvframeWarning, stacklevel=level)
 
 
 def _someone_is_watching() -> bool:

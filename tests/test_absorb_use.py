@@ -106,7 +106,8 @@ def test_what_the_effects_explain_is_omitted():
         iv.tsls(data, "y ~ x1 + [d ~ sum] | a + b")
     with pytest.raises(iv.IdentificationError, match="explained by the absorbed effects"):
         iv.ols(data, "y ~ sum | a + b")
-    assert iv.ols(data, "sum ~ x1 | a + b").se == {"x1": 0}
+    with pytest.warns(iv.IvframeWarning, match="The fit is perfect"):
+        assert iv.ols(data, "sum ~ x1 | a + b").se == {"x1": 0}
 
 
 def test_the_effects_are_the_dummies_coefficients():
@@ -181,7 +182,6 @@ def test_tests_effects_tables_and_the_command_line(tmp_path, capsys):
         (lambda: iv.ols(DATA, "y ~ x1 | aa"), "Did you mean 'a'"),
         (lambda: iv.ols(DATA, "y ~ x1 | a", absorb="b"), "Leave out absorb="),
         (lambda: iv.ols(DATA, "y ~ x1", absorb=A), "names of columns"),
-        (lambda: iv.ols(DATA, "y ~ 1 | a"), "needs a regressor"),
         (lambda: iv.ols(DATA, "y ~ x1 | x2"), "alone in some level"),
         (lambda: iv.ols(DATA.with_columns(a=None), "y ~ x1 | a"), "No rows are left"),
         (

@@ -173,7 +173,8 @@ def test_two_way_clustering_that_is_not_semidefinite(data, compute):
 @pytest.mark.parametrize("covariance", ["unadjusted", "robust", "two-way", "auto"])
 def test_a_perfect_fit_returns(data, compute, fit, covariance):
     exact = data.with_columns(y=1 + 0.1 * pl.col("x1") - 3 * pl.col("x2") + pl.col("d") / 3)
-    got = fit(exact, MODEL, compute=compute, **COVARIANCES[covariance])
+    with pytest.warns(iv.IvframeWarning, match="The fit is perfect"):
+        got = fit(exact, MODEL, compute=compute, **COVARIANCES[covariance])
     assert_close(list(got.coef.values()), [1, 0.1, -3, 1 / 3], 1e-12)
     assert set(got.se.values()) == {0}
     assert got.glance().select("r2", "rss", "j", "wald").row(0) == (1, 0, None, None)
@@ -184,7 +185,8 @@ def test_a_perfect_fit_returns(data, compute, fit, covariance):
 @every_estimator
 @pytest.mark.parametrize("value", [0.0, 0.3])
 def test_a_constant_outcome(data, fit, value):
-    got = fit(data.with_columns(y=value), MODEL)
+    with pytest.warns(iv.IvframeWarning, match="The fit is perfect"):
+        got = fit(data.with_columns(y=value), MODEL)
     assert list(got.coef.values()) == pytest.approx([value, 0, 0, 0], abs=1e-14)
     assert got.glance()["r2"].item() is None
 

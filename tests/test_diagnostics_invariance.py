@@ -357,13 +357,15 @@ FITS = {
         ("reg3", "overid()", "exactly identified"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The fit is perfect")
 def test_a_test_that_does_not_apply_names_what_does(fit, call, message):
     with pytest.raises(iv.IvframeError, match=message):
         eval(f"fit.{call}", {"fit": FITS[fit]()})
 
 
 def test_a_term_that_is_constant_in_a_regime_is_left_out_of_a_known_break():
-    result = FITS["late dummy"]().structural_break(1985)
+    with pytest.warns(iv.IvframeWarning, match="collinear within a regime"):
+        result = FITS["late dummy"]().structural_break(1985)
     assert (result.tidy()["df"].to_list(), "Left out as collinear" in str(result)) == ([1, 1], True)
 
 

@@ -67,7 +67,10 @@ def test_a_dummy_for_one_row(data):
 
 def test_a_perfect_fit_is_not_taken_on_trust(data):
     rows = data.with_columns(y=0.3 * pl.col("d") - pl.col("x1") / 7 + 2)
-    with pytest.warns(iv.IvframeWarning, match="exact combination of other columns: 'y'"):
+    with (
+        pytest.warns(iv.IvframeWarning, match="exact combination of other columns: 'y'"),
+        pytest.warns(iv.IvframeWarning, match="The fit is perfect"),
+    ):
         fit = iv.gmm(table_of(rows), "y ~ x1 + [d ~ z1 + z2]")
     assert_close(list(fit.coef.values()), [2, -1 / 7, 0.3])
     assert set(fit.se.values()) == {0.0}

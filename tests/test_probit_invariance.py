@@ -27,7 +27,8 @@ def test_units_change_no_statistic(name, vcov):
 
 
 def test_a_variance_term_far_from_zero_moves_no_margin_and_is_noted():
-    near, far = (iv.probit(DATA, "y ~ x1 + d", het=het) for het in ("s", "I(s + 50)"))
+    with pytest.warns(iv.IvframeWarning, match="hardly determine"):
+        near, far = (iv.probit(DATA, "y ~ x1 + d", het=het) for het in ("s", "I(s + 50)"))
     effects = (fit.margins(dydx=["d", "s"]).tidy()["statistic"] for fit in (near, far))
     assert_close(*effects, 1e-7)
     assert statistics(far)["overall"] < 1 < 20 < statistics(near)["overall"]
@@ -52,6 +53,7 @@ def test_any_source_in_any_order(name, tmp_path, request):
 
 @each_model
 @pytest.mark.parametrize("options", [{}, {"vcov": "robust"}, {"cluster": "g"}, {"compat": "hip"}])
+@pytest.mark.filterwarnings("ignore:This is gretl's")
 def test_frequency_weights_are_repeated_rows(name, options):
     repeated = DATA[np.repeat(np.arange(DATA.height), DATA["count"])]
     fit = fitted(name, weights="count", weight_type="frequency", **options)
@@ -98,6 +100,7 @@ def test_the_start_does_not_matter(compat):
     assert_close(fit.history["objective"][-1], fit.glance()["loglik"])
 
 
+@pytest.mark.filterwarnings("ignore:.*hardly determine")
 def test_a_variance_term_far_from_zero_only_rescales_the_slopes():
     fit, shifted = fitted("both"), fitted("both", DATA.with_columns(pl.col("s") + 100))
     assert_close(shifted.predict(), fit.predict(), 1e-8)

@@ -54,7 +54,7 @@ def unbalanced_grunfeld():
     )
 
 
-@pytest.mark.filterwarnings("ignore:'division' has only 9 clusters")
+@pytest.mark.filterwarnings("ignore:'division' has only 9 clusters", "ignore:This is gretl's")
 @pytest.mark.parametrize("case", CASES, ids=[case["id"] for case in CASES])
 def test_matches_stata(case, compute):
     compute = compute.replace("sql", "auto") if "probit" in case["fit"] else compute

@@ -1,6 +1,7 @@
 """Saved fits: what they keep, and what a bad file gets."""
 
 import json
+import warnings
 from pathlib import Path
 
 import polars as pl
@@ -176,4 +177,6 @@ def test_saving_loses_nothing(tmp_path, monkeypatch):
 def test_a_loaded_j_has_the_same_remarks(options, tmp_path):
     fit = iv.gmm(DATA, MODEL, vcov="robust", **options)
     fit.save(tmp_path / "fit.json")
-    assert str(iv.load(tmp_path / "fit.json").overid()) == str(fit.overid())
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        assert str(iv.load(tmp_path / "fit.json").overid()) == str(fit.overid())
+    assert len(seen) == 2 * ("wmatrix" in options)

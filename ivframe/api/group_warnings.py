@@ -1,7 +1,7 @@
 """All that there is to say about the groups of `by=`, in one warning."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import polars as pl
 
@@ -13,20 +13,14 @@ _KINDS_OF_WARNING = 5
 _COUNT = re.compile(r"(?<![\w'\[])\d[\d,.]*( rows?| clusters?)?")
 
 
-def warn_once(
-    groups: Groups,
-    keys: pl.DataFrame,
-    remarks: Mapping[int, Sequence[str]],
-    keyless: int,
-    journal: Journal,
-) -> None:
+def warn_once(groups: Groups, keys: pl.DataFrame, keyless: int, journal: Journal) -> None:
     def among(numbers: Sequence[int]) -> str:
         rows = keys[list(numbers)]
         named = listing(rows.rows() if keys.width > 1 else map(_plain, rows.to_series()), most=3)
         return f"{len(numbers):,} of {counted(keys.height, 'group')} ({named})"
 
     kinds: dict[str, tuple[str, list[int]]] = {}
-    for number, own in remarks.items():
+    for number, own in groups.warnings.items():
         for message in own:
             kinds.setdefault(_COUNT.sub("", message), (message, []))[1].append(number)
     said, journal.warnings = journal.warnings, []
@@ -38,7 +32,7 @@ def warn_once(
     commonest = sorted(kinds.values(), key=lambda kind: -len(kind[1]))
     said += [f"In {among(numbers)}: {first}" for first, numbers in commonest[:_KINDS_OF_WARNING]]
     if len(kinds) > _KINDS_OF_WARNING:
-        said.append("Other warnings are under each group's own table.")
+        said.append("Other warnings are under each group's own table, and in --format json.")
     if said:
         journal.warn(" ".join(said))
 

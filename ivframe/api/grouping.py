@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from ivframe.api.group_warnings import warn_once
-from ivframe.api.running import running
+from ivframe.api.running import doubts_about, running
 from ivframe.engine import GroupSums, Request
 from ivframe.engine.groups import Partition, one_group, with_group_sums
 from ivframe.engine.groups.padding import OneAtATimeError
@@ -64,7 +64,8 @@ def fitted(
         if not by:
             return one(rows, journal)
         facts = shared_facts(title, request, chosen.vcov)
-        return _Grouping(rows, request, by, one).fit(journal, batcher, facts)
+        doubts = doubts_about(request, chosen)
+        return _Grouping(rows, request, by, one, doubts).fit(journal, batcher, facts)
 
     result = with_uses(source, uses_of(request, by), fit)
     journal.raise_warnings()
@@ -73,18 +74,24 @@ def fitted(
 
 class _Grouping:
     def __init__(
-        self, source: Source, request: Request, by: list[str], one: Callable[[Source, Journal], Fit]
+        self,
+        source: Source,
+        request: Request,
+        by: list[str],
+        one: Callable[[Source, Journal], Fit],
+        doubts: list[str],
     ) -> None:
+        """`doubts` are those that `one` would have of every group."""
         if isinstance(source, MomentSource):
             raise needs_rows("by=", "Make a moment table of each group.")
         self._source, self._request, self._by, self._one = source, request, by, one
         self._types: Mapping[str, ColumnType] = {}
-        self._keyless = 0
+        self._keyless, self._doubts = 0, doubts
 
     def fit(
         self, journal: Journal, batcher: Batcher | None, facts: Sequence[tuple[str, str]]
     ) -> GroupedFit[Fit]:
-        groups, remarks = self._outcomes(journal, batcher)
+        groups = self._outcomes(journal, batcher)
         if not (groups.fits or groups.batched):
             for error in groups.errors.values():
                 error.args = (f"No group can be fitted. In the first: {error}",)
@@ -94,7 +101,7 @@ class _Grouping:
             if self._types[key.name].is_rounded:
                 check_rounded_key(key.name, key.abs().max())
         shown = _as_given(groups.keys, self._types)
-        warn_once(groups, shown, remarks, self._keyless, journal)
+        warn_once(groups, shown, self._keyless, journal)
         order = shown.select(pl.arg_sort_by([pl.nth(i).alias(str(i)) for i in range(shown.width)]))
         refit = partial(self._refit, groups.keys, journal.progress)
         if isinstance(self._source, SparkSource):
@@ -102,9 +109,7 @@ class _Grouping:
                 fit._live = cast(Live, _Refitted(fit, number, refit, journal.progress))
         return GroupedFit(groups, shown, order.to_series().to_list(), refit, journal, facts)
 
-    def _outcomes(
-        self, journal: Journal, batcher: Batcher | None
-    ) -> tuple[Groups, dict[int, list[str]]]:
+    def _outcomes(self, journal: Journal, batcher: Batcher | None) -> Groups:
         """What cannot be batched is fitted one group at a time, each with its own warnings."""
         groups = batcher and with_group_sums(
             self._source,
@@ -121,7 +126,9 @@ class _Grouping:
         if unbatched and not results:
             _, results = self._singly(self._source.reopened(), groups.keys[unbatched], journal)
         keys_by_number = groups.keys.rows()
-        remarks = {n: [each] for n, each in groups.batch.warnings.items()} if groups.batch else {}
+        groups.warnings = dict.fromkeys(groups.batched if self._doubts else (), self._doubts)
+        for number, warning in groups.batch.warnings.items() if groups.batch else ():
+            groups.warnings[number] = [*self._doubts, warning]
         if len(set(keys_by_number)) < groups.keys.height:
             raise DataError(
                 "Some times in by= differ only in their nanoseconds. Make them integers."
@@ -133,8 +140,8 @@ class _Grouping:
             if isinstance(result, IvframeError):
                 groups.errors[number] = result
             else:
-                groups.fits[number], remarks[number] = result, own.warnings
-        return groups, remarks
+                groups.fits[number], groups.warnings[number] = result, own.warnings
+        return groups
 
     def _refit(
         self, keys: pl.DataFrame, progress: bool | None, numbers: Sequence[int]

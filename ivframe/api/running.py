@@ -11,11 +11,21 @@ from ivframe.options import Covariances
 from ivframe.report.frames import history_frame
 
 
+def doubts_about(request: Request, chosen: Covariances) -> list[str]:
+    """Those that follow from the options, whatever the rows."""
+    if request.weight_type == "probability" and chosen.vcov == "unadjusted":
+        return [
+            "Unadjusted standard errors are not valid under probability weights. Use "
+            "vcov='robust' or cluster=."
+        ]
+    return []
+
+
 @contextmanager
 def running(request: Request, chosen: Covariances, journal: Journal) -> Iterator[None]:
     """Gives a failure to converge its public form."""
-    if request.weight_type == "probability" and chosen.vcov == "unadjusted":
-        journal.note("Unadjusted standard errors are not valid under probability weights.")
+    for doubt in doubts_about(request, chosen):
+        journal.warn(doubt)
     try:
         yield
     except NotConvergedError as failure:

@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 from ivframe.cli.flags import make_parser
 from ivframe.errors import IvframeError, IvframeWarning
@@ -18,13 +19,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), _tidy_termination():
             warnings.simplefilter("always", IvframeWarning)
-            warnings.showwarning = _show_warning
+            warned: list[str] = []
+            warnings.showwarning = partial(_show_warning, warned)
             options = vars(make_parser().parse_args(arguments))
             # Only now, so that help and mistakes in the flags do not wait for scipy and DuckDB.
             from ivframe.cli.commands import output_of
             from ivframe.cli.reading import with_source_read
 
-            output = output_of(with_source_read(options))
+            output = output_of(with_source_read(options), warned)
         encoding = sys.stdout.encoding or "utf-8"
         print(output.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     except IvframeError as error:
@@ -54,5 +56,6 @@ def _tidy_termination() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+def _show_warning(shown: list[str], message: Warning | str, *_: object, **__: object) -> None:
+    shown.append(str(message))
     print(f"ivframe: warning: {message}", file=sys.stderr)

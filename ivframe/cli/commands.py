@@ -1,15 +1,19 @@
 """Carries out a command line that has been parsed."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
+
+import polars as pl
 
 from ivframe import api
 from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
 from ivframe.errors import OptionError
 from ivframe.report.export import as_csv, as_json
 from ivframe.report.frames import check_level
-from ivframe.results import LinearFit, ProbitFit, SystemFit
+from ivframe.results import Fit, GroupedFit, LinearFit, ProbitFit, SystemFit
+from ivframe.results.tests import Diagnostics
 from ivframe.sources import relation_in
 from ivframe.sources.macros import macros_text
 from ivframe.sources.resources import resources
@@ -17,12 +21,13 @@ from ivframe.sources.resources import resources
 _SERIAL = {"hac": HAC, "driscoll-kraay": DriscollKraay}
 
 
-def output_of(options: dict[str, Any]) -> str:
+def output_of(options: dict[str, Any], warned: Sequence[str]) -> str:
+    """The caller adds each warning to `warned` as it is raised."""
     if options["estimator"] == "sql":
         return macros_text().removesuffix("\n")
     caps = {name: options.pop(name, None) for name in ("memory", "threads", "spill_folder")}
     with resources(**caps), _opened_source(options) as source:
-        return _run(source, options)
+        return _run(source, options, warned)
 
 
 def _opened_source(options: dict[str, Any]) -> AbstractContextManager[object]:
@@ -43,7 +48,7 @@ def _is_same_file(first: str, second: str) -> bool:
         return False
 
 
-def _run(source: object, options: dict[str, Any]) -> str:
+def _run(source: object, options: dict[str, Any], warned: Sequence[str]) -> str:
     estimator = getattr(api, options.pop("estimator"))
     model = options.pop("model")
     output_format, level = options.pop("format", "table"), options.pop("level", 0.95)
@@ -62,11 +67,24 @@ def _run(source: object, options: dict[str, Any]) -> str:
     if output_format == "csv":
         return as_csv(fit.tidy(level)).removesuffix("\n")
     if output_format == "json":
-        tests = diagnostics.tidy() if diagnostics else None
-        return as_json(
-            fit.tidy(level), fit.glance(), None if "by" in options else fit.omitted, tests
-        )
+        return as_json(fit.tidy(level), fit.glance(), _beside_the_tables(fit, diagnostics, warned))
     return fit.summary(level) + (f"\n\n{diagnostics}" if diagnostics else "")
+
+
+def _beside_the_tables(
+    fit: Fit | GroupedFit[Fit], diagnostics: Diagnostics | None, warned: Sequence[str]
+) -> dict[str, pl.DataFrame | Sequence[str]]:
+    parts: dict[str, pl.DataFrame | Sequence[str]]
+    if isinstance(fit, GroupedFit):
+        parts = {"omitted": fit._omitted_by_group(), "group_warnings": fit._warnings_by_group()}
+    else:
+        parts = {"omitted": fit.omitted}
+    remarks = list(fit._remarks)
+    if diagnostics:
+        parts["diagnostics"] = diagnostics.tidy()
+        remarks += diagnostics._remarks
+    notes = [remark for remark in dict.fromkeys(remarks) if remark not in warned]
+    return parts | {"warnings": list(dict.fromkeys(warned)), "notes": notes}
 
 
 def _gather_covariances(options: dict[str, Any]) -> None:

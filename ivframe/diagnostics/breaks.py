@@ -44,4 +44,5 @@ def structural_break(
         raise NotApplicableError("To test a first stage at a known date, fit it with ols.")
     known = known_breaks(solved, starts, tested, journal, remarks)
     null = f"{what} do not change at {', '.join(map(str, starts))}"
-    return Findings("Tests for a break at a known date", null, known, remarks.notes), None
+    title = "Tests for a break at a known date"
+    return Findings(title, null, known, remarks.notes, remarks.warnings), None

@@ -46,7 +46,7 @@ def known_breaks(
                 )
             tested += found
         if dropped := len(starts) * len(terms) - len(tested):
-            remarks.note(f"Left out as collinear within a regime: {dropped} of the interactions.")
+            remarks.warn(f"Left out as collinear within a regime: {dropped} of the interactions.")
 
         wald = coefficients.wald(np.eye(len(problem.terms))[tested], coefficients.values[tested])
         if wald is None or _nullity(solution.meat) > _nullity(solved.solution.meat):

@@ -24,7 +24,7 @@ from ivframe.estimators.weighting import least_objective, obstacle_to_weighting,
 
 _TITLE = "Tests of overidentifying restrictions"
 _NULL = "the instruments are uncorrelated with the error and rightly excluded"
-_IF_WEIGHTED_RIGHT = "J is chi-squared only if a {} weight matrix is right."
+_IF_WEIGHTED_RIGHT = "J is chi-squared only if the {} weight matrix is right."
 _EXACTLY_IDENTIFIED = (
     "overid() needs more instruments than endogenous regressors, and this model is exactly "
     "identified. Add an instrument; first_stage() tests their strength."
@@ -57,10 +57,11 @@ def overid(
     if j is None:
         obstacle = obstacle_to_weighting(problem, solved.solution.moments)
         raise SingularError(f"Hansen's J cannot be computed: {obstacle}.")
-    if solved.vcov is not solved.wmatrix:
-        notes.append(_IF_WEIGHTED_RIGHT.format(solved.wmatrix.description))
+    differ = solved.vcov is not solved.wmatrix
+    doubts = [_IF_WEIGHTED_RIGHT.format(solved.wmatrix.description)] if differ else []
     score = _score(solved, j, order) if solved.kind == "tsls" else None
-    return Findings(_TITLE, _NULL, {**({"score": score} if score else {}), "hansen_j": j}, notes)
+    found = {**({"score": score} if score else {}), "hansen_j": j}
+    return Findings(_TITLE, _NULL, found, notes, doubts)
 
 
 def saved_j(
@@ -68,8 +69,8 @@ def saved_j(
 ) -> Findings:
     """All that a GMM fit needs of its source is in its own statistic. The last two are in words."""
     notes = applicability.require_plain_weights(weight_type, force_weights, "overid()")
-    notes += [_IF_WEIGHTED_RIGHT.format(wmatrix)] if vcov != wmatrix else []
-    return Findings(_TITLE, _NULL, {"hansen_j": j}, notes)
+    doubts = [_IF_WEIGHTED_RIGHT.format(wmatrix)] if vcov != wmatrix else []
+    return Findings(_TITLE, _NULL, {"hansen_j": j}, notes, doubts)
 
 
 def _after_tsls(solved: Solved) -> dict[str, Test]:

@@ -60,25 +60,25 @@ def overid(solved: SolvedProbit) -> Findings:
         )
     if solved.is_hip:
         statistic = _explained(solved, _gretl_overid(solved))
-        notes = [_NOT_VALID.format("overidentification")]
+        notes, doubts = [], [_NOT_VALID.format("overidentification")]
     else:
         spare = np.eye(df, mean.n_instruments, mean.n_exogenous)
         statistic = _score_test(solved, partial(_added, spare, likelihood.rows_of[3]), df)
-        notes = [_BY_ORDER] if likelihood.q else []
+        notes, doubts = [_BY_ORDER] if likelihood.q else [], []
     tests = {"overid": Test(statistic, df)}
-    return Findings("Test of overidentifying restrictions", _NULLS["overid"], tests, notes)
+    return Findings("Test of overidentifying restrictions", _NULLS["overid"], tests, notes, doubts)
 
 
 def normality(solved: SolvedProbit) -> Findings:
-    likelihood, notes = solved.problem.likelihood, []
+    likelihood, doubts = solved.problem.likelihood, []
     if solved.is_hip:
         at = likelihood.split(solved.theta)
         statistic = _explained(solved, partial(_gretl_normality, likelihood, at, solved.scale))
-        notes += [_NOT_VALID.format("normality")] if likelihood.q else []
+        doubts += [_NOT_VALID.format("normality")] if likelihood.q else []
     else:
         statistic = _score_test(solved, lambda rows, _: _higher_moments(rows.t), 2)
     return Findings(
-        "Test of normality", _NULLS["normality"], {"normality": Test(statistic, 2)}, notes
+        "Test of normality", _NULLS["normality"], {"normality": Test(statistic, 2)}, doubts=doubts
     )
 
 

@@ -236,7 +236,7 @@ class FirstScans:
             return lengths, rounding
         raw, rounding = summer.weight_scale * self._sums.outer, rounding.copy()
         sizes = sizes_of(raw, self._scales, self._template.shifts, _ERROR_OF_EFFECTS)
-        left = np.sqrt(np.diag(gram)) / self._scales
+        left = np.sqrt(np.abs(np.diag(gram))) / self._scales
         is_little = left <= np.maximum(_MORE_THAN_ROUNDING * lengths, rounding)
         suspects = np.flatnonzero(is_little & ~is_rounding(left, sizes)).tolist()
         rounding[suspects] = measured_rounding(summer, suspects)

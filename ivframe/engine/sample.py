@@ -165,6 +165,10 @@ class Sample:
             means = [(p.left.T @ p.right).ravel() / self.total_weight for p in products]
             plan.pairs.append((0, plan.operand(plan.constant * scale)))
             expansion = np.column_stack([expansion, -np.concatenate(means)])
+        if not plan.pairs:  # as with effects alone, where a scan is only to count the groups
+            if grouping.is_by_row:
+                return OuterSum(expansion @ expansion.T, self.summer.scanner.extent.rows)
+            plan.pairs, expansion = [(0, 0)], np.zeros((len(expansion), 1))
         return self.summer.outer(plan, expansion, grouping, purpose)
 
     def _planned(self, product: Product, plan: Plan) -> Floats:

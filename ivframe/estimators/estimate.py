@@ -115,7 +115,9 @@ def goodness_of_fit(
     if absorbed := sample.absorbed:
         sizes = (effect.levels.height for effect in absorbed.effects)
         levels = dict(zip(map("^".join, sample.request.absorbed), sizes, strict=True))
-        absorption = Absorption(levels, absorbed.rank, absorbed.n_singletons, r2)
+        absorption = Absorption(
+            levels, absorbed.rank, absorbed.n_singletons, r2 if k or r2 is None else 0.0
+        )
         total = sample.squares(sample.roles.dependent)
         r2 = 1 - rss / total if total > 0 else None
     df_resid = min(cluster_counts) - 1 if cluster_counts else free - k

@@ -65,7 +65,8 @@ def fit_linear(
     center = isinstance(estimator, Gmm | Cue) and estimator.center
     if problem.is_perfect:
         journal.warn("The fit is perfect, so every standard error is zero and nothing is tested.")
-        # With no residual there is nothing to weight, and every estimator agrees.
+    if problem.is_perfect or not problem.terms:
+        # With no residual or no regressor there is nothing to weight, and every estimator agrees.
         estimator = estimator if isinstance(estimator, KClass) else KClass(estimator.title)
     solution = estimator.solve(problem, vcov, wmatrix, journal)
     estimate = summarise(problem, solution, small, journal)
@@ -80,6 +81,8 @@ def fit_first_stage(problem: Problem, column: int, family: Family, journal: Jour
 
 def _bandwidth_pilot(problem: Problem) -> Product:
     """The 2SLS residual times the sum of the instruments other than the constant, as in ivreg2."""
+    if not problem.terms:
+        return Product(np.zeros((len(problem.outcome), 1)), problem.outcome[:, None])
     varying = [column for column in problem.instrument_terms if column] or [0]
     total = problem.sample.basis.coordinates[:, varying].sum(axis=1)
     total /= np.hypot.reduce(total)

@@ -66,8 +66,10 @@ def check_counts(
             f"{asked} regressors and instruments{effects}, with "
             f"{counted(sample.n_dropped, 'row')} dropped. The observations must outnumber them."
         )
-    if not terms:
-        reason = "explained by the absorbed effects" if sample.absorbed else "zero throughout"
+    if omitted and not terms:
+        reason = "zero throughout"
+        if sample.absorbed:
+            reason = "explained by the absorbed effects. For those alone, write 1 in its place"
         raise IdentificationError(f"No regressor is left: {listing(omitted)} is {reason}.")
     if instruments < len(terms):
         endogenous = [sample.names[column] for column in terms[exogenous:]]

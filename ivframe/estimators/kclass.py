@@ -109,7 +109,7 @@ def _warn_if_understated(
     """Stata's meat leaves out (1 - k) Mz X, which is harmless only while k is near 1."""
     fitted = problem.first_stage @ inverse
     left_out = excess * problem.regressors[problem.n_instruments :] @ inverse
-    ratio = np.sqrt(1 + (left_out**2).sum(axis=0) / (fitted**2).sum(axis=0)).max()
+    ratio = np.sqrt(1 + (left_out**2).sum(axis=0) / (fitted**2).sum(axis=0)).max(initial=1.0)
     if ratio > _TOLERATED_UNDERSTATEMENT:
         journal.warn(
             f"With kappa={1 + excess:g}, Stata's formula for this covariance gives standard "

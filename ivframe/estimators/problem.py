@@ -88,7 +88,7 @@ class Problem:
     def moments(self, residuals: Floats) -> Product:
         """The instruments times one residual, or times each column of several."""
         rank = len(self.outcome)
-        return Product(np.eye(rank, self.n_instruments), residuals.reshape(rank, -1))
+        return Product(np.eye(rank, self.n_instruments), np.column_stack([residuals]))
 
     def coefficients(self, shift: Floats) -> dict[str, float]:
         values = solve_triangular(self.triangle, self.ols + self.scale * shift, check_finite=False)

@@ -80,7 +80,7 @@ def _response(wanted: Asked, index: Expression, sigma: float) -> Expression:
 
 def weighted_sum(weights: Sequence[float], parts: Sequence[Expression]) -> Expression:
     terms = [apply("*", Number(weight), part) for weight, part in zip(weights, parts, strict=True)]
-    return joined("+", terms)
+    return joined("+", terms or [Number(0.0)])
 
 
 def guards(equation: Specification, panel: str | None) -> list[Expression]:
@@ -190,7 +190,7 @@ class Predictor:
     def _scores(self) -> dict[str, Expression]:
         equations = self.equations
         residuals = [self._guarded(self._statistic(Asked("residuals"), e), e) for e in equations]
-        if self.coefficients.names.all[0].equation is not None:
+        if any(name.equation is not None for name in self.coefficients.names.all):
             if self.sigma is None:
                 raise NotApplicableError(
                     "'scores' of a system need a row with all its equations: sureg or reg3 on a "

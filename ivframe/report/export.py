@@ -1,7 +1,7 @@
 """Tables as CSV and JSON, for other programs."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import polars as pl
 
@@ -12,17 +12,12 @@ def as_csv(frame: pl.DataFrame) -> str:
 
 
 def as_json(
-    tidy: pl.DataFrame,
-    glance: pl.DataFrame,
-    omitted: Sequence[str] | None,
-    diagnostics: pl.DataFrame | None,
+    tidy: pl.DataFrame, glance: pl.DataFrame, others: Mapping[str, pl.DataFrame | Sequence[str]]
 ) -> str:
     """A system's `glance` is a list, with an object for each equation, and so is that of groups."""
     is_list = "equation" in glance.columns or "error" in glance.columns
     overall = glance.to_dicts() if is_list else glance.row(0, named=True)
     document: dict[str, object] = {"tidy": tidy.to_dicts(), "glance": overall}
-    if omitted is not None:
-        document["omitted"] = omitted
-    if diagnostics is not None:
-        document["diagnostics"] = diagnostics.to_dicts()
+    for name, other in others.items():
+        document[name] = other.to_dicts() if isinstance(other, pl.DataFrame) else list(other)
     return json.dumps(document, indent=2, default=str)

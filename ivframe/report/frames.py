@@ -88,7 +88,7 @@ def matrix_frame(
         deviations = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), np.nan))
         matrix = matrix / deviations / deviations[:, None]
     columns = {free_name(n, [first]): c for n, c in zip(names, matrix.T, strict=True)}
-    return pl.DataFrame({first: names, **columns}, nan_to_null=True)
+    return pl.DataFrame({first: pl.Series(names, dtype=pl.String), **columns}, nan_to_null=True)
 
 
 def tests_frame(tests: Mapping[str, Test | float | None]) -> pl.DataFrame:

@@ -41,12 +41,14 @@ def groups_page(
     for key, rows in islice(groupby(tidy.iter_rows(), lambda row: row[:width]), _GROUPS_PRINTED):
         own = pl.DataFrame(list(rows), tidy.schema, orient="row")[:, width:]
         blocks.append(Block(cells.coefficient_rows(with_full_names(own)), group_label(by, key)))
-    if fitted > _GROUPS_PRINTED:
+    if not blocks:
+        notes = [*notes, "The effects alone have no coefficients. glance() describes each fit."]
+    elif fitted > _GROUPS_PRINTED:
         notes = [*notes, f"Only the first {_GROUPS_PRINTED} groups are shown. tidy() has them all."]
     return Page(
         title=f"One fit for each {' and '.join(by)}",
         facts=[*facts, ("Fitted", f"{fitted:,} of {counted(every, 'group')}")],
-        grids=[Grid(header, blocks)],
+        grids=[Grid(header, blocks)] if blocks else [],
         notes=notes,
     )
 

@@ -12,7 +12,7 @@ _GAP = "  "
 
 
 def as_text(page: Page) -> str:
-    width = max(_LEAST_WIDTH, *(_width(_grid_lines(grid, 0)[0]) for grid in page.grids))
+    width = max([_LEAST_WIDTH, *(_width(_grid_lines(grid, 0)[0]) for grid in page.grids)])
     rule = "-" * width
     lines = [printable(page.title), "=" * width, *_labelled(page.facts, width)]
     if page.figures:

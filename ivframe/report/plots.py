@@ -20,6 +20,8 @@ _DASHED = {"strokeDash": [4, 4], "color": "#888"}
 
 def slopes(tidy: pl.DataFrame) -> pl.DataFrame:
     """The intercept is left out unless it is all there is, since its size hides the rest."""
+    if tidy.is_empty():
+        raise NotApplicableError("Effects alone have no coefficient to plot. See fixed_effects().")
     rows = tidy.filter(pl.col("term") != "Intercept")
     return tidy if rows.is_empty() else rows
 

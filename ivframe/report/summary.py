@@ -47,7 +47,7 @@ def linear_summary(
         title=heading.estimator,
         facts=facts_of(heading, coefficients),
         figures=_figures(estimate.statistics),
-        grids=[Grid(header, [Block(cells.coefficient_rows(tidy))])],
+        grids=[Grid(header, [Block(cells.coefficient_rows(tidy))])] if tidy.height else [],
         footer=cells.given(footer),
         notes=heading.notes,
     )

@@ -59,7 +59,7 @@ def findings_page(
     footer: Sequence[tuple[str, str]] = (),
     notes: Sequence[str] = (),
 ) -> Page:
-    remarks = dict.fromkeys([*(note for each in findings for note in each.notes), *notes])
+    remarks = dict.fromkeys([*(note for each in findings for note in each.remarks), *notes])
     return Page(title, [findings_grid(findings)], footer=footer, notes=list(remarks))
 
 

@@ -48,6 +48,7 @@ class Averaging(Predicting):
                 After a probit, `"pr"` or `"xb"`.
             at_means: take the prediction at the columns' means, not the mean prediction.
         """
+        self._require_coefficients("margins()")
         checks.check_switch("at_means", at_means)
         wanted = self._predictor.asked(statistic, lower, upper, averaged=True)
         varied, groups, effects = (
@@ -75,6 +76,7 @@ class Averaging(Predicting):
         equation: str | None = None,
     ) -> Contrasts:
         """Each level against the base, the level before it or the mean level, with a joint test."""
+        self._require_coefficients("contrast()")
         require_choice("kind", kind, KINDS)
         (name,) = checks.texts("contrast", [[factor]])
         vocabulary = self._vocabulary(self._record.equations[self._number(equation)])
@@ -89,6 +91,7 @@ class Averaging(Predicting):
         equation: str | None = None,
     ) -> Combinations:
         """Every pair of a factor's levels. `adjust` allows for their number."""
+        self._require_coefficients("pwcompare()")
         if adjust is not None:
             require_choice("adjust", adjust, ADJUSTMENTS)
         (name,) = checks.texts("pwcompare", [[factor]])

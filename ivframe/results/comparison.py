@@ -74,7 +74,7 @@ class Comparison(Printed):
         for given, label in labels.items():
             levels = [name.term for name in names if name.group == given and name.term in every]
             if given not in every and not levels:
-                hint = suggestion(given, every) or f" There are {listing(every)}."
+                hint = suggestion(given, every) or f" There are {listing(every) or 'none'}."
                 raise FormulaError(f"No fit has a coefficient {given!r}.{hint}")
             chosen |= (
                 {given: label}

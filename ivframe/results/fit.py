@@ -69,8 +69,8 @@ class Fit(Printed, Tabulated):
         frame = frames.inference_frame(
             coefficients.values, coefficients.errors, coefficients.df, level
         )
-        frame.insert_column(0, pl.Series("term", [name.term for name in names]))
-        if names[0].equation is None:
+        frame.insert_column(0, pl.Series("term", [name.term for name in names], pl.String))
+        if self._record.linear:
             return frame
         return frame.insert_column(0, pl.Series("equation", [name.equation for name in names]))
 
@@ -85,6 +85,7 @@ class Fit(Printed, Tabulated):
         A term alone means "= 0", and a factor all its levels. A name that is no identifier goes
         in backticks. A hypothesis that follows from the others is dropped.
         """
+        self._require_coefficients("test()")
         tested = joint_test(self._coefficients, checks.texts("test", hypotheses))
         notes = [f"{text} follows from the rest, and was dropped." for text in tested.dropped]
         notes += self._warn_of(np.atleast_2d(tested.gradients.any(axis=0)))
@@ -129,6 +130,11 @@ class Fit(Printed, Tabulated):
     def _statistics(self) -> list[Statistics]:
         linear, system = self._record.linear, self._record.system
         return [linear.statistics] if linear else list(system.equations.values()) if system else []
+
+    @property
+    def _remarks(self) -> Sequence[str]:
+        """All that is printed under the table, doubts or not."""
+        return self._record.heading.notes
 
     @property
     def _progress(self) -> bool | None:
@@ -179,6 +185,13 @@ class Fit(Printed, Tabulated):
         journal.raise_warnings()
         return result
 
+    def _require_coefficients(self, subject: str) -> None:
+        if not len(self._coefficients.values):
+            raise NotApplicableError(
+                f"{subject} needs a coefficient, and this fit has absorbed effects alone. "
+                "fixed_effects() has their values. For their errors, enter them as factors, C(...)."
+            )
+
     def _require_no_survey(self, test: str) -> None:
         if self._coefficients.is_survey:
             raise NotApplicableError(
@@ -195,6 +208,7 @@ class Fit(Printed, Tabulated):
         return [each for each in equations if each.name == str(equation)]
 
     def _combine(self, kind: str, texts: list[str], linear: bool) -> Combinations:
+        self._require_coefficients(f"A {kind.lower()} combination")
         combined = combine(self._coefficients, texts, linear=linear)
         self._warn_of(combined.gradients != 0)
         return Combinations(f"{kind} combinations", combined)

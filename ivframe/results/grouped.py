@@ -40,6 +40,7 @@ class Groups:
     errors: dict[int, IvframeError] = field(default_factory=dict)
     batch: Batch | None = None
     batched: Sequence[int] = ()
+    warnings: dict[int, list[str]] = field(default_factory=dict)
 
 
 class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
@@ -165,6 +166,23 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
         if batch := self._groups.batch:
             return SystemFit if batch.equations else LinearFit
         return type(self._first) if self._first else LinearFit
+
+    @property
+    def _remarks(self) -> Sequence[str]:
+        return self._journal.notes
+
+    def _omitted_by_group(self) -> pl.DataFrame:
+        """The group columns and each `term` that was omitted. Batched groups have none."""
+        return self._listed("term", {n: fit.omitted for n, fit in self._groups.fits.items()})
+
+    def _warnings_by_group(self) -> pl.DataFrame:
+        """The group columns and each `warning`, of which the one that is raised sums up a few."""
+        return self._listed("warning", self._groups.warnings)
+
+    def _listed(self, name: str, texts: Mapping[int, Sequence[str]]) -> pl.DataFrame:
+        column = pl.Series(name, [text for own in texts.values() for text in own], pl.String)
+        numbers = [number for number, own in texts.items() for _ in own]
+        return self._keyed([_numbered(column.to_frame(), numbers)])
 
     def _remember(self, call: Call) -> None:
         self._call = call

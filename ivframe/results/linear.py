@@ -166,6 +166,7 @@ class LinearFit(Averaging):
             trim: the share of observations at each end in which an unknown date is not sought.
             terms: the coefficients that may change (all of them).
         """
+        self._require_coefficients("structural_break()")
         starts, names = checks.times(at), checks.texts("terms=", [terms], optional=True)
         if starts and trim != _TRIM:
             raise OptionError(
@@ -218,6 +219,7 @@ def _first_stage_fits(
             "First-stage regression", name, family.description, weights, journal.notes
         )
         fits[name] = LinearFit(*parts_of(solved, heading, journal))
+        journal.raise_warnings()
     return fits
 
 

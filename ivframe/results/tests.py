@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import polars as pl
 
 from ivframe.estimators import Findings
+from ivframe.journal import warn_the_user
 from ivframe.report import frames
 from ivframe.report.printout import Report, report
 from ivframe.report.tests import findings_page
@@ -16,6 +17,7 @@ class TestResult(Printed):
 
     def __init__(self, findings: Findings, footer: Sequence[tuple[str, str]] = ()) -> None:
         self._findings, self._footer = findings, footer
+        warn_the_user(findings.doubts)
 
     def tidy(self) -> pl.DataFrame:
         """`test, statistic, df, df_denom, p_value`. A test with `df_denom` is an F."""
@@ -40,6 +42,7 @@ class Diagnostics(Printed):
     ) -> None:
         self._groups, self._notes, self._footer = groups, notes, footer
         self._is_grouped = is_grouped
+        warn_the_user(doubt for each in self._findings for doubt in each.doubts)
 
     def tidy(self) -> pl.DataFrame:
         """`test, statistic, df, df_denom, p_value`, after a linear fit's `group`."""
@@ -52,7 +55,13 @@ class Diagnostics(Printed):
 
     def summary(self) -> Report:
         """The printed table."""
-        findings = [each for found in self._groups.values() for each in found]
-        return report(
-            findings_page("Diagnostics", findings, self._footer, self._notes), self.tidy()
-        )
+        page = findings_page("Diagnostics", self._findings, self._footer, self._notes)
+        return report(page, self.tidy())
+
+    @property
+    def _findings(self) -> list[Findings]:
+        return [each for found in self._groups.values() for each in found]
+
+    @property
+    def _remarks(self) -> list[str]:
+        return [*(remark for each in self._findings for remark in each.remarks), *self._notes]

@@ -49,7 +49,8 @@ def _of_record(record: Record) -> _Conditions:
 
 def _of_coefficients(coefficients: Coefficients, is_single: bool) -> _Conditions:
     names, rank = coefficients.names, len(coefficients.core)
-    yield (count := len(names.all)) == len(names.positions) > 0
+    yield (count := len(names.all)) == len(names.positions)
+    yield count or is_single
     yield all((name.equation is None) == is_single for name in names.all)
     yield coefficients.values.shape == (count,)
     yield coefficients.root.shape == (count, rank)
@@ -71,7 +72,7 @@ def _of_effects(setting: Setting) -> _Conditions:
 
 
 def _of_equation(equation: Specification) -> _Conditions:
-    yield equation.regressors
+    yield equation.regressors or equation.has_effects
     yield all(len(alias.weights) == len(equation.regressors) for alias in equation.aliases)
     yield all(0 < len(each) == len(equation.instruments) for each in equation.first_stages.values())
     yield all(factor.base in factor.levels for factor in equation.factors)

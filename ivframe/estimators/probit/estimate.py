@@ -105,7 +105,7 @@ def summarise(
     reported = reporting.linearised(theta)
     coefficients = _coefficients(problem, reporting.names, reported, covariance, small, journal)
     tests = _wald_tests(problem, reported, theta, replace(coefficients, root=covariance.bread))
-    _note_vague_scale(problem, covariance, journal)
+    _warn_of_vague_scale(problem, covariance, journal)
     if likelihood.q and not p and (covariance.family is None or reporting.is_hip):
         ratio = 2 * (ascent.best.loglik - second_step.best.loglik)
         tests["heteroskedasticity"] = Test(max(ratio, 0.0), likelihood.q)
@@ -216,10 +216,10 @@ def _wald_tests(
     return {name: of_theta.wald(slopes, at) for name, (at, slopes) in hypotheses.items() if len(at)}
 
 
-def _note_vague_scale(problem: ProbitProblem, covariance: _Covariance, journal: Journal) -> None:
+def _warn_of_vague_scale(problem: ProbitProblem, covariance: _Covariance, journal: Journal) -> None:
     slopes = problem.variance_centre @ covariance.bread[problem.likelihood.rows_of[2]]
     if slopes @ covariance.core @ slopes > _VAGUE_SCALE**2:
-        journal.note(
+        journal.warn(
             "The outcome's coefficients are relative to the error's standard deviation where the "
             "terms of het= are zero, which the data hardly determine. Their Wald tests can then "
             "miss strong effects. Subtract a typical value from each term, or use margins()."
