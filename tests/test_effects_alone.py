@@ -4,6 +4,7 @@ import json
 import pickle
 
 import duckdb
+import maketables
 import numpy as np
 import polars as pl
 import pytest
@@ -18,8 +19,8 @@ FIT = iv.ols(DATA, "y ~ 1 | a + c", **IN_TIME)
 SHARED = ["nobs", "n_clusters", "df_resid", "r2", "adj_r2", "rss", "rmse"]
 
 
-def assert_same_statistics(fit, expected):
-    assert_close(*(each.glance().select(SHARED).fill_null(0) for each in (fit, expected)))
+def assert_same_statistics(fit, expected, names=SHARED):
+    assert_close(*(each.glance().select(names).fill_null(0) for each in (fit, expected)))
 
 
 @in_pairs
@@ -32,7 +33,8 @@ def test_it_is_the_regression_on_dummies(covariance, weights, effects, compute, 
     fit = iv.ols(DATA, f"y ~ 1 | {effects}", compute=compute, **options)
     dummies = " + ".join(f"C({name})" for name in effects.split(" + "))
     expected = iv.ols(DATA, f"y ~ {dummies}", **options)
-    assert_same_statistics(fit, expected)
+    # A survey has no small-sample factor, so only the effects enter its root MSE.
+    assert_same_statistics(fit, expected, SHARED[:-1] if covariance == "survey" else SHARED)
     np.testing.assert_allclose(fit.predict(), expected.predict(), atol=1e-9)
     assert fit.glance().select("n_params", "within_r2", "wald").row(0) == (0, 0, None)
 
@@ -75,6 +77,7 @@ def test_tables_files_and_groups(tmp_path):
     assert "a (24 levels)" in str(FIT)
     assert "a (24 levels)" in FIT._repr_html_()
     assert "| Absorbed | a, c | a, c |" in iv.compare([FIT, other]).to_markdown()
+    assert "x1" in maketables.ETable([FIT, other]).make(type="tex")
     FIT.save(path := tmp_path / "fit.json")
     for copy in (iv.load(path), iv.load(path, DATA), pickle.loads(pickle.dumps(FIT))):
         assert str(copy) == str(FIT)
@@ -108,5 +111,5 @@ def test_the_command_line(tmp_path, capsys):
     ],
 )
 def test_what_needs_a_coefficient_says_so(call):
-    with pytest.raises(iv.NotApplicableError, match=r"(?i)effects alone.*fixed_effects"):
+    with pytest.raises(iv.IvframeError, match=r"(?i)effects alone.*fixed_effects"):
         eval(f"FIT.{call}")

@@ -29,9 +29,11 @@ class Tabulated(ABC):
 
     @property
     def __maketables_coef_table__(self) -> Any:
-        names = pl.Series(list(self._record.coefficients.names.positions))
+        names = pl.Series(list(self._record.coefficients.names.positions), dtype=pl.String)
         table = self.tidy().select(*_COLUMNS, Coefficient=names)
-        return table.rename(_COLUMNS).to_pandas().set_index("Coefficient")
+        frame = table.rename(_COLUMNS).to_pandas().set_index("Coefficient")
+        # maketables adds stars to formatted numbers, and an empty column of floats stays one.
+        return frame if table.height else frame.astype(object)
 
     @property
     def __maketables_depvar__(self) -> str:
