@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from ivframe.journal import Journal
 from ivframe.sources.databases import BorrowedDatabase, Database, PrivateDatabase
+from ivframe.sources.forks import ForkWatch
 from ivframe.sources.reading import reading
 from ivframe.sources.resources import Resources, current_resources
 
@@ -87,10 +88,12 @@ class Workspace:
                 outcome.set_exception(error)
 
         worker = threading.Thread(target=serve, name="ivframe", daemon=True)
+        forks = ForkWatch()
         try:
             worker.start()  # which waits, and so can be interrupted with the work under way
             while not outcome.done():
                 wait([outcome], _SECONDS_BETWEEN_LOOKS)
+                forks.check()
                 if self._outer:  # Ctrl-C reaches only the main thread
                     self._outer.journal.stop_if_cancelled()
             worker.join()

@@ -18,11 +18,13 @@ from ivframe.engine.sums import Census
 from ivframe.errors import DataError, listing
 from ivframe.journal import Journal
 from ivframe.sources import Source, SparkSource, Workspace
+from ivframe.sources.forks import watched
 
 # Of each value, relative. Text with 15 digits passes, and single precision does not.
 _STORAGE_ROUNDING = 1e-12
 
 
+@watched
 def from_frame(source: Source, journal: Journal) -> MomentSource:
     """The rows of one table share a checksum, which tells stacked tables apart."""
     raw = _read(source.collected() if isinstance(source, SparkSource) else source, journal)

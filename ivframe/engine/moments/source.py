@@ -6,6 +6,7 @@ from typing import NoReturn
 from ivframe.engine.moments.part import Contents, Part
 from ivframe.errors import DataError
 from ivframe.sources import Source, Workspace, open_source
+from ivframe.sources.forks import watched
 
 
 class MomentSource(Source):
@@ -36,7 +37,7 @@ class HoldsMoments:
 
 def source_of(data: object) -> Source:
     """Whatever the user passed, a moment table included."""
-    return data._source if isinstance(data, HoldsMoments) else open_source(data)
+    return data._source if isinstance(data, HoldsMoments) else watched(open_source)(data)
 
 
 def needs_rows(subject: str, way_out: str = "Fit the model on the rows.") -> DataError:

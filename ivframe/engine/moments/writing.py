@@ -7,8 +7,10 @@ from ivframe.arrays import Floats
 from ivframe.engine.moments import format_1
 from ivframe.engine.moments.part import Contents, Part
 from ivframe.engine.moments.source import MomentSource
+from ivframe.sources.forks import watched
 
 
+@watched
 def to_frame(table: MomentSource) -> pl.DataFrame:
     return pl.concat([_written(part, table.contents) for part in table.parts])
 
