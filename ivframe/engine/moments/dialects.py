@@ -24,6 +24,27 @@ _TYPES = {
     "duckdb": ("typeof({})", "FLOAT", "^(DOUBLE|DECIMAL)"),
     "postgres": ("CAST(pg_typeof({}) AS TEXT)", "real", "^(double precision|numeric)"),
 }
+KEYS = ("key1", "key2")
+# SQL Server's style 126 keeps the seconds of a time, and its style 3 the digits of a float.
+_PLAIN, _ISO, _EXACT = (f"CONVERT(NVARCHAR(4000), {{0}}, {style})" for style in (0, 126, 3))
+# In the engine's own SQL. Its plain cast keeps 6 digits of a float, and its usual collations
+# ignore case, accents and trailing blanks.
+_OWN_KEYS = {
+    # Numbers and times have the binary character set too, but a higher coercibility than bytes.
+    "mysql": (
+        "CAST(CASE WHEN CHARSET({0}) <> 'binary' THEN CAST({0} AS CHAR) "
+        "WHEN COERCIBILITY({0}) < 5 THEN LOWER(HEX({0})) "
+        "WHEN CAST({0} AS CHAR) NOT REGEXP '^-?[0-9.]+(e[-+]?[0-9]+)?$' THEN CAST({0} AS CHAR) "
+        "WHEN {0} + 0e0 <> CAST({0} AS CHAR) + 0e0 THEN CAST({0} + 0e0 AS CHAR) "
+        "ELSE CAST({0} AS CHAR) END AS BINARY)"
+    ),
+    # The bracket goes on before the rows are grouped, to keep the blanks.
+    "tsql": (
+        f"(N'[' + CASE WHEN {_ISO} NOT LIKE '%[0-9]e[-+][0-9][0-9][0-9]' THEN {_ISO} "
+        f"WHEN TRY_CAST({_PLAIN} AS FLOAT) = TRY_CAST({_EXACT} AS FLOAT) THEN {_PLAIN} "
+        f"ELSE {_EXACT} END + N']') COLLATE Latin1_General_BIN2"
+    ),
+}
 
 
 def translated(sql: str, dialect: str) -> str:
@@ -41,6 +62,11 @@ def translated(sql: str, dialect: str) -> str:
         # Its planner would otherwise repeat each cast and subtraction within every sum.
         for name in ("iv_doubles", "iv_rows", "iv_centred"):
             steps[name].this.offset(0, copy=False)
+    if dialect in _OWN_KEYS:
+        for column in steps["iv_doubles"].this.expressions:
+            if column.alias in KEYS:
+                own = _OWN_KEYS[dialect].format(column.this.sql(dialect))
+                column.set("this", sqlglot.exp.var(own))
     return query.sql(dialect, copy=False, pretty=True, comments=False)
 
 
@@ -82,15 +108,25 @@ def as_key(name: str, dialect: str) -> str:
             f"THEN {text} WHEN {whole} = TRY_CAST({text} AS DOUBLE) THEN CAST({whole} AS TEXT) "
             f"WHEN {text} NOT IN {_NOT_FINITE} THEN {text} END"
         )
+    if dialect in _OWN_KEYS:
+        return _column(name)  # which `translated` wraps
     if dialect not in _TYPES:
         return _of_number(text, text)
     type_of, single, others = _TYPES[dialect]
     kind = type_of.format(_column(name))
+    binary = ' COLLATE "binary"' if dialect == "duckdb" else ""  # whatever the connection's default
     widened = f"CAST(CAST(CASE WHEN {kind} = '{single}' THEN {text} END AS REAL) AS DOUBLE)"
     return (
-        f"CASE WHEN {kind} = '{single}' THEN {_trimmed(f'CAST({widened} AS TEXT)')} "
-        f"WHEN regexp_matches({kind}, '{others}') THEN {_trimmed(text)} ELSE {text} END"
+        f"(CASE WHEN {kind} = '{single}' THEN {_trimmed(f'CAST({widened} AS TEXT)')} "
+        f"WHEN regexp_matches({kind}, '{others}') THEN {_trimmed(text)} ELSE {text} END){binary}"
     )
+
+
+def as_label(key: str, dialect: str) -> str:
+    """A key in the brackets of format 1."""
+    if dialect == "tsql":
+        return f"{key} COLLATE DATABASE_DEFAULT"
+    return f"'[' || {f'CAST({key} AS TEXT)' if dialect == 'mysql' else key} || ']'"
 
 
 def _trimmed(text: str) -> str:

@@ -1,20 +1,28 @@
 """Clusters' keys are kept as text, which is the same whatever type a database gave them."""
 
+import re
 from collections.abc import Sequence
 
 import polars as pl
 
+from ivframe.engine.moments.spellings import as_clock
 from ivframe.errors import DataError
 
+_NANOSECONDS = {"ms": 10**6, "us": 10**3, "ns": 1}
 _IDLE_ZEROS = r"(?:(\.\d*[1-9])|\.)0*(\+00)?$"
 # A bare 1e5 is rather a code, such as a hash.
 _FRACTIONAL = r"^-?[0-9]+(\.[0-9]+([eE][-+]?[0-9]+)?|e[-+][0-9]+)$"
 _WITH_OFFSET = r"^\d{4}-\d\d-\d\d [\d:.]+[-+][\d:]+$"
 
 
-def as_text(keys: pl.Series) -> pl.Series:
-    """As SQL's CAST spells them, with no decimals on a whole number."""
+def as_text(keys: pl.Series, type_name: str = "") -> pl.Series:
+    """As SQL's CAST spells them, with no decimals on a whole number.
+
+    `type_name` is the source's. It tells polars' times and durations, which come as integers.
+    """
     dtype = keys.dtype
+    if unit := re.fullmatch(r"Time|Duration\(time_unit='(.s)'\)", type_name):
+        return as_clock(keys.cast(pl.Int128) * pl.Series([_NANOSECONDS[unit[1] or "ns"]]))
     if dtype.is_float():
         whole = keys.cast(pl.Int128, strict=False)
         is_whole = (keys == keys.floor()) & whole.is_not_null()
@@ -47,14 +55,26 @@ def check_spellings(name: str, tables: Sequence[pl.Series]) -> None:
 
 def _bare(keys: pl.Series) -> pl.Series:
     """One text for the ways in which engines, types and time zones spell a value."""
+    keys = (
+        keys.str.strip_chars_end(" ")  # as CHAR(n) pads a code
+        .str.replace(r"^(\d{4}-\d\d-\d\d)T", "${1} ")
+        .str.replace(r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC)$", "${1}+00")
+        .str.replace(r"(:\d\d(?:\.\d+)?) ([-+][\d:]+)$", "${1}${2}")
+    )
     numbers = keys.str.extract(_FRACTIONAL, 0).cast(pl.Float64)
+    # A single that was widened, as 0.10000000149011612, is the 0.1 of another table.
+    singles = numbers.cast(pl.Float32)
+    is_widened = (singles.cast(pl.Float64) == numbers) & (numbers != numbers.floor())
+    numbers = (
+        singles.cast(pl.String).cast(pl.Float64).zip_with(is_widened.fill_null(False), numbers)
+    )
     times = keys.str.extract(_WITH_OFFSET, 0).str.to_datetime(
         "%Y-%m-%d %H:%M:%S%.f%#z", time_zone="UTC", strict=False
     )
     return (
         pl.select(pl.coalesce(as_text(numbers), as_text(times), keys))
         .to_series()
-        .replace({"true": "1", "false": "0"})
+        .replace({"true": "1", "false": "0", "True": "1", "False": "0", "TRUE": "1", "FALSE": "0"})
         .str.replace(r"( 00:00:00)?(\+00)?$", "")
         .str.replace(r"^0+(\d+)$", "${1}")
     )

@@ -1,6 +1,7 @@
 """Adds moment tables up."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -17,12 +18,15 @@ from ivframe.engine.moments.part import (
     numbered,
 )
 from ivframe.engine.moments.source import MomentSource
+from ivframe.engine.moments.spellings import spelled_alike
 from ivframe.errors import DataError, listing
+from ivframe.sources.forks import watched
 
 # By which pooling may inflate the rounding of any combination's sum of squares.
 _HARMLESS_LOSS = 100
 
 
+@watched
 def merged(tables: Sequence[MomentSource]) -> MomentSource:
     """In the first one's order of columns."""
     contents, parts = tables[0].contents, list[Part]()
@@ -33,7 +37,12 @@ def merged(tables: Sequence[MomentSource]) -> MomentSource:
     if len(parts) == 1:
         return MomentSource(contents, parts)
     for number, name in enumerate(contents.clusters):
-        check_spellings(name, [part.keys[:, number] for part in parts])
+        keys = spelled_alike(name, [part.keys[:, number] for part in parts])
+        check_spellings(name, keys)
+        parts = [
+            replace(part, keys=part.keys.with_columns(own.alias(part.keys.columns[number])))
+            for part, own in zip(parts, keys, strict=True)
+        ]
     return MomentSource(contents, _pooled(parts, contents))
 
 

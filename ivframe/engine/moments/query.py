@@ -6,7 +6,15 @@ from collections.abc import Iterable, Mapping, Sequence
 import polars as pl
 
 from ivframe.engine.moments import format_1
-from ivframe.engine.moments.dialects import as_double, as_key, literal, quoted, translated
+from ivframe.engine.moments.dialects import (
+    KEYS,
+    as_double,
+    as_key,
+    as_label,
+    literal,
+    quoted,
+    translated,
+)
 from ivframe.engine.moments.part import Contents
 from ivframe.engine.templates import render
 from ivframe.errors import OptionError
@@ -21,7 +29,7 @@ _LARGEST_DOUBLE = "1.7976931348623157e308"
 def moments_query(table: Sequence[str], contents: Contents, dialect: str) -> str:
     _check_size(contents)
     numbers = {f"x{i}": name for i, name in enumerate(contents.columns, 1)}
-    keys = dict(zip(("key1", "key2"), contents.clusters, strict=False))
+    keys = dict(zip(KEYS, contents.clusters, strict=False))
     weight = "CAST(1 AS DOUBLE)"
     if contents.weights is not None:
         weight = as_double(contents.weights, dialect)
@@ -41,7 +49,7 @@ def moments_query(table: Sequence[str], contents: Contents, dialect: str) -> str
     else:
         branches += _sums(pl.concat([drifts, *sums]), contents)
     if keys:
-        labels = (" || ".join([literal("["), key, literal("]")]) for key in keys)
+        labels = (as_label(key, dialect) for key in keys)
         fields = dict(zip(format_1.LABELS, labels, strict=False))
         branches += _sums(format_1.cluster_slots(contents), contents, list(keys), fields)
 

@@ -118,7 +118,13 @@ class _Totals:
     def part(self, rows_read: int) -> Part:
         keys = pl.DataFrame(schema=dict.fromkeys(self._keys, pl.String))
         if self._seen is not None:
-            keys = pl.DataFrame([as_text(self._seen[key]) for key in self._keys])
+            types = self._layout.types
+            keys = pl.DataFrame(
+                [
+                    as_text(self._seen[key], types[name].name)
+                    for name, key in zip(self._contents.clusters, self._keys, strict=True)
+                ]
+            )
         keys.columns = [f"key{i}" for i in range(keys.width)]
         dropped = rows_read - self._rows
         return Part(
