@@ -401,6 +401,10 @@ CREATE OR REPLACE TEMP MACRO _iv_by_row_sql(scores, n, is_diagonal) AS format(
          []::BIGINT[] AS cluster_counts
      FROM ({})', _iv_sums_sql(n, '', is_diagonal), scores);
 
+-- What to group by for a key. Text is told apart by its bytes too, so no collation merges two keys.
+CREATE OR REPLACE TEMP MACRO _iv_exact_key_sql(key) AS format(
+    '{0}, if(starts_with(typeof({0}), ''VARCHAR''), encode(CAST({0} AS VARCHAR)), NULL)', key);
+
 -- The same of their totals by cluster. With two keys it is S1 + S2 - S12.
 CREATE OR REPLACE TEMP MACRO _iv_by_cluster_sql(scores, n, is_diagonal, is_two_way) AS format(
     'SELECT {} AS sums, sum(n_rows) FILTER (way = 1) AS n_rows,
@@ -412,7 +416,8 @@ CREATE OR REPLACE TEMP MACRO _iv_by_cluster_sql(scores, n, is_diagonal, is_two_w
     if(is_two_way, 'grouping(key1, key2)', '1'),
     _iv_commas([format('sum(s{0}) AS s{0}', i) FOR i IN _iv_to(n)]),
     scores,
-    if(is_two_way, 'GROUPING SETS (key1, key2, (key1, key2))', 'key1'));
+    format(if(is_two_way, 'GROUPING SETS (({0}), ({1}), ({0}, {1}))', '{0}'),
+        _iv_exact_key_sql('key1'), _iv_exact_key_sql('key2')));
 
 -- A later scan, which does not happen if the table `plan` is empty. Its row has `lefts` and
 -- `rights`: at most `n_left` and `n_right` combinations of the centred columns. The result is the

@@ -17,6 +17,7 @@ from ivframe.postestimation.nonlinear import NonlinearPrediction
 from ivframe.report import frames
 from ivframe.results.fit import Fit
 from ivframe.sources import Source, to_spark
+from ivframe.sources.forks import watched
 
 Bound = float | str | None
 
@@ -31,6 +32,8 @@ class Predicting(Fit):
         equation: str | None = None,
     ) -> pl.Series | pl.DataFrame:
         """A Series in row order, null where an input is missing or a level unseen.
+
+        It warns if the source has no defined order, as after a lazy `group_by` or join. Use `expr`.
 
         Args:
             data: any source with the columns that the statistic uses. By default, the fit's own.
@@ -146,6 +149,18 @@ class Predicting(Fit):
             journal.raise_warnings()
 
     def _source(self, data: object) -> Source:
+        """The rows to predict for, with a warning if the result may not line up with them."""
         if data is not None:
-            return source_of(data)
-        return self._require_live("Without data=, this").samples[0].summer.scanner.rows.source
+            source = source_of(data)
+        else:
+            source = self._require_live("Without data=, this").samples[0].summer.scanner.rows.source
+        if step := watched(source.unordered_step)():
+            journal = Journal()
+            journal.warn(
+                f"With {step}, the source gives its rows in no defined order, so these values may "
+                "not line up with them. Put expr() in the query, as in "
+                "rows.with_columns(fit.expr()), or to_sql() for DuckDB, or end the query with a "
+                "sort by a unique key."
+            )
+            journal.raise_warnings()
+        return source

@@ -20,6 +20,24 @@ Batches = Generator[pl.DataFrame, None, None]
 one_thread_at_a_time = threading.Lock()
 
 
+def frame_of(rows: Any) -> pl.DataFrame:
+    """DuckDB's Arrow table or batch, the same under `arrow_lossless_conversion` or not."""
+    import pyarrow as pa
+
+    for position, field in enumerate(rows.schema):
+        if isinstance(field.type, pa.BaseExtensionType):
+            extended = rows.column(position)
+            is_chunked = isinstance(extended, pa.ChunkedArray)
+            column = (extended.combine_chunks() if is_chunked else extended).storage
+            if field.type.extension_name == "arrow.bool8":
+                column = column.cast(pa.bool_())
+            elif getattr(field.type, "type_name", "").endswith("hugeint"):
+                column = column.view(pa.decimal128(38, 0))
+            rows = rows.set_column(position, field.name, column)
+    # The engine's names are in lower case, which `preserve_identifier_case` may change.
+    return pl.DataFrame(rows.rename_columns([name.lower() for name in rows.schema.names]))
+
+
 class Database(ABC):
     BATCH_ROWS = 65_536
 
@@ -45,7 +63,7 @@ class Database(ABC):
 
     def frame(self, sql: str) -> pl.DataFrame:
         with self._running(sql) as relation:
-            return pl.DataFrame(relation.to_arrow_table())
+            return frame_of(relation.to_arrow_table())
 
     def stream(self, sql: str) -> Batches:
         with (
@@ -53,7 +71,7 @@ class Database(ABC):
             closing(relation.to_arrow_reader(self.BATCH_ROWS)) as reader,
         ):
             for batch in reader:
-                yield pl.DataFrame(batch)
+                yield frame_of(batch)
 
     def interrupt(self) -> None:
         """From any thread, stop the statement under way, and never one of someone else's."""
@@ -86,6 +104,10 @@ class BorrowedDatabase(Database):
 
     def keep(self, sql: str, purpose: str) -> str:
         return sql
+
+    def setting(self, name: str) -> Any:
+        with self._turn(), reading():
+            return self._relation(f"SELECT current_setting('{name}')").fetchall()[0][0]
 
     def _relation(self, sql: str) -> Any:
         with self._binding:

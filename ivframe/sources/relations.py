@@ -1,15 +1,18 @@
 """A DuckDB relation, computed on its own connection."""
 
+import re
 from collections.abc import Mapping
 from contextlib import closing
 from typing import Any
 
 import polars as pl
 
+from ivframe.journal import Journal
 from ivframe.sources.column_types import ColumnType, Kind
-from ivframe.sources.databases import Batches, one_thread_at_a_time
+from ivframe.sources.databases import Batches, BorrowedDatabase, frame_of, one_thread_at_a_time
 from ivframe.sources.feed import Feed
 from ivframe.sources.reading import reading
+from ivframe.sources.row_order import unordered_step_in_duckdb
 from ivframe.sources.source import PolarsSource, Source
 from ivframe.sources.tables import SqlTable, Table
 from ivframe.sources.workspace import Workspace
@@ -23,6 +26,8 @@ _KINDS = {
     "uinteger": Kind.INTEGER,
     "date": Kind.DATE,
 }
+# polars has no type for these, and what Arrow makes of them depends on the connection's settings.
+_ONLY_AS_TEXT = re.compile("INTERVAL|^(UUID|BIT|BIGNUM|TIME WITH TIME ZONE)$")
 
 
 class RelationSource(Source):
@@ -43,19 +48,21 @@ class RelationSource(Source):
                 # By position: DuckDB ignores case, and no user's text enters the SQL.
                 columns.append(f"{_normalised(f'#{position + 1}', types[name])} AS {alias}")
             database = workspace.borrow(self._relation.project(", ".join(columns)))
+        has_zone = any(each.name == "TIMESTAMP WITH TIME ZONE" for each in types.values())
+        if has_zone and not _reads_clocks_plainly(database):
+            return self.as_polars().select(aliases, workspace)
         return SqlTable(database, f"SELECT * FROM {database.view}"), types
 
     def as_polars(self) -> PolarsSource:
         def readable(position: int) -> str:
-            """polars has no type for an INTERVAL."""
-            is_interval = types[position].id != "enum" and "INTERVAL" in str(types[position])
-            column = f"CAST(#{position + 1} AS VARCHAR)" if is_interval else f"#{position + 1}"
+            is_text = types[position].id != "enum" and _ONLY_AS_TEXT.search(str(types[position]))
+            column = f"CAST(#{position + 1} AS VARCHAR)" if is_text else f"#{position + 1}"
             return f"{column} AS c{position}"
 
         with reading(), one_thread_at_a_time:
             types = self._relation.types
             every = ", ".join(map(readable, range(len(types))))
-            empty = pl.DataFrame(self._relation.project(every).limit(0).to_arrow_table())
+            empty = frame_of(self._relation.project(every).limit(0).to_arrow_table())
             orders = [_column_type(dtype).order for dtype in types]
         schema = {
             name: pl.Enum(order) if order else dtype
@@ -71,7 +78,19 @@ class RelationSource(Source):
                     yield batch.cast(pl.Schema({name: schema[name] for name in names}))
 
         feed = Feed(pl.Schema(schema), batches)
-        return PolarsSource(feed.frame(), feed.attach)
+        return PolarsSource(feed.frame(), feed.attach, origin=self)
+
+    def unordered_step(self) -> str | None:
+        database = BorrowedDatabase(self._relation, Journal())
+        preserves_order = database.setting("preserve_insertion_order")
+        with reading(), one_thread_at_a_time:
+            return unordered_step_in_duckdb(self._relation, preserves_order)
+
+
+def _reads_clocks_plainly(database: BorrowedDatabase) -> bool:
+    """Otherwise the connection would count another calendar's months, or refuse to find the day."""
+    is_gregorian = database.setting("Calendar").lower() == "gregorian"
+    return is_gregorian and not database.setting("disable_timestamptz_casts")
 
 
 def _column_type(dtype: Any) -> ColumnType:

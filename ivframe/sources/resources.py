@@ -50,6 +50,7 @@ class Resources:
         return {
             **self.duckdb_limits(),
             "temp_directory": spill,
+            "Calendar": "gregorian",  # DuckDB would take the one of the system's locale
             "python_enable_replacements": False,
             "autoinstall_known_extensions": False,
         }

@@ -12,6 +12,7 @@ from ivframe.errors import DataError
 from ivframe.sources.column_types import ColumnType, Kind
 from ivframe.sources.column_uses import ColumnUses
 from ivframe.sources.reading import reading
+from ivframe.sources.row_order import unordered_step_in_polars
 from ivframe.sources.tables import PolarsTable, Table
 from ivframe.sources.workspace import Workspace
 
@@ -54,6 +55,10 @@ class Source(ABC):
         """The source as it is now, for a scan long after the fit."""
         return self
 
+    def unordered_step(self) -> str | None:
+        """What may give the rows in another order on each scan, such as "a join"."""
+        return None
+
     def position(self, name: str) -> int:
         if self.columns.count(name) > 1:
             raise DataError(f"The data has more than one column named {name!r}. Rename one.")
@@ -63,7 +68,8 @@ class Source(ABC):
 class PolarsSource(Source):
     """`on_select` lets whatever feeds the frame close along with the workspace.
 
-    `strays` has the `ColumnType.stray` of the columns that have one.
+    `strays` has the `ColumnType.stray` of the columns that have one, and `origin` is the source
+    that the frame streams, if it is another.
     """
 
     def __init__(
@@ -73,7 +79,9 @@ class PolarsSource(Source):
         strays: Mapping[str, str] | None = None,
         *,
         in_memory: bool = False,
+        origin: Source | None = None,
     ) -> None:
+        self._origin = origin
         self._in_memory = in_memory
         self._frame = frame.lazy()
         self._whole = frame if isinstance(frame, pl.DataFrame) else None
@@ -111,6 +119,12 @@ class PolarsSource(Source):
     def as_polars(self) -> "PolarsSource":
         return self
 
+    def unordered_step(self) -> str | None:
+        if self._origin:
+            return self._origin.unordered_step()
+        with reading():
+            return None if self._in_memory else unordered_step_in_polars(self._frame)
+
     def with_expression(self, expression: pl.Expr) -> tuple["PolarsSource", dict[str, str]]:
         """This source with the expression's columns added, and their names by their labels."""
         with reading():
@@ -136,7 +150,9 @@ class PolarsSource(Source):
 
     def _with_columns(self, expression: pl.Expr) -> "PolarsSource":
         frame = self._frame.with_columns(expression)
-        return PolarsSource(frame, self._on_select, self._strays, in_memory=self._in_memory)
+        return PolarsSource(
+            frame, self._on_select, self._strays, in_memory=self._in_memory, origin=self._origin
+        )
 
 
 def _column_type(dtype: pl.DataType) -> ColumnType:

@@ -64,6 +64,9 @@ class _Group(Source):
     def read_for(self, uses: ColumnUses) -> Source:
         return self if self.in_hand else _Group(self._whole.read_for(uses), self._key)
 
+    def unordered_step(self) -> str | None:
+        return self._whole.unordered_step()
+
     def reopened(self) -> Source:
         return _Group(self._whole.reopened(), self._key)
 
