@@ -1,10 +1,15 @@
 """Measures diagnostics and postestimation against the fit that they follow.
 
 Each row runs in a process of its own, so its peak memory is that of the fit and the call.
+With the argument `memory`, only the calls that give many rows are measured.
 """
 
+import re
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
+from multiprocessing import get_context
+from pathlib import Path
 
 import data
 from contenders import main
@@ -23,6 +28,20 @@ SEARCHES = {
     "ols, HAC(4)": ("ols", "y ~ x1 + x2", 4),
     "tsls, robust": ("tsls", "y ~ x1 + [d ~ z1 + z2]", "robust"),
 }
+# A fit on 200,000 rows, where `g` has 120 levels and `h` 1,000, and a call that gives many rows.
+MANY_ROWS = [
+    ("ols", "y ~ x + C(g)", "pwcompare('g')"),
+    ("ols", "y ~ x + C(h)", "pwcompare('h')"),
+    ("ols", "y ~ x + C(h)", "contrast('h', 'grand_mean')"),
+    ("ols", "y ~ x + C(g)", "margins(over='h')"),
+    ("ols", "y ~ x + C(h)", "margins(over='h')"),
+    ("ols", "y ~ x + C(h)", "margins('h')"),
+    ("ols", "y ~ x + C(h)", "describe_sample()"),
+    ("ols", "y ~ x + I(x^2)", "margins(over='h', at={'x': range(50)})"),
+    ("ols", "y ~ x + C(g)", "margins(dydx='*', over='h')"),
+    ("probit", "I(y > 0) ~ x + C(g)", "margins(dydx='x', over='h')"),
+    ("probit", "I(y > 0) ~ x", "margins(at={'x': range(2_000)})"),
+]
 
 
 @dataclass
@@ -80,10 +99,42 @@ def breaks():
         print_row(name, *(f"{r['seconds']:.3g} s, {r['gigabytes']:.2f} GB" for r in results))
 
 
+def added_memory(estimator, model, call):
+    """The rows of the result, and what the call adds to the peak resident GB. Linux only."""
+    import numpy as np
+    import polars as pl
+
+    import ivframe as iv
+
+    def gigabytes(name):
+        return int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e6
+
+    rng, n = np.random.default_rng(0), 200_000
+    levels = {"g": rng.integers(120, size=n), "h": rng.integers(1_000, size=n)}
+    rows = pl.DataFrame({"y": rng.normal(size=n), "x": rng.normal(size=n), **levels})
+    fit = getattr(iv, estimator)(rows, model)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = gigabytes("VmRSS")
+    height = eval(f"fit.{call}", {"fit": fit}).tidy().height
+    return height, gigabytes("VmHWM") - before
+
+
+def many_rows():
+    print_header("Fit", "Call", "Rows", "Added GB")
+    for case in MANY_ROWS:
+        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+            height, added = process.submit(added_memory, *case).result()
+        print_row(f"{case[0]} `{case[1]}`", f"`{case[2]}`", f"{height:,}", f"{added:.2f}")
+
+
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
+    if sys.argv[1:] == ["memory"]:
+        many_rows()
+    elif len(sys.argv) > 1:
         main(Job, {"ivframe": ivframe})
     else:
         after_a_fit()
         print()
         breaks()
+        print()
+        many_rows()

@@ -5,16 +5,16 @@ interacts with it at zero. No data is read.
 """
 
 import math
-from itertools import combinations, product
+from itertools import product
 
 import numpy as np
 
-from ivframe.arrays import Floats
+from ivframe.arrays import Floats, Integers
 from ivframe.errors import NotApplicableError
 from ivframe.estimators import Coefficients, Test
 from ivframe.estimators.restrictions import RowSpace
 from ivframe.formula import Regressor
-from ivframe.postestimation.hypotheses import Combined, combined
+from ivframe.postestimation.combinations import Combined, combined, in_blocks
 from ivframe.postestimation.predictions import estimable_part
 from ivframe.postestimation.scenarios import Vocabulary
 
@@ -45,29 +45,38 @@ def contrasts(
             f"{factor!r} enters only through interactions with numbers. Use margins or test."
         )
     base = cells.index(tuple(coding.base for coding in codings))
-    labels, weights = _weights([":".join(cell) for cell in cells], base, kind)
-    vectors = weights @ levels
-    vectors[np.abs(vectors) < 1e-12] = 0
-    rows = estimable_part(vectors, equation)
-    values = rows @ coefficients.values[equation.part]
-    result = combined(coefficients, labels, values, rows, equation.part)
+    labels, pairs = _pairs([":".join(cell) for cell in cells], base, kind)
+    levels = np.vstack([levels, levels.mean(axis=0)])
 
-    space = RowSpace(coefficients.constraints)
-    known = np.flatnonzero(np.isfinite(values)).tolist()
-    free = [i for i in known if space.add(np.append(result.gradients[i], 0))[:-1].any()]
-    joint = coefficients.wald(result.gradients[free], values[free]) if free else None
+    def block(rows: slice) -> tuple[Floats, Floats]:
+        vectors = levels[pairs[rows, 1]] - levels[pairs[rows, 0]]
+        vectors[np.abs(vectors) < 1e-12] = 0
+        slopes = estimable_part(vectors, equation)
+        return slopes @ coefficients.values[equation.part], slopes
+
+    blocks = map(block, in_blocks(len(pairs), len(regressors) + len(coefficients.values)))
+    result = combined(coefficients, labels, blocks, equation.part)
+
+    # The other estimable pairs are differences of the first in which each level comes second.
+    known = np.flatnonzero(np.isfinite(result.values))
+    spanning = known[np.unique(pairs[known, 1], return_index=True)[1]]
+    space, gradients = RowSpace(coefficients.constraints), result.gradients[spanning].toarray()
+    free = [i for i, row in enumerate(gradients) if space.add(np.append(row, 0))[:-1].any()]
+    joint = coefficients.wald(gradients[free], result.values[spanning[free]]) if free else None
     return result, joint, len(free)
 
 
-def _weights(names: list[str], base: int, kind: str) -> tuple[list[str], Floats]:
-    count, units = len(names), np.eye(len(names))
-    if kind == "grand_mean":
-        return [f"{name} vs mean" for name in names], units - 1 / count
-    pairs = {
-        "reference": [(base, other) for other in range(count) if other != base],
-        "adjacent": [(i, i + 1) for i in range(count - 1)],
-        "pairwise": list(combinations(range(count), 2)),
-    }[kind]
-    return [f"{names[j]} vs {names[i]}" for i, j in pairs], np.array(
-        [units[j] - units[i] for i, j in pairs]
-    )
+def _pairs(names: list[str], base: int, kind: str) -> tuple[list[str], Integers]:
+    """Each contrast is the second of a pair less the first. The mean comes after the levels."""
+    count = len(names)
+    if kind == "pairwise":
+        firsts, seconds = np.triu_indices(count, 1)
+    elif kind == "adjacent":
+        firsts, seconds = np.arange(count - 1), np.arange(1, count)
+    else:
+        against = count if kind == "grand_mean" else base
+        seconds = np.setdiff1d(np.arange(count), [against])
+        firsts = np.full_like(seconds, against)
+    names = [*names, "mean"]
+    labels = [f"{names[j]} vs {names[i]}" for i, j in zip(firsts, seconds, strict=True)]
+    return labels, np.column_stack([firsts, seconds])

@@ -1,5 +1,8 @@
 """Summary statistics of the estimation sample, and the effects of a survey's design."""
 
+from functools import reduce
+from itertools import starmap
+
 import numpy as np
 
 from ivframe.arrays import Floats
@@ -8,6 +11,7 @@ from ivframe.errors import NotApplicableError
 from ivframe.estimators import Solved, SolvedProbit, SolvedSystem
 from ivframe.estimators.coefficients import sandwich
 from ivframe.estimators.systems.estimate import final_scores
+from ivframe.postestimation.indicators import CodedProducts
 
 
 def describe(sample: Sample) -> dict[str, Floats]:
@@ -15,8 +19,12 @@ def describe(sample: Sample) -> dict[str, Floats]:
     roles = sample.roles
     instruments = () if sample.request.equations else roles.instruments
     columns = [j for j in (roles.dependent, *roles.exogenous, *roles.endogenous, *instruments) if j]
-    expressions = [sample.regressors[j].expression for j in columns]
-    total, means, squares, least, most = show_sample(sample, expressions, (), _summary, _pooled)[()]
+    products = CodedProducts.of([sample.regressors[j].expression for j in columns])
+
+    def term(values: Floats, weights: Floats) -> list[Floats]:
+        return reduce(_pooled, starmap(_summary, products.blocks(values, weights)))
+
+    total, means, squares, least, most = show_sample(sample, products.read, (), term, _pooled)[()]
     deviations = np.sqrt(squares / total * sample.nobs / (sample.nobs - 1))
     table = np.column_stack([means, deviations, least, most])
     return dict(zip((sample.names[j] for j in columns), table, strict=True))

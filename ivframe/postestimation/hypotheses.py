@@ -8,9 +8,9 @@ import numpy as np
 from ivframe.arrays import Floats
 from ivframe.errors import DataError
 from ivframe.estimators import Coefficients, Test
-from ivframe.estimators.coefficients import sandwich
 from ivframe.estimators.restrictions import RowSpace, linearised
 from ivframe.formula import Hypothesis, parse_combination, parse_hypotheses
+from ivframe.postestimation.combinations import Combined, combined
 
 _NEWTON_STEPS = 30
 _ROUNDING = 1e-9
@@ -23,15 +23,6 @@ class Tested:
     wald: Test
     kept: list[str]
     dropped: list[str]
-    gradients: Floats
-
-
-@dataclass(frozen=True)
-class Combined:
-    labels: list[str]
-    values: Floats
-    covariance: Floats
-    df: int | None
     gradients: Floats
 
 
@@ -59,26 +50,7 @@ def combine(coefficients: Coefficients, texts: Sequence[str], *, linear: bool) -
     combinations = [parse_combination(text, names, linear=linear) for text in dict.fromkeys(texts)]
     rows = _at_estimates(combinations, coefficients)
     labels = [combination.text for combination in combinations]
-    return combined(coefficients, labels, rows[:, -1], rows[:, :-1], slice(None))
-
-
-def combined(
-    coefficients: Coefficients, labels: list[str], values: Floats, slopes: Floats, part: slice
-) -> Combined:
-    """`slopes` are in that `part` of the coefficients. A row of NaN is not estimable."""
-    gradients = np.zeros((len(values), len(coefficients.values) + 1))
-    is_known = np.isfinite(slopes).all(axis=1)
-    gradients[:, :-1][np.ix_(is_known, np.arange(len(coefficients.values))[part])] = slopes[
-        is_known
-    ]
-    # What the constraints fix has no variance, rather than one that is all rounding.
-    space = RowSpace(coefficients.constraints)
-    varies = np.array([space.remainder(row)[:-1].any() for row in gradients])
-    spread = (varies[:, None] * gradients[:, :-1]) @ coefficients.root
-    covariance = sandwich(spread, coefficients.core)
-    covariance[~is_known], covariance[:, ~is_known] = np.nan, np.nan
-    values = np.where(is_known, values, np.nan)
-    return Combined(labels, values, covariance, coefficients.df, gradients[:, :-1])
+    return combined(coefficients, labels, [(rows[:, -1], rows[:, :-1])], slice(None))
 
 
 def _at_estimates(hypotheses: Sequence[Hypothesis], coefficients: Coefficients) -> Floats:

@@ -7,7 +7,7 @@ heteroskedastic probit's g takes two indices.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise, product
 from typing import Any
 
@@ -91,16 +91,28 @@ class Totals:
     count: int
     constants: Mapping[int, float]
 
+    @cached_property
+    def _lookup(self) -> tuple[Integers, Floats]:
+        """Each input's row among those that vary, or -1, and its value if it is constant."""
+        varies = np.array([i not in self.constants for i in range(self.count)])
+        constants = np.array([self.constants.get(i, 0.0) for i in range(self.count)])
+        return np.where(varies, np.cumsum(varies) - 1, -1), constants
+
     def __call__(self, varying: Floats, weights: Floats) -> Floats:
-        response, values = self.response, np.empty((self.count, len(weights)))
-        values[[i for i in range(self.count) if i not in self.constants]] = varying
-        for position, constant in self.constants.items():
-            values[position] = constant
+        response, (places, constants) = self.response, self._lookup
+
+        # Only for one cell at a time, since each value of at= has constants of its own.
+        def values(positions: Sequence[int]) -> Floats:
+            own = places[list(positions)]
+            found = np.empty((len(own), len(weights)))
+            found[own < 0] = constants[list(positions)][own < 0, None]
+            found[own >= 0] = varying[own[own >= 0]]
+            return found
 
         # The derivatives in several variables, at one setting, share all that is costly.
         @lru_cache(maxsize=1)
         def responses(positions: tuple[int, ...], order: int) -> list[Floats]:
-            columns, bounds = values[list(positions[:-2])], values[list(positions[-2:])]
+            columns, bounds = np.split(values(positions), [-2])
             names = (each.name for each in (*response.indices, _LOWER, _UPPER))
             known = dict(zip(names, [*response.slopes @ columns, *bounds], strict=True))
             found = np.array([weights * each for each in response.derivatives[order](known)])
@@ -110,7 +122,7 @@ class Totals:
             columns, level, slope = responses((*cell.columns, *cell.bounds), bool(cell.slopes))
             if cell.slopes is None:
                 return np.append(level.sum(), response.by_owner(columns, slope))
-            changes = values[cell.slopes]
+            changes = values(cell.slopes)
             change = response.slopes @ changes
             bending = (slope.reshape(len(change), *change.shape) * change).sum(axis=1)
             gradient = response.by_owner(columns, bending) + response.by_owner(changes, level)

@@ -5,7 +5,8 @@ given, as in Stata.
 """
 
 from collections.abc import Callable, Sequence
-from itertools import product
+from functools import reduce
+from itertools import product, starmap
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ from ivframe.formula import (
     walk,
 )
 from ivframe.journal import Journal
-from ivframe.postestimation.hypotheses import Combined, combined
+from ivframe.postestimation.combinations import Combined, combined, in_blocks
+from ivframe.postestimation.indicators import CodedProducts, is_indicator
 from ivframe.postestimation.inputs import Inputs
 from ivframe.postestimation.margin_cells import Cell, Row, Totals, response_of
 from ivframe.postestimation.predictions import Asked, Predictor, estimable_part
@@ -95,17 +97,19 @@ class Margins:
         totals = Totals(self._response, self._rows, len(inputs), known)
         # What is linear in the inputs needs only their means.
         needs_rows = not at_means and self._wanted.statistic != "xb"
-        means = _means_by_group(scan, read, over, totals if needs_rows else np.matmul)
-        for group, mean in means.items():
+        width = len(self._columns)
+        means = _means_by_group(scan, read, over, totals if needs_rows else np.matmul, width)
+        table = np.empty((len(self._rows), len(means), 1 + len(self._columns)))
+        for number, mean in enumerate(means.values()):
             if at_means:
                 fixed = dict(zip(read, map(Number, mean.tolist()), strict=True))
                 mean = np.array(constants([substituted(each, fixed.get) for each in inputs]))
-            means[group] = mean if needs_rows else totals(mean[:, None], np.ones(1))
-        table = np.stack(list(means.values()), axis=1).reshape(-1, 1 + len(self._columns))
+            table[:, number] = mean if needs_rows else totals(mean[:, None], np.ones(1))
         settings = [
             row.setting | dict(zip(over, g, strict=True)) for row in self._rows for g in means
         ]
-        return self._combined([row.term for row in self._rows for _ in means], table), settings
+        terms = [row.term for row in self._rows for _ in means]
+        return self._combined(terms, table.reshape(len(terms), -1)), settings
 
     def _combined(self, terms: list[str], table: Floats) -> Combined:
         if not (is_finite := np.isfinite(table).all(axis=1)).all():
@@ -113,13 +117,17 @@ class Margins:
                 f"The margin {terms[int(is_finite.argmin())]!r} is not defined in every row of the "
                 "sample, as with the log of zero or a missing bound. Change at= or the bounds."
             )
-        own = estimable_part(table[:, 1:], self._equation)
-        if np.isnan(own).any():
+        blocks = (
+            (table[rows, 0], estimable_part(table[rows, 1:], self._equation))
+            for rows in in_blocks(len(table), table.shape[1] + len(self._coefficients.values))
+        )
+        found = combined(self._coefficients, terms, blocks, self._equation.part)
+        if np.isnan(found.values).any():
             self._journal.warn(
                 "Some margins are null: they depend on an empty cell or an omitted term, so the "
                 "data do not determine them."
             )
-        return combined(self._coefficients, terms, table[:, 0], own, self._equation.part)
+        return found
 
     def _add_effect(self, name: str, setting: dict[str, Any], fixed: Fixed) -> None:
         variable = self._vocabulary.variable(name)
@@ -160,9 +168,19 @@ def _means_by_group(
     read: Sequence[Expression],
     over: Sequence[str],
     total: Callable[[Floats, Floats], Floats],
+    width: int,
 ) -> dict[tuple[Any, ...], Floats]:
-    """In order of the groups. `total` takes the values of `read` in some rows, and the weights."""
-    totals = scan(read, over, lambda rows, weights: [total(rows, weights), np.array(weights.sum())])
+    """In order of the groups. `total` takes the values of `read` in some rows, and the weights.
+
+    It needs room for `width` more numbers for each row.
+    """
+    products = CodedProducts.of(read)
+
+    def term(values: Floats, weights: Floats) -> list[Floats]:
+        parts = starmap(total, products.blocks(values, weights, width))
+        return [reduce(np.add, parts), np.array(weights.sum())]
+
+    totals = scan(products.read, over, term)
     if not totals:
         raise DataError("No row of the sample has a value in over=.")
     return {group: np.divide(*totals[group]) for group in sorted(totals)}
@@ -178,8 +196,7 @@ def _parts_to_average(inputs: Sequence[Expression]) -> list[Expression]:
     parts: dict[Expression, None] = {}
 
     def note(part: Expression) -> Expression | None:
-        is_indicator = isinstance(part, Call) and part.operator == "at_level" and columns_in(part)
-        if not (is_indicator or isinstance(part, Column)):
+        if not (is_indicator(part) or isinstance(part, Column)):
             return None
         parts[part] = None
         return part

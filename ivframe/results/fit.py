@@ -210,7 +210,7 @@ class Fit(Printed, Tabulated):
     def _combine(self, kind: str, texts: list[str], linear: bool) -> Combinations:
         self._require_coefficients(f"A {kind.lower()} combination")
         combined = combine(self._coefficients, texts, linear=linear)
-        self._warn_of(combined.gradients != 0)
+        self._warn_of(combined.gradients.toarray() != 0)
         return Combinations(f"{kind} combinations", combined)
 
     def _warn_of(self, involved: Booleans) -> list[str]:

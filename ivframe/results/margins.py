@@ -8,7 +8,7 @@ import polars as pl
 
 from ivframe.errors import NotApplicableError
 from ivframe.estimators import Findings, Test
-from ivframe.postestimation.hypotheses import Combined
+from ivframe.postestimation.combinations import Combined
 from ivframe.report import cells, plots
 from ivframe.report.frames import free_name
 from ivframe.results.tables import Combinations

@@ -2,10 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import polars as pl
 
-from ivframe.postestimation.hypotheses import Combined
+from ivframe.postestimation.combinations import Combined
 from ivframe.report import cells, frames, plots
 from ivframe.report.page import Block, Grid, Page
 from ivframe.report.printout import Report, report
@@ -29,16 +28,15 @@ class Combinations(Printed):
     def tidy(self, level: float = 0.95) -> pl.DataFrame:
         """One row for each combination, in the columns of a fit's `tidy()`."""
         combined = self._combined
-        errors = np.sqrt(np.diag(combined.covariance))
         numbers = frames.inference_frame(
-            combined.values, errors, combined.df, level, self._adjustment
+            combined.values, combined.errors, combined.df, level, self._adjustment
         )
         return numbers.insert_column(0, pl.Series("term", combined.labels))
 
     def vcov(self, correlation: bool = False) -> pl.DataFrame:
-        """The covariance, or the correlation, of the combinations."""
+        """The covariance, or the correlation, of the combinations. It is computed on request."""
         combined = self._combined
-        return frames.matrix_frame(combined.labels, combined.covariance, correlation=correlation)
+        return frames.matrix_frame(combined.labels, combined.covariance(), correlation=correlation)
 
     def summary(self, level: float = 0.95) -> Report:
         """The printed table."""
