@@ -1,5 +1,7 @@
 """Fits whose first rows say nothing of the sample, against fits of the sample alone."""
 
+from decimal import Decimal
+
 import duckdb
 import numpy as np
 import polars as pl
@@ -92,3 +94,11 @@ def test_ordinary_columns_need_no_second_scan():
     data = after(AT_ZERO.with_columns(w=0.0), AT_ZERO).with_columns(trend=np.arange(648) + 2000.0)
     scans = iv.ols(data.tail(324), "y ~ x1 + trend").explain().tidy()
     assert scans.height == iv.ols(data, "y ~ x1 + x2", weights="w").explain().tidy().height == 1
+
+
+@pytest.mark.parametrize("options", [{"cluster": "id"}, {"absorb": "id"}], ids=str)
+def test_a_decimal_key_that_grows_too_long_after_the_first_rows(options, compute):
+    ids = [Decimal(i // 4 + (i > 200) * 10**17) for i in range(AT_ZERO.height)]
+    data = AT_ZERO.with_columns(id=pl.Series(ids, dtype=pl.Decimal(22, 2)))
+    with pytest.raises(iv.DataError, match="cannot tell apart"):
+        iv.ols(data, "y ~ x1", compute=compute, **options)

@@ -21,7 +21,7 @@ from polars.testing import assert_frame_equal
 from spark_cluster import FOR_TINY_JOBS, MISSING, cluster
 
 import ivframe as iv
-from ivframe.engine.spark import effects, kernel
+from ivframe.engine.spark import effects, kernel, pilot
 from ivframe.sources.spark import table
 
 pytestmark = [
@@ -315,6 +315,25 @@ def test_what_the_first_rows_decide(in_spark, rows):
     assert_same_fit(*fits, 1e-8)
     with pytest.raises(iv.DataError, match="read as doubles"):
         iv.ols(in_spark(coded), "y ~ x2", cluster="g")
+
+
+def test_first_rows_that_are_all_dropped(in_spark, rows, monkeypatch):
+    monkeypatch.setattr(pilot, "_FIRST_ROWS", 5)
+    sample = rows.with_columns(pl.col("y", "x1") + 1.7e9, w=1.0)
+    frame = in_spark(pl.concat([rows.with_columns(w=0.0), sample])).coalesce(1)
+    options = {"weights": "w", "cluster": "g"}
+    fits = (iv.ols(each, "y ~ x1 | g", **options) for each in (frame, sample))
+    assert_same_fit(*fits, ignore=["n_dropped"])
+    tables = (iv.moments(each, ["y", "x1"], weights="w") for each in (frame, sample))
+    assert_same_fit(*(iv.ols(each, "y ~ x1") for each in tables), ignore=["n_dropped"])
+
+
+def test_effects_alone_and_a_float_that_they_explain(in_spark, rows):
+    rows = rows.with_columns(c=(pl.col("g").sqrt() + pl.col("region") / 7).cast(pl.Float32))
+    frame, model = in_spark(rows), "y ~ 1 | g + region"
+    assert_same_fit(*(iv.ols(each, model, cluster="h") for each in (frame, rows)))
+    with pytest.warns(iv.IvframeWarning, match="collinearity"):
+        assert iv.ols(frame, "y ~ c + x1 | g + region").omitted == ["c"]
 
 
 def test_a_task_that_fails_once_counts_once(in_spark, rows, tmp_path):

@@ -13,9 +13,8 @@ from ivframe.engine import GroupSums, Request
 from ivframe.engine.groups import Partition, one_group, with_group_sums
 from ivframe.engine.groups.padding import OneAtATimeError
 from ivframe.engine.moments.source import MomentSource, needs_rows
-from ivframe.engine.pilot import check_rounded_key
 from ivframe.engine.rounding import is_single_precision
-from ivframe.engine.sums import SourceChangedError, source_changed
+from ivframe.engine.sums import SourceChangedError, check_rounded_key, source_changed
 from ivframe.engine.uses import uses_of, with_uses
 from ivframe.errors import DataError, EmptyError, IvframeError, OptionError, listing
 from ivframe.estimators import Batcher

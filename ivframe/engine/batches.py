@@ -9,7 +9,7 @@ import polars as pl
 from ivframe.arrays import Booleans, Floats, Integers
 from ivframe.engine.dummies import LevelCoder
 from ivframe.engine.layout import STRATUM, TAG, WEIGHT, Layout
-from ivframe.engine.sums import Census, Mixing, Scores
+from ivframe.engine.sums import Census, Mixing, Scores, check_rounded_key
 from ivframe.engine.to_sql import Level
 
 _CELLS_IN_CACHE, _CELLS_IN_OUTER_CACHE = 200_000, 1_000_000
@@ -49,6 +49,8 @@ def usable_rows(batch: pl.DataFrame, layout: Layout, counts: Census | None) -> p
         batch = batch.filter(keep)
     if counts is None:
         return batch
+    for key, name in layout.rounded_keys.items():
+        check_rounded_key(name, batch[key].abs().max())
     if layout.tagged:
         census.tags += float(batch[TAG].sum())
     for mask in layout.masks:

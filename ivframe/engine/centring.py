@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ivframe.arrays import Booleans, Floats
-from ivframe.engine.design import CONSTANT, DesignColumn
+from ivframe.engine.design import DesignColumn
 
 # The least share of a column's squares about its centre that must be left about its mean.
 _LEAST_VARIATION = 1e-4
@@ -24,14 +24,14 @@ def better_centres(
 
     `gram` is that of the columns less their `centres`, times `scales`.
     """
-    position = {column: j for j, column in enumerate(columns)}
+    constants = {c.mask: j for j, c in enumerate(columns) if not (c.value or c.levels)}
     better = centres.copy()
     for j, column in enumerate(columns):
         if column.is_centred and column.levels:
             # The copy for a regime keeps the centre of its original, which comes before it.
-            better[j] = better[position[replace(column, levels=())]]
+            better[j] = better[columns.index(replace(column, levels=()))]
         elif column.is_centred and np.isfinite(gram[j, j]):
-            constant = position[replace(CONSTANT, mask=column.mask)]
+            constant = constants[column.mask]
             offset = gram[0, j] / gram[constant, constant] if gram[constant, constant] else 0.0
             if offset * gram[0, j] > (1 - _LEAST_VARIATION) * gram[j, j]:
                 better[j] += offset / scales[j]
@@ -40,6 +40,8 @@ def better_centres(
 
 def better_scales(gram: Floats, scales: Floats, is_unseen: Booleans) -> Floats:
     """For the columns that the first rows did not have, whose squares are out of range."""
+    if not is_unseen.any():
+        return scales
     squares = np.diag(gram)
     needed = np.select(
         [~np.isfinite(squares), squares < _SMALLEST_SQUARE], [1 / _RESCALING, _RESCALING], 1.0

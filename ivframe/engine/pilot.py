@@ -12,11 +12,9 @@ from ivframe.engine.batches import usable_rows
 from ivframe.engine.design import DesignColumn, check_level_count
 from ivframe.engine.layout import Layout
 from ivframe.engine.sums import Census
-from ivframe.errors import DataError
 
 _PILOT_ROWS = 1_000
 _ORDINARY_MAGNITUDE = 1e30
-_LARGEST_EXACT = 2.0**53
 
 
 @dataclass(frozen=True)
@@ -42,8 +40,6 @@ class Pilot:
         distinct = {key: usable[key].n_unique() for key in layout.tagged}
         for factor in layout.factors:
             check_level_count(factor, distinct[factor.column])
-        for key, name in layout.rounded_keys.items():
-            check_rounded_key(name, usable[key].abs().max())
         spreads = {}
         for name, masks in layout.masks_by_value.items():
             values = usable.get_column(name).to_numpy()
@@ -75,14 +71,6 @@ class Pilot:
             if size > 1e-300 and not 1 / _ORDINARY_MAGNITUDE < size < _ORDINARY_MAGNITUDE:
                 scales[i] = 2.0 ** -math.frexp(size)[1]
         return shifts, scales
-
-
-def check_rounded_key(name: str, largest: object) -> None:
-    if isinstance(largest, float) and largest >= _LARGEST_EXACT:
-        raise DataError(
-            f"The decimals in {name!r} are read as doubles, which cannot tell apart identifiers "
-            f"as long as {largest:.0f}. Cast the column to text, or to a decimal with no places."
-        )
 
 
 def _always_missing(head: pl.DataFrame, layout: Layout) -> list[str]:

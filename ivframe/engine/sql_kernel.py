@@ -10,7 +10,17 @@ from ivframe.arrays import Floats
 from ivframe.engine import time_sql
 from ivframe.engine.design import DesignColumn
 from ivframe.engine.layout import PERIOD, STRATUM, TAG, WEIGHT, Layout
-from ivframe.engine.sums import Census, Extent, LagKernel, Levels, Scores, Split, Sums, Timed
+from ivframe.engine.sums import (
+    Census,
+    Extent,
+    LagKernel,
+    Levels,
+    Scores,
+    Split,
+    Sums,
+    Timed,
+    check_rounded_key,
+)
 from ivframe.engine.templates import nested, render, select_list
 from ivframe.engine.to_sql import literal, to_sql
 from ivframe.formula import Column, Expression, Number, apply, joined
@@ -64,7 +74,8 @@ class SqlKernel:
         infinite = [f"count_if(isinf({column}))" for column in doubles]
         observed = [f"count_if({mask}) {used}" for mask in layout.masks]
         ends = [f"{end}({key}) {used}" for key in layout.integers for end in ("min", "max")]
-        census = [*tallies.values(), *infinite, *observed, *ends]
+        largest = [f"max(abs({key})) {used}" for key in layout.rounded_keys]
+        census = [*tallies.values(), *infinite, *observed, *ends, *largest]
         width = len(scores.pairs)
         step = scores_step(self._table, layout, scores, counts_drops=True)
         parts = self._products([step], "scores", width, census=census)
@@ -78,6 +89,8 @@ class SqlKernel:
                 key: range(int(next(counts)), int(next(counts)) + 1) for key in layout.integers
             },
         )
+        for name in layout.rounded_keys.values():
+            check_rounded_key(name, next(counts))
         return sums
 
     def sums(self, scores: Scores, keys: Sequence[str], lags: LagKernel | None) -> Sums:

@@ -18,6 +18,8 @@ from ivframe.errors import DataError
 _Key = TypeVar("_Key")
 _Value = TypeVar("_Value")
 
+_LARGEST_EXACT = 2.0**53
+
 
 @dataclass(frozen=True)
 class ExponentialTail:
@@ -222,6 +224,14 @@ class Kernel(Protocol):
 
     def by_pattern(self, scores: Scores, most: int) -> Split | None:
         """The sums within each pattern of observed equations, or None if there are over `most`."""
+
+
+def check_rounded_key(name: str, largest: object) -> None:
+    if isinstance(largest, float) and largest >= _LARGEST_EXACT:
+        raise DataError(
+            f"The decimals in {name!r} are read as doubles, which cannot tell apart identifiers "
+            f"as long as {largest:.0f}. Cast the column to text, or to a decimal with no places."
+        )
 
 
 class SourceChangedError(DataError):

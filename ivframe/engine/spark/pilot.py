@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from ivframe.engine.design import check_level_count
 from ivframe.engine.layout import WEIGHT, Layout
-from ivframe.engine.pilot import Pilot, check_rounded_key
+from ivframe.engine.pilot import Pilot
 from ivframe.engine.sql_kernel import all_known, is_usable
-from ivframe.engine.sums import Census
+from ivframe.engine.sums import Census, check_rounded_key
 from ivframe.engine.templates import nested, render, select_list
 from ivframe.sources import SqlTable
 
