@@ -4,6 +4,7 @@ from helpers import panel_data
 
 from ivframe.engine import batches, opening, streaming, system, totals, widening
 from ivframe.sources import databases, tables
+from ivframe.sources.text_tables import blocks, reader
 
 pytest_plugins = ["thrift"]
 
@@ -54,3 +55,27 @@ def either_patterns(request, monkeypatch):
 def not_held(monkeypatch, streamed):
     """Each Newton step is a scan, from a start on some of the rows."""
     monkeypatch.setattr(streaming, "_CELLS_HELD", 1_000)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def saved(content, name="a.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return saved
+
+
+@pytest.fixture
+def in_blocks(monkeypatch):
+    """A small file takes the path of a large one, whose first rows are not all of them."""
+    monkeypatch.setattr(blocks, "_FIRST_BYTES", 1501)
+    monkeypatch.setattr(blocks, "_BYTES", 1501)
+    monkeypatch.setattr(blocks, "_BYTES_HELD", 300)
+    monkeypatch.setattr(reader, "_ROWS_INSPECTED", 5)
+
+
+@pytest.fixture(params=["whole", "in blocks"])
+def either_way(request):
+    if request.param == "in blocks":
+        request.getfixturevalue("in_blocks")

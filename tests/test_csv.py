@@ -16,7 +16,6 @@ import ivframe as iv
 from ivframe.engine.uses import with_uses
 from ivframe.journal import Journal
 from ivframe.sources import ColumnUses, Workspace, open_source
-from ivframe.sources.text_tables import blocks, reader
 
 ROWS = 150
 _rng = np.random.default_rng(0)
@@ -65,30 +64,6 @@ def read(path, names=None):
         )
 
     return with_uses(open_source(path), ColumnUses(), rows_of)
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def saved(content, name="a.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return saved
-
-
-@pytest.fixture
-def in_blocks(monkeypatch):
-    """A small file takes the path of a large one, whose first rows are not all of them."""
-    monkeypatch.setattr(blocks, "_FIRST_BYTES", 1501)
-    monkeypatch.setattr(blocks, "_BYTES", 1501)
-    monkeypatch.setattr(blocks, "_BYTES_HELD", 300)
-    monkeypatch.setattr(reader, "_ROWS_INSPECTED", 5)
-
-
-@pytest.fixture(params=["whole", "in blocks"])
-def either_way(request):
-    if request.param == "in blocks":
-        request.getfixturevalue("in_blocks")
 
 
 TOTALS = f"{CLEAN['y'].sum():.2f},{CLEAN['x'].sum():.4f},{CLEAN['n'].sum():.0f}\n"

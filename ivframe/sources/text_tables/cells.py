@@ -1,6 +1,6 @@
 """Reads some columns of every file, a block at a time, on several threads."""
 
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
@@ -12,12 +12,14 @@ from ivframe.errors import DataError, counted, suggestion
 from ivframe.sources.read_options import ReadOptions
 from ivframe.sources.resources import current_resources
 from ivframe.sources.text_tables.blocks import TextFile, blocks_of, with_newlines
-from ivframe.sources.text_tables.footers import Summary, find_footer, total_on_top
+from ivframe.sources.text_tables.footers import find_footer, total_on_top, without_notes
+from ivframe.sources.text_tables.headers import Row
 from ivframe.sources.text_tables.layout import Layout, find_layout
 from ivframe.sources.text_tables.lines import UNUSED, RaggedLineError, checked, without_alignment
 from ivframe.sources.text_tables.parsing import Native, parsed
 from ivframe.sources.text_tables.remarks import Remarks
-from ivframe.sources.text_tables.spellings import MISSING, NUMBERS, trimmed
+from ivframe.sources.text_tables.spellings import MISSING
+from ivframe.sources.text_tables.summaries import Summary, SummaryCheck, is_plain
 
 _MOST_THREADS = 8
 _LINES_FOR_LAYOUT = 50
@@ -112,23 +114,36 @@ class TextTable:
 
     def _opened(self, file: TextFile, pieces: Iterator[bytes]) -> tuple[Layout, bytes]:
         """The file's layout, and the text below its header that was read to find it."""
-        start = b""
+        start, lines = b"", _LINES_FOR_LAYOUT + (self._options.header_row or 0)
         for piece in pieces:
             start += piece
-            if start.count(b"\n") > _LINES_FOR_LAYOUT or len(start) > _MOST_BYTES_FOR_LAYOUT:
+            if start.count(b"\n") > lines or len(start) > _MOST_BYTES_FOR_LAYOUT:
                 break
-        known = (layout for layout in self._layouts if start.startswith(layout.opening))
-        layout = next(known, None)
+        layout = next((known for known in self._layouts if known.suits(start)), None)
         if layout is None:
-            layout = find_layout(start[: start.rfind(b"\n") + 1], file.label)
+            layout = find_layout(start[: start.rfind(b"\n") + 1], file.label, self._options)
             self._layouts = [layout, *self._layouts[:7]]
-            if label := total_on_top(layout):
-                self._remarks.warn(
-                    "total on top",
-                    f"The row {label!r} at the top of {file.label!r} was used as data. If it sums "
-                    "up the others, delete it.",
-                )
+            self._remark_on_opening(layout, file.label)
         return layout, start[len(layout.opening) :]
+
+    def _remark_on_opening(self, layout: Layout, file: str) -> None:
+        if layout.above and self._options.header_row is None:
+            lines, first = counted(len(layout.above), "line"), _quoted(layout.above[0])
+            self._remarks.note("above", f"Left out {lines} above the header, from {first}.")
+        for number, row in enumerate(layout.under):
+            self._remarks.note(f"under {number}", f"Left out {_quoted(row)} under the header.")
+        if label := total_on_top(layout):
+            self._remarks.warn(
+                "first row",
+                f"The row {label!r} at the top of {file!r} was used as data. If it sums up the "
+                "others, delete it.",
+            )
+        if layout.doubtful:
+            self._remarks.warn(
+                "first row",
+                f"The row {_quoted(layout.doubtful)} under the header of {file!r} is unlike the "
+                "others, but was used as data. If it holds codes or units, delete it.",
+            )
 
     def _blocks(self) -> Generator[_Block, None, None]:
         for file in self._files:
@@ -144,38 +159,48 @@ class TextTable:
                 yield _Block(file, layout, text, number), is_last
 
     def _without_footer(self, block: _Block) -> bytes:
+        """The first row that sums up those above it ends the table."""
         end, note, summaries = find_footer(block.text, block.layout)
+        file, left_out = block.file.label, list[Summary]()
+        for number, summary in enumerate(summaries):
+            above, heading = without_notes(block.text, summary.start, block.layout)
+            if summary.is_certain or self._sums_up(block.file, summary, above):
+                end, note, left_out = above, heading or note, summaries[number:]
+                break
+            if not summary.may_be_a_name:
+                self._remarks.warn(
+                    "not totals",
+                    f"The row {summary.label!r} at the end of {file!r} does not sum up the rows "
+                    "above it, and was used as data. If it is none, delete it.",
+                )
+        if left_out:
+            named = ", ".join(repr(each.label) if each.label else "of totals" for each in left_out)
+            said = f"Left out the row{'s' * (len(left_out) > 1)} {named} below the table"
+            (first, *others) = left_out
+            if others or first.is_certain or not first.label or is_plain(first.label):
+                self._remarks.note(f"totals {named}", f"{said}.")
+            else:
+                self._remarks.warn(
+                    "maybe data",
+                    f"{said} in {file!r}, since it holds the {first.statistic} of the rows above "
+                    "it. If it is data, move it up. If not, delete it.",
+                )
         if note:
             self._remarks.note("note", f"Left out the text below the table, from {_cut(note)!r}.")
-        for summary in summaries:
-            if not (summary.is_certain or self._sums_up(block.file, summary, summaries[-1].start)):
-                if summary.label:
-                    self._remarks.warn(
-                        "not totals",
-                        f"The row {summary.label!r} at the end of {block.file.label!r} does not "
-                        "sum up the rows above it, and was used as data. If it is none, delete it.",
-                    )
-                break
-            named = f"{summary.label!r}" if summary.label else "of totals"
-            self._remarks.note("totals", f"Left out the row {named} below the table.")
-            end = summary.start
         return block.text[:end]
 
     def _sums_up(self, file: TextFile, summary: Summary, end: int) -> bool:
         """It takes a scan, up to `end` in the last block, so the answer is kept."""
         key = (file.label, repr(summary.row))
         if key not in self._summaries:
-            sums = defaultdict[tuple[int, str], tuple[float, int]](lambda: (0.0, 0))
+            check = SummaryCheck(summary)
             positions = {str(position): position for position in summary.numbers()}
-            for block, is_last in self._all_of(file):
+            for block, is_last in self._all_of(file) if positions else ():
                 rows = block._replace(text=block.text[:end]) if is_last else block
                 with suppress(RaggedLineError):  # the scan under way will name it
-                    for column in self._parsed(rows, positions, {})[0]:
-                        for name, read in NUMBERS.spellings.items():
-                            numbers = read(trimmed(column)).drop_nans()
-                            total, count = sums[place := (positions[column.name], name)]
-                            sums[place] = (total + float(numbers.sum()), count + numbers.count())
-            self._summaries[key] = summary.sums_up(sums)
+                    columns = self._parsed(rows, positions, {})[0]
+                    check.add({positions[column.name]: column for column in columns})
+            self._summaries[key] = check.holds()
         return self._summaries[key]
 
 
@@ -199,6 +224,10 @@ def _ragged(block: _Block, lines_above: int, line: RaggedLineError) -> DataError
         f"{counted(line.count, 'field')}, where the table has {width}: {_cut(text)!r}. {way_out}, "
         "or delete the line."
     )
+
+
+def _quoted(row: Row) -> str:
+    return repr(_cut(", ".join(filter(None, row))))
 
 
 def _cut(text: str) -> str:

@@ -1,53 +1,22 @@
 """Tells the notes and totals below a table from its last rows."""
 
 import re
-from collections.abc import Mapping
 from typing import NamedTuple
 
-import polars as pl
-
-from ivframe.sources.text_tables.layout import Layout, Row
+from ivframe.sources.text_tables.headers import Row
+from ivframe.sources.text_tables.layout import Layout
 from ivframe.sources.text_tables.lines import blank_bytes, fields, records
-from ivframe.sources.text_tables.spellings import NUMBERS, is_value, is_words
+from ivframe.sources.text_tables.spellings import is_value, is_words
+from ivframe.sources.text_tables.summaries import TOTAL, Summary, is_plain, statistic_of
 
 _PROSE = re.compile(r"^[^\w\s]|:|\S+ \S+ \S")
 _LABELLED = re.compile(r"#|[^\W\d][^:]*:( |$)")
-_TOTAL = re.compile(
-    r"(?i)((grand|overall) )?(totals?|totaa?le?|totaux|sum|summ[ae]|suma|(ins)?gesamt(summe)?"
-    r"|итого|всего|合计|合計|总计|합계)( \w+)?:?"
-)
-_MEAN = re.compile(r"(?i)(mean|average|avg|mittelwert|durchschnitt|moyenne|promedio):?")
-_MOST_SUMMARIES = 3
+_MOST_SUMMARIES = 12
 _MOST_LINES_IN_A_FIELD = 200
-# A total is of values that were not yet rounded.
-_ROUNDING = 1e-3
-
-
-class Summary(NamedTuple):
-    """A last row that may hold totals or means. It `is_certain` if it could not be data."""
-
-    start: int
-    row: Row
-    label: str
-    is_certain: bool
-
-    def numbers(self) -> dict[int, str]:
-        return {i: cell for i, cell in enumerate(self.row) if is_value(cell)}
-
-    def sums_up(self, sums: Mapping[tuple[int, str], tuple[float, int]]) -> bool:
-        """`sums` has the sum and count of each column above it, in each spelling."""
-        agrees = dict.fromkeys(self.numbers(), False)
-        for position, cell in self.numbers().items():
-            for name, read in NUMBERS.spellings.items():
-                (value,), (total, count) = read(pl.Series([cell])), sums[position, name]
-                if value and count > 1:
-                    expected = total / count if _MEAN.fullmatch(self.label) else total
-                    agrees[position] |= abs(value - expected) <= _ROUNDING * abs(expected)
-        return any(agrees.values()) if self.label else len(agrees) > 1 and all(agrees.values())
 
 
 class Footer(NamedTuple):
-    """The rows end at `end`, unless some of the `summaries`, which run upwards, are none."""
+    """The rows end at `end`, or before one of the `summaries`, which run downwards."""
 
     end: int
     note: str | None
@@ -55,36 +24,50 @@ class Footer(NamedTuple):
 
 
 def find_footer(block: bytes, layout: Layout) -> Footer:
-    end, note = _without_blanks(block, len(block), layout), None
-    while end:
-        start, row = _last_row(block, end, layout)
-        rest = _without_blanks(block, start, layout)
-        if not _is_note(row, layout, is_apart=rest < start):
-            break
-        end, note = rest, next(filter(None, row))
-
+    end, note = without_notes(block, len(block), layout)
     summaries, below = list[Summary](), end
     while below and len(summaries) < _MOST_SUMMARIES:
         start, row = _last_row(block, below, layout)
         below = _without_blanks(block, start, layout)
         above = _last_row(block, below, layout)[1] if below else row
         label = next(filter(None, row), "")
-        is_labelled = bool(_TOTAL.fullmatch(label) or _MEAN.fullmatch(label))
+        is_labelled = statistic_of(label) is not None
         if is_labelled and _is_a_cell(label, block[:start], layout):
             break  # a level, as of a firm called Total
         is_bare = not row[0] and above[0] and not any(map(is_words, row))
         if not (is_labelled or is_bare) or len(row) != len(layout.names):
             break
-        lacks_text = any(is_words(a) and not cell for a, cell in zip(above, row, strict=False))
-        is_certain = is_labelled and (lacks_text or not any(map(is_value, row)))
-        summaries.append(Summary(start, row, label if is_labelled else "", is_certain))
+        is_certain = is_labelled and _cannot_be_data(row, above, layout, is_apart=below < start)
+        summaries.insert(0, Summary(start, row, label if is_labelled else "", is_certain))
     return Footer(end, note, summaries)
+
+
+def without_notes(block: bytes, end: int, layout: Layout) -> tuple[int, str | None]:
+    """Where the rows end, once the notes just above `end` are gone, and the first of those."""
+    end, note = _without_blanks(block, end, layout), None
+    while end:
+        start, row = _last_row(block, end, layout)
+        rest = _without_blanks(block, start, layout)
+        if not _is_note(row, layout, is_apart=rest < start):
+            break
+        end, note = rest, next(filter(None, row))
+    return end, note
+
+
+def _cannot_be_data(row: Row, above: Row, layout: Layout, *, is_apart: bool) -> bool:
+    position, label = next((i, cell) for i, cell in enumerate(row) if cell)
+    column = [cells[position] for cells in layout.sample if not statistic_of(cells[position])]
+    values = sum(map(is_value, column))
+    if values > 1 and not any(map(is_words, column[: values + 1])) and len(label) > 2:
+        return True
+    lacks_text = any(is_words(a) and not cell for a, cell in zip(above, row, strict=False))
+    return is_plain(label) and (is_apart or lacks_text or not any(map(is_value, row)))
 
 
 def total_on_top(layout: Layout) -> str | None:
     """The first row's label, if it is that of a total and no other row has it."""
     first, *rest = (next(filter(None, row), "") for row in layout.sample or [[]])
-    return first if _TOTAL.fullmatch(first) and first not in rest else None
+    return first if TOTAL.fullmatch(first) and first not in rest else None
 
 
 def _without_blanks(block: bytes, end: int, layout: Layout) -> int:

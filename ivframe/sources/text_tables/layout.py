@@ -2,23 +2,31 @@
 
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import polars as pl
 
 from ivframe.errors import DataError
+from ivframe.sources.read_options import ReadOptions
+from ivframe.sources.text_tables.headers import (
+    Row,
+    find_header,
+    header_below_comments,
+    is_comment,
+    shape,
+    under_header,
+    usual_width,
+)
 from ivframe.sources.text_tables.lines import UNUSED, fields, records, without_alignment
 from ivframe.sources.text_tables.spellings import Family, is_value, is_words, trimmed
 
 _SEPARATORS = (b",", b";", b"\t", b"|")
 _DECLARED = re.compile(rb'(?i)"?sep=([^\r\n])"?[,;\t]*\r?\n')
 _MOST_ROWS, _FEWEST_ROWS, _CELLS = 500, 20, 5_000
-_UNIT = re.compile(r"[(\[].*[)\]]|-+|")
-
-Row = list[str]
+_MOST_COMMENTS = 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +34,7 @@ class Layout:
     """`opening` is the text above the rows, and `sample` the first of them.
 
     A column without a name has "". Columns that `is_aligned` with spaces get a `separator` as they
-    are read.
+    are read. The rows `above` and `under` the header are left out. A `doubtful` row is kept.
     """
 
     separator: bytes
@@ -34,7 +42,22 @@ class Layout:
     opening: bytes
     names: Sequence[str]
     sample: Sequence[Row]
+    above: Sequence[Row]
+    under: Sequence[Row]
+    doubtful: Row | None
     _habits: dict[Family, set[str]] = field(default_factory=dict)
+
+    def suits(self, start: bytes) -> bool:
+        """Whether another file opens in the same way, and goes on with a row of data."""
+        if not start.startswith(self.opening):
+            return False
+        separator = b" " if self.is_aligned else self.separator
+        first = next(records(start, separator, len(self.opening)), None)
+        return first is None or shape(_cells(first[0], separator)) in self._shapes
+
+    @cached_property
+    def _shapes(self) -> set[tuple[bool, ...]]:
+        return {shape(row) for row in self.sample if row is not self.doubtful}
 
     def habits(self, family: Family) -> set[str]:
         """The spellings that some column of the sample cannot do without."""
@@ -61,18 +84,21 @@ class _Trial(NamedTuple):
     layout: Layout
 
 
-def find_layout(start: bytes, label: str) -> Layout:
+def find_layout(start: bytes, label: str, options: ReadOptions) -> Layout:
     """`start` is whole lines."""
     if not start.strip():
         raise DataError(f"{label!r} is empty: it has no columns.")
-    if declared := _DECLARED.match(start):
-        return _tried(start, declared[1], declared.end()).layout
+    declared = _DECLARED.match(start)
+    if (options.header_row or 0) > start.count(b"\n", declared.end() if declared else 0):
+        raise DataError(f"{label!r} ends before header_row={options.header_row}.")
+    if declared:
+        return _tried(start, declared[1], options, declared.end()).layout
     # A separator that occurs nowhere stands for a single column.
     marks = [mark for mark in _SEPARATORS if mark in start] or [UNUSED]
-    best = max((_tried(start, mark) for mark in marks), key=lambda trial: trial.merit)
+    best = max((_tried(start, mark, options) for mark in marks), key=lambda trial: trial.merit)
     if not best.merit[0]:
         for separator in (b" ", UNUSED):
-            other = _tried(start, separator)
+            other = _tried(start, separator, options)
             if other.merit[0] or (separator == UNUSED and _is_one_column(other.layout)):
                 return other.layout
     return best.layout
@@ -84,24 +110,40 @@ def _is_one_column(layout: Layout) -> bool:
     return is_one_name and 2 * sum(is_words(cell) for (cell,) in layout.sample) < len(layout.sample)
 
 
-def _tried(start: bytes, separator: bytes, offset: int = 0) -> _Trial:
-    is_aligned = separator == b" "
+def _cells(record: bytes, separator: bytes) -> Row:
+    if separator == b" ":
+        return fields(without_alignment(record), UNUSED)
+    return fields(record, separator)
+
+
+def _first_rows(
+    start: bytes, separator: bytes, offset: int, skipped: int
+) -> tuple[list[Row], list[int]]:
+    """Each with where it ends. The `skipped` rows and the opening comments are not counted."""
     rows, ends, cells = list[Row](), list[int](), 0
     for record in records(start, separator, offset):
-        text = without_alignment(record[0]) if is_aligned else record[0]
-        rows.append(fields(text, UNUSED if is_aligned else separator))
+        rows.append(row := _cells(record[0], separator))
         ends.append(record.end())
-        cells += len(rows[-1])
-        if len(rows) >= _MOST_ROWS or (cells > _CELLS and _count_values(rows) >= _FEWEST_ROWS):
+        skipped += len(rows) == skipped + 1 and skipped < _MOST_COMMENTS and is_comment(row)
+        cells += len(row) * (len(rows) > skipped)
+        if len(rows) - skipped >= _MOST_ROWS:
             break
-    rows, ends = rows or [[""]], ends or [offset]
+        if cells > _CELLS and _count_values(rows[skipped:]) >= _FEWEST_ROWS:
+            break
+    return rows or [[""]], ends or [offset]
 
-    width = _usual_width(rows)
-    header = _header(rows, width)
+
+def _tried(start: bytes, separator: bytes, options: ReadOptions, offset: int = 0) -> _Trial:
+    is_aligned = separator == b" "
+    rows, ends = _first_rows(start, separator, offset, (options.header_row or 1) - 1)
+    header = min(options.header_row, len(rows)) - 1 if options.header_row else None
+    header = header_below_comments(rows) if header is None else header
+    width = usual_width(rows[header:])
+    header = find_header(rows, width) if header is None else header
     names = [unicodedata.normalize("NFC", name) for name in rows[header]]
-    if header + 1 < len(rows) and _is_units(rows[header + 1], width):
-        header += 1
-    body = [row for row in rows[header + 1 :] if any(row)]
+    height, doubtful = under_header(rows[header + 1 :], width, options.missing or ())
+    last = header + height
+    body = [row for row in rows[last + 1 :] if any(row)]
     sample = [row for row in body if len(row) == width]
     names = _fitted(names, sample, width)
     sample = sample if len(names) == width else []
@@ -113,7 +155,11 @@ def _tried(start: bytes, separator: bytes, offset: int = 0) -> _Trial:
     )
     merit = (is_a_table, regular * (1 + _share_of_values(filled)), width)
     used = UNUSED if is_aligned else separator
-    return _Trial(merit, Layout(used, is_aligned, start[: ends[header]], names, sample))
+    above, under = (
+        list(filter(any, part)) for part in (rows[:header], rows[header + 1 : last + 1])
+    )
+    layout = Layout(used, is_aligned, start[: ends[last]], names, sample, above, under, doubtful)
+    return _Trial(merit, layout)
 
 
 def _count_values(rows: Sequence[Row]) -> int:
@@ -124,53 +170,6 @@ def _count_values(rows: Sequence[Row]) -> int:
 def _share_of_values(cells: Sequence[str]) -> float:
     """By length: a wrong separator leaves much of the text in cells that are no value."""
     return sum(len(cell) for cell in cells if is_value(cell)) / (sum(map(len, cells)) or 1)
-
-
-def _usual_width(rows: Sequence[Row]) -> int:
-    """Titles and notes may outnumber a short table's rows, but hold fewer of its values."""
-    votes = Counter[int]()
-    for row in rows:
-        if any(row):
-            votes[len(row)] += 10 if any(map(is_value, row)) else 1
-    return max(votes, key=votes.__getitem__, default=1)
-
-
-def _header(rows: Sequence[Row], width: int) -> int:
-    """The row with the most names above the first row of values."""
-    table = [row for row in rows if len(row) == width and any(row)]
-    columns = [[cell for cell in column if cell] for column in zip(*table, strict=True)]
-    typed = [
-        i for i, cells in enumerate(columns) if 2 * sum(map(is_value, cells)) >= len(cells) > 0
-    ]
-    used = sum(map(bool, columns))
-
-    best, most, is_apart = None, 0, False
-    for number, row in enumerate(rows):
-        filled = sum(map(bool, row))
-        is_apart = is_apart or not filled
-        # A header may leave the first column unnamed, and a title fills only that one.
-        if not filled or 2 * filled < used or (filled == 1 < used and row[0]):
-            continue
-        if row[0].endswith(":") or (row[0].startswith("#") and len(row) != width):
-            continue
-        if len(row) == width and 2 * sum(is_value(row[i]) for i in typed) > len(typed):
-            # With nothing above, it is a header of years, or else a title such as "Wages, 2024".
-            below = next(filter(any, rows[number + 1 :]), row)
-            if best is None and len(below) == width and all(map(is_words, below)):
-                continue
-            return number if best is None else best
-        if not typed and len(row) == width:
-            return number
-        names = len({cell for cell in row if is_words(cell)})
-        names += width * (abs(len(row) - width) <= 1)
-        if names > most or (names == most and is_apart):
-            best, most, is_apart = number, names, False
-    return next((i for i, row in enumerate(rows) if any(row)), 0) if best is None else best
-
-
-def _is_units(row: Row, width: int) -> bool:
-    """As in `(kg),[m],-`."""
-    return len(row) == width > 1 and all(map(_UNIT.fullmatch, row)) and not any(map(is_value, row))
 
 
 def _fitted(names: Row, sample: Sequence[Row], width: int) -> Row:

@@ -199,5 +199,9 @@ def is_value(cell: str) -> bool:
     return bool(_VALUE_LIKE.match(cell))
 
 
+def is_date(cell: str) -> bool:
+    return bool(re.match(DATE_LIKE, cell))
+
+
 def is_words(cell: str) -> bool:
     return cell not in MISSING and not is_value(cell)
