@@ -46,6 +46,7 @@ def test_marks_are_missing_in_a_number(saved, in_blocks, mark, rows):
     [
         lambda data: iv.ols(data, "x ~ y").tidy(),
         lambda data: iv.ols(data, "y ~ z", where="x > 0").tidy(),
+        lambda data: iv.ols(data, "y ~ z", where="not missing(x)").tidy(),
         lambda data: iv.ols(data, "y ~ z", where=pl.col("x") > 0).tidy(),
         lambda data: iv.ols(data, "y", exog=[pl.col("x") ** 2]).tidy(),
         lambda data: iv.first_stage(data, "y ~ [z ~ x]").tidy(),
@@ -122,7 +123,7 @@ def test_keys_stay_apart(saved, either_way, streamed, compute, kind):
     "result",
     [
         lambda data: iv.ols(data, "y ~ x | g").predict(),
-        lambda data: iv.ols(data, "y ~ x | g").predict(data),
+        lambda data: iv.ols(data, "y ~ x | g", where="g is not null").predict(data),
         lambda data: iv.ols(data, "y ~ x + C(g)").predict(data),
         lambda data: iv.ols(data, "y ~ x", by="g").tidy()["estimate"].sort(),
         lambda data: iv.ols(data, "y ~ x", by="g", compute="sql").tidy()["estimate"].sort(),

@@ -1,8 +1,10 @@
 """A CSV, however it was saved, gives the fit of a clean one, or an error that names the cause."""
 
+import bz2
 import csv
 import gzip
 import io
+import lzma
 import re
 from datetime import date, datetime, timedelta
 
@@ -139,6 +141,16 @@ def test_fits_predictions_and_saved_fits(saved, tmp_path, compute, in_blocks, st
     again = iv.load(tmp_path / "fit.json", source=path)
     assert_series_equal(again.predict(), fit.predict())
     assert "'Quelle: wir'" in str(iv.ols(path, "y ~ x"))
+
+
+@pytest.mark.parametrize(("suffix", "library"), [("bz2", bz2), ("xz", lzma)])
+def test_compressed_files(saved, tmp_path, suffix, library):
+    content = library.compress(text().encode())
+    saved(content, f"a.csv.{suffix}")
+    assert_frame_equal(read(tmp_path), CLEAN, check_exact=True)
+    for damaged in (content[:-200], content[:50] + bytes(50) + content[100:]):
+        with pytest.raises(iv.DataError, match="could not be read"):
+            read(saved(damaged, f"a.csv.{suffix}"))
 
 
 def test_each_file_has_its_own_layout(saved, tmp_path):

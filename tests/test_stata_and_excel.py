@@ -1,5 +1,8 @@
 """Stata files and Excel workbooks."""
 
+import bz2
+import gzip
+import struct
 import sys
 from datetime import date, datetime
 
@@ -8,6 +11,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import xlsxwriter
+import xlwt
 from helpers import MODEL, assert_same_fit
 from polars.testing import assert_series_equal
 
@@ -82,6 +86,76 @@ def test_stata_files_that_differ_or_are_cut_short(data, tmp_path):
     first.write_bytes(first.read_bytes()[:-500])
     with pytest.raises(iv.DataError, match="could not be read as a Stata file"):
         iv.ols(first, "y ~ x1")
+
+
+@pytest.mark.parametrize(("suffix", "library"), [("gz", gzip), ("bz2", bz2)])
+def test_a_compressed_stata_file(data, tmp_path, monkeypatch, suffix, library):
+    monkeypatch.setattr(stata_files, "_CELLS_AT_A_TIME", 300)
+    data.to_pandas().to_stata(plain := tmp_path / "a.dta")
+    (path := tmp_path / f"a.dta.{suffix}").write_bytes(library.compress(plain.read_bytes()))
+    assert_same_fit(iv.tsls(path, MODEL), iv.tsls(data, MODEL))
+    path.write_bytes(path.read_bytes()[:-500])
+    with pytest.raises(iv.DataError, match="could not be read"):
+        iv.tsls(path, MODEL)
+
+
+@pytest.mark.parametrize("place", ["variable label", "value label", "late value"])
+def test_stata_text_in_another_encoding(data, tmp_path, monkeypatch, place):
+    monkeypatch.setattr(stata_files, "_CELLS_AT_A_TIME", 300)
+    frame = data.select("y", "region", größe="x1", kind=pl.col("kind").replace("b", "Köln"))
+    stored = frame.to_pandas()
+    labels = {
+        "variable label": {"variable_labels": {"y": "KQln"}},
+        "value label": {"value_labels": {"region": {1: "KQln"}}},
+    }
+    if place == "late value":
+        stored.loc[stored.index[stored["kind"] == "Köln"][-1], "kind"] = "KQln"
+    stored.to_stata(path := tmp_path / "a.dta", version=118, **labels.get(place, {}))
+    path.write_bytes(path.read_bytes().replace(b"KQln", "Köln".encode("cp1252")))
+    assert_same_fit(iv.ols(path, "y ~ größe + kind"), iv.ols(frame, "y ~ größe + kind"))
+
+
+@pytest.mark.parametrize("version", [104, 105])
+def test_the_missing_double_of_old_stata_formats(tmp_path, version):
+    rows = [(1.0, 2.0), (3.0, 2.0**333), (2.0, 5.0), (2.0**333, 1.0), (7.0, 6.0), (4.0, 1.0)]
+    parts = [
+        struct.pack("<4BHI32x", version, 2, 1, 0, 2, len(rows)),
+        bytes(18 if version == 105 else 0),  # the time of saving
+        struct.pack("2s9s9s6x", b"dd", b"y", b"x"),
+        b"%9.0g".ljust(12 if version == 105 else 7, b"\0") * 2,
+        bytes(2 * 9 + 2 * 32 + (3 if version == 105 else 0)),  # no labels and no notes
+        np.array(rows, "<f8").tobytes(),
+    ]
+    (path := tmp_path / "a.dta").write_bytes(b"".join(parts))
+    frame = pl.DataFrame({"y": [1, None, 2, None, 7, 4], "x": [2, None, 5, 1, 6, 1]})
+    assert_same_fit(iv.ols(path, "y ~ x"), iv.ols(frame, "y ~ x"))
+
+
+def test_an_xls_workbook(data, tmp_path):
+    frame = data[:40].select("y", "x1", "kind", t=pl.date_range(date(2024, 1, 1), date(2024, 2, 9)))
+    book, as_date = xlwt.Workbook(), xlwt.easyxf(num_format_str="DD/MM/YYYY")
+    book.add_sheet("About").write(0, 0, "Read me")
+    sheet = book.add_sheet("Data")
+    for number, row in enumerate([["Wages"], *table(frame)], 2):
+        for column, cell in enumerate(row, 1):
+            sheet.write(number, column, cell, *[as_date] * isinstance(cell, date))
+    sheet.row(44).set_cell_error(1, "#DIV/0!")
+    sheet.write(44, 4, date(2024, 2, 10), as_date)
+    book.save(path := tmp_path / "a.xls")
+    expected = iv.ols(frame, "y ~ lag(x1) + kind", time="t")
+    for source in (path, f"{path}#Data", iv.read(path, sheet="Data", header_row=4)):
+        fit = iv.ols(source, "y ~ lag(x1) + kind", time="t")
+        assert_same_fit(fit, expected, ignore=["n_dropped"])
+
+
+def test_other_things_that_are_named_xls(data, tmp_path):
+    path, expected = tmp_path / "a.xls", iv.tsls(data[:60], MODEL)
+    assert_same_fit(iv.tsls(workbook(path, Data=table(data[:60])), MODEL), expected)
+    data[:60].write_csv(path, separator="\t")
+    assert_same_fit(iv.tsls(path, MODEL), expected)
+    path.write_text("<html><table></table></html>")
+    with pytest.raises(iv.DataError, match=r"web page.*save it as \.xlsx"):
+        iv.tsls(path, MODEL)
 
 
 def workbook(path, **sheets):

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from ivframe.engine.request import Request
 from ivframe.engine.time_steps import Step, parse_step
-from ivframe.formula import Call, Column, Expression, Text
+from ivframe.formula import MISSING_TESTS, Call, Column, Expression, Text
 from ivframe.sources import ColumnUses, DateStep, RetypedError, Source, Use
 
 _Result = TypeVar("_Result")
@@ -30,6 +30,8 @@ def uses_of(request: Request, by: Sequence[str] = (), numbers: Sequence[str] = (
         else:
             expressions.append(variable.expression)
     _add_uses(expressions, uses)
+    # A column that is only tested for missing values is taken for a number.
+    uses.update({name: Use.NUMBER for name, use in uses.items() if not use})
     step = None if request.time_step is None else parse_step(request.time_step)
     return ColumnUses(dict(uses), date_steps(request.time, step))
 
@@ -61,7 +63,9 @@ def _add_uses(expressions: Iterable[Expression], uses: defaultdict[str, Use]) ->
         elif isinstance(expression, Call):
             has_text = any(isinstance(argument, Text) for argument in expression.arguments)
             for argument in expression.arguments:
-                if (
+                if expression.operator in MISSING_TESTS and isinstance(argument, Column):
+                    uses[argument.name] |= Use.UNKNOWN
+                elif (
                     has_text
                     and expression.operator not in _ORDERINGS
                     and isinstance(argument, Column)

@@ -20,7 +20,13 @@ from ivframe.sources.text_tables.headers import (
     under_header,
     usual_width,
 )
-from ivframe.sources.text_tables.lines import UNUSED, fields, records, without_alignment
+from ivframe.sources.text_tables.lines import (
+    UNUSED,
+    blank_bytes,
+    fields,
+    records,
+    without_alignment,
+)
 from ivframe.sources.text_tables.spellings import Family, is_value, is_words, trimmed
 
 _SEPARATORS = (b",", b";", b"\t", b"|")
@@ -89,8 +95,8 @@ def find_layout(start: bytes, label: str, options: ReadOptions) -> Layout:
     if not start.strip():
         raise DataError(f"{label!r} is empty: it has no columns.")
     declared = _DECLARED.match(start)
-    if (options.header_row or 0) > start.count(b"\n", declared.end() if declared else 0):
-        raise DataError(f"{label!r} ends before header_row={options.header_row}.")
+    if options.header_row:
+        _check_header_row(start[declared.end() if declared else 0 :], label, options.header_row)
     if declared:
         return _tried(start, declared[1], options, declared.end()).layout
     # A separator that occurs nowhere stands for a single column.
@@ -102,6 +108,15 @@ def find_layout(start: bytes, label: str, options: ReadOptions) -> Layout:
             if other.merit[0] or (separator == UNUSED and _is_one_column(other.layout)):
                 return other.layout
     return best.layout
+
+
+def _check_header_row(start: bytes, label: str, number: int) -> None:
+    lines = start.split(b"\n", number)
+    if len(lines) <= number:
+        raise DataError(f"{label!r} ends before header_row={number}.")
+    is_a_row_to_a_line = all(line.count(b'"') % 2 == 0 for line in lines[:number])
+    if is_a_row_to_a_line and not lines[number - 1].strip(blank_bytes(b"".join(_SEPARATORS))):
+        raise DataError(f"Row {number} of {label!r} is empty. header_row= counts from 1.")
 
 
 def _is_one_column(layout: Layout) -> bool:

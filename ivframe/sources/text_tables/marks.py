@@ -9,7 +9,7 @@ from ivframe.sources.read_options import ReadOptions
 from ivframe.sources.text_tables.remarks import Remarks
 from ivframe.sources.text_tables.spellings import MISSING, stripped, without
 
-_WORDS = "n/a n.a. n.a na null nat <na> (null) [null] missing n.d. n/d k.a. #na"
+_WORDS = "-- --- n/a n.a. n.a na null nat <na> (null) [null] missing n.d. n/d k.a. #na"
 _EXCEL_ERRORS = (
     "#N/A #DIV/0! #VALUE! #REF! #NAME? #NUM! #NULL! #SPILL! #CALC! #FIELD! #BLOCKED! #CONNECT! "
     "#BUSY! #UNKNOWN! #PYTHON! #EXTERNAL! #GETTING_DATA #ERROR! "
@@ -19,7 +19,7 @@ _EXCEL_ERRORS = (
 # Eurostat's, for a break in the series, a confidential, estimated or provisional value and so on.
 _FLAG_LETTERS = "bcdefnprsuz"
 _FLAGS = [*_FLAG_LETTERS, *map("".join, product(_FLAG_LETTERS, repeat=2))]
-_MAYBE_ZERO = ("-", "--", "---", "\u2013", "\u2014", "none", "None", "NONE")
+_MAYBE_ZERO = ("-", "\u2013", "\u2014", "none", "None", "NONE")
 MARKS = frozenset(
     [
         *("..", "...", "\u2026", ":", "?", "\\N", "NaT", *_MAYBE_ZERO, *_EXCEL_ERRORS.split()),
