@@ -5,6 +5,7 @@ By default a covering subset runs. With IVFRAME_FULL_MATRIX=1 in the environment
 
 import os
 import re
+import warnings
 import zlib
 from functools import cache, partial
 from pathlib import Path
@@ -219,6 +220,8 @@ def test_a_cell_agrees_or_is_refused_as_documented(cell, source_of, request):
     is_large, small = divmod(zlib.crc32("/".join(cell).encode()) % 4, 2)
     if is_large:
         request.getfixturevalue("not_held")
+    if cell.weights == "probability" and cell.covariance == "unadjusted":
+        warnings.filterwarnings("ignore", "Unadjusted standard errors are not valid")
     if cell.estimator in LINEAR:
         small = None if cell.covariance == "survey" else bool(small)
         assert_is_linear(fitting(small=small), cell, bool(small))

@@ -64,6 +64,7 @@ def test_matches_stata(case):
 
 @pytest.mark.parametrize("vcov", VCOVS)
 @pytest.mark.parametrize("weighting", WEIGHTS)
+@pytest.mark.filterwarnings("ignore:Unadjusted standard errors are not valid")
 def test_every_estimator(data, tables, weighting, vcov):
     for estimator in ESTIMATORS.values():
         expected = estimator(data, MODEL, **COVARIANCES[vcov], **WEIGHTS[weighting])

@@ -64,7 +64,7 @@ def test_glances_stack_and_say_what_does_not_apply(data):
 
 def test_only_ols_is_small_by_default(data):
     assert "P>|t|" in str(iv.ols(data, "y ~ x1"))
-    assert "P>|z|" in str(iv.tsls(data, "y ~ x1"))
+    assert "P>|z|" in str(iv.tsls(data, MODEL))
 
 
 @pytest.mark.parametrize("name", ["tsls", "liml", "gmm", "cue"])
