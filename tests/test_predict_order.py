@@ -19,6 +19,11 @@ def numbered(data):
 UNORDERED = {
     "group_by": lambda f: f.group_by("i").mean(),
     "join": lambda f: f.join(f.select("i"), on="i", how="left"),
+    "semi join": lambda f: f.join(f, on="i", how="semi"),
+    "cross join": lambda f: f.join(f.select(k="i").head(2), how="cross"),
+    "join on a condition": lambda f: f.join_where(
+        f.select(k="i").head(2), pl.col("i") > pl.col("k")
+    ),
     "unique": lambda f: f.unique().filter(pl.col("x1") > 0).with_columns(z=1),
     "union": lambda f: pl.union([f, f]),
     "concat of a group_by": lambda f: pl.concat([f, f.group_by("i").first()]),
@@ -55,6 +60,16 @@ def test_a_lazy_query_with_an_order_lines_up(numbered, query):
     source = ORDERED[query](numbered.lazy())
     fit = iv.ols(source, MODEL)
     assert_close(fit.predict().to_numpy(), source.select(fit.expr()).collect().to_numpy()[:, 0])
+
+
+def test_a_query_on_a_delta_table_is_judged_too(numbered, tmp_path):
+    numbered.drop("i").write_delta(tmp_path)
+    source, fit = pl.scan_delta(str(tmp_path)), iv.ols(numbered, MODEL)
+    assert fit.predict(source).equals(fit.predict())
+    assert fit.predict(source.unique().sort("y")).equals(fit.predict(numbered.sort("y")))
+    for query in (source.unique(), source.join(source.select("y"), on="y")):
+        with pytest.warns(iv.IvframeWarning, match=NO_ORDER):
+            fit.predict(query)
 
 
 def test_one_groups_fit_warns_too(numbered):

@@ -4,11 +4,18 @@ A sort is taken to settle the order, since a plan does not show whether its keys
 """
 
 import json
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import polars as pl
 
+_SUSPECT = re.compile(
+    r"(?m)^ *(?:(?:(?P<group_by>AGGREGATE)|(?P<unique>UNIQUE)|(?P<union>UNION))"
+    r"\[maintain_order: false|(?!ASOF|END)(?:[A-Z]+ )+(?P<join>JOIN)\b)"
+)
+# Visiting a plan holds Python's lock, and so hangs if a scan needs Python to find its files.
+_CALLS_PYTHON = re.compile(r"(?i)python.* scan|://")
 _SORTS = ("ORDER_BY", "TOP_N")
 # By how DuckDB's name for the operator ends.
 _SQL_STEPS = {
@@ -20,8 +27,18 @@ _SQL_STEPS = {
 
 
 def unordered_step_in_polars(frame: pl.LazyFrame) -> str | None:
-    # This is what polars offers to other engines. Its `explain` omits a join's `maintain_order`.
-    plan: Any = frame._ldf.visit()
+    text = frame.explain(optimized=False)
+    if not _SUSPECT.search(text):
+        return None
+    if not _CALLS_PYTHON.search(text):
+        return _step_in_nodes(frame._ldf.visit())
+    # The text has the last step first.
+    suspect = _SUSPECT.search(text.partition("SORT BY")[0])
+    return f"a {suspect.lastgroup}" if suspect else None
+
+
+def _step_in_nodes(plan: Any) -> str | None:
+    """`plan` is what polars offers to other engines. Only it has a join's `maintain_order`."""
 
     def step_at(number: int) -> str | None:
         plan.set_node(number)
