@@ -93,6 +93,7 @@ def test_kappa_far_from_one_warns_that_robust_errors_are_too_small(data):
     ids=["two endogenous", "exact", "only intercept", "no control", "no intercept", "mean"],
 )
 @pytest.mark.parametrize("vcov", ["unadjusted", "robust", iv.Cluster("g")])
+@pytest.mark.filterwarnings("ignore:Nothing is instrumented")
 def test_shapes_of_model(data, compute, shape, vcov):
     shape = {"exog": ["x1", "x2"], "endog": ["d"], "instruments": ["z1", "z2", "z3"], **shape}
     naive, options = Naive(data, **shape), {"vcov": vcov, "compute": compute, **shape}

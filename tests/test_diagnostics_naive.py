@@ -48,6 +48,7 @@ def on_kernels(cases, widest):
 def fit_of(case, estimator=iv.tsls, **options):
     model, covariance, weights = case
     given = {"exog": ("x1", "x2"), **MODELS[model], **IN_TIME, **COVARIANCES[covariance]}
+    estimator = iv.ols if model == "ols" else estimator
     return estimator(DATA, "y", **given, **WEIGHTS[weights], **options)
 
 

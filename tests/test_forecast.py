@@ -41,10 +41,9 @@ def path(result, variable, column="estimate"):
 @pytest.mark.parametrize("dynamic", [True, False])
 @pytest.mark.parametrize("is_system", [False, True])
 def test_equations_and_an_identity_are_solved_jointly(is_system, dynamic):
-    models = ["c ~ lag(c) + [y ~ g + r]", "i ~ lag(y) + r"]
-    fits = (
-        [iv.reg3(DATA, models, **PAST)] if is_system else [iv.tsls(DATA, m, **PAST) for m in models]
-    )
+    models = ["c ~ lag(c) + [y ~ g + r + lag(y)]", "i ~ lag(y) + r"]
+    fits = [iv.tsls(DATA, models[0], **PAST), iv.ols(DATA, models[1], **PAST)]
+    fits = [iv.reg3(DATA, models, **PAST)] if is_system else fits
     a0, a1, a2, b0, b1, b2 = (value for fit in fits for value in fit.coef.values())
     c, i, y, g, r = (DATA[name].to_list() for name in "ciygr")
     lagged_c, lagged_y = (c, y) if dynamic else (list(c), list(y))

@@ -1,6 +1,6 @@
 """`predict`, `expr`, `to_sql` and `predictnl`, against each other and the rows."""
 
-from functools import cache
+from functools import cache, partial
 
 import duckdb
 import numpy as np
@@ -42,10 +42,14 @@ STATISTICS = [
 ]
 
 
+def estimator_for(model):
+    return iv.tsls if "[" in model else partial(iv.ols, small=False)
+
+
 @cache
 def fit_of(name):
     model, settings = FITS[name]
-    return iv.tsls(DATA, model, **settings)
+    return estimator_for(model)(DATA, model, **settings)
 
 
 def numbers(result):

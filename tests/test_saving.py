@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 from helpers import IN_TIME, MODEL, assert_close
 from naive_systems import SIMULTANEOUS_SYSTEM, SYSTEM, system_data
-from test_predict import DATA, FITS
+from test_predict import DATA, FITS, estimator_for
 from test_systems_invariance import IN_UNITS, long_table
 
 import ivframe as iv
@@ -16,7 +16,10 @@ import ivframe as iv
 FORMAT_1 = Path(__file__).parent / "saved" / "format_1"
 WIDE = system_data(holes=0.1)
 CALLS = {
-    **{name: (iv.tsls, DATA, model, options) for name, (model, options) in FITS.items()},
+    **{
+        name: (estimator_for(model), DATA, model, options)
+        for name, (model, options) in FITS.items()
+    },
     "cue": (iv.cue, DATA, MODEL, {"vcov": iv.HAC("auto", kernel="qs"), **IN_TIME}),
     "gmm": (iv.gmm, DATA, MODEL, {"iterate": True, "cluster": ["g", "h"], "small": True}),
     "liml": (iv.liml, DATA, "y", {"endog": "d", "instruments": ("z1", "z2"), "fuller": 1}),

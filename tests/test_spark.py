@@ -113,6 +113,11 @@ FITS = {
     ),
     "survey": (iv.tsls, SHORT, {"where": "kind != 'a'", **SURVEY}),
     "absorbed": (iv.tsls, f"{SHORT} | firm + kind^region", {"cluster": "firm", "weights": "w"}),
+    "spellings": (
+        iv.ols,
+        "y ~ log1p(w) + log1p(w * w * w * w) + floor(log10(10^count)) + asinh(x1) + I(-g % 7)",
+        {"where": "h not in ('h1') & g + 2^60 <> 2^60 + 3 & !missing(some_y)", "cluster": "kind^g"},
+    ),
     "cue": (iv.cue, MODEL, {"weights": "count", "weight_type": "frequency"}),
     "probit": (iv.probit, "works ~ x1 + [d ~ z1]", {"het": "z3", "cluster": "g"}),
     "3sls": (iv.reg3, SYSTEM, {}),

@@ -103,7 +103,8 @@ def test_the_constant_instruments_an_equation_that_has_none():
 def test_what_is_endogenous_in_reg3():
     data = FULL.with_columns(pl.col("q1").exp())
     system = ["log(q1) ~ x1 + I(q2^2) + lag(q2) + c:x2", "q2 ~ x2 + x3 + q1:x1 + [y1 ~ z + w]"]
-    text = " ".join(str(iv.reg3(data, system, endog="c", time="t")).split())
+    with pytest.warns(iv.IvframeWarning, match=r"'q2' gets 'x1', 'lag\(q2\)'"):
+        text = " ".join(str(iv.reg3(data, system, endog="c", time="t")).split())
     assert "Endogenous I(q2^2), c:x2, q1:x1, y1 Instruments" in text
     assert "Instruments Intercept, x1, lag(q2), x2, x3, z, w" in text
 
@@ -156,8 +157,10 @@ def test_reg3_on_a_long_table_pools_the_units_instruments():
     wide = FULL.with_columns(
         (pl.col(f"x{i}") + pl.col("w").sin()).alias(f"zx{i}") for i in (1, 2, 3)
     )
-    fit = iv.reg3(long, "y ~ [x ~ z]", **IN_UNITS)
-    assert_same_fit(fit, iv.reg3(wide, wide_system("{y} ~ [{x} ~ z{x}]")), names=False)
+    with pytest.warns(iv.IvframeWarning, match="each unit of 'unit' gets those of the others"):
+        fit = iv.reg3(long, "y ~ [x ~ z]", **IN_UNITS)
+    with pytest.warns(iv.IvframeWarning, match="'5' gets 'zx2', 'zx3'"):
+        assert_same_fit(fit, iv.reg3(wide, wide_system("{y} ~ [{x} ~ z{x}]")), names=False)
     assert_same_fit(fit, iv.reg3(long, "y ~ x", endog="x", instruments="z", **IN_UNITS))
 
 

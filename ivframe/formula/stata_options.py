@@ -59,7 +59,7 @@ class Translation:
         self._estimator = _COMMANDS[tokens[0].value]
         if tokens[0].value != "ivregress":
             return 1
-        length = 3 if tokens[1].value == "2" else 2  # 2sls is a number and then a name
+        length = 3 if written(tokens[1:2]) == "2" else 2  # 2sls is a number and then a name
         self._estimator = _METHODS.get(written(tokens[1:length]), "tsls")
         if self._estimator == "gmm":
             self._arguments["sandwich"] = "True"

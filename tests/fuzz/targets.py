@@ -37,6 +37,9 @@ OF_MODELS = [
     *["y", "x", "z", "g", "s", "day", " x", " z", " g", " + x", " + g", " + s", "é", "'a'"],
     *["~", ":", "|", "&", "!", "%", "#", "##", ">", "==", "C(", "I(", "lag(", "diff(", ", base="],
     *[" i.", " c.", " L.", " D.", " ib2.", " L(1/2).", ", nocons", "'2020-01-02'", " [x ~ z]"],
+    *["i(", "poly(", "l(", "c(", "log1p(", "floor(", ", ref=", "1:2", " 1.", "?", " x-g", "///\n"],
+    *[" if ", " in (", " between ", " and ", " is null", " not ", "missing(", "!= .", " [aw="],
+    *[" vce(", "cluster ", "9007199254740993", "."],
 ]
 OF_HYPOTHESES = [
     *SHARED,
@@ -117,6 +120,10 @@ def accepts(uses, data, pieces):
     return False
 
 
+def context():
+    return parsers.Context(DATA.columns)
+
+
 def read_system(text):
     models = [parsers.model_from_text(each.text) for each in parsers.split_system(text)]
     parsers.simultaneous(models, [], [])
@@ -125,10 +132,13 @@ def read_system(text):
 PARSERS = [
     parsers.model_from_text,
     lambda text: parsers.model_from_text("y ~ " + text),
-    lambda text: parsers.model_from_text("y " + text),
-    lambda text: parsers.model_from_lists("y", [text], ["x"], ["z"]),
-    lambda text: parsers.absorbing(parsers.model_from_text("y x"), [text], ()),
-    lambda text: parsers.variance_model(parsers.model_from_text("y (x = z)"), [text], ()),
+    lambda text: parsers.model_from_text("y " + text, context=context()),
+    lambda text: parsers.split_command("ivregress " + text, "tsls", context()),
+    lambda text: parsers.split_command("y x, " + text, "tsls", context()),
+    lambda text: parsers.has_two_parts("y ~ x + z |" + text),
+    lambda text: parsers.model_from_lists("y", [text], ["x"], ["z"], context=context()),
+    lambda text: parsers.absorbing(parsers.model_from_text("y x"), [text], context()),
+    lambda text: parsers.variance_model(parsers.model_from_text("y (x = z)"), [text], context()),
     lambda text: read_system(f"(y {text})"),
     lambda text: parse_row_expression(text, fits()[1]._coefficients.names),
     read_system,
