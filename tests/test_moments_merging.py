@@ -11,6 +11,7 @@ import ivframe as iv
 
 
 @pytest.mark.parametrize("weighting", WEIGHTS)
+@pytest.mark.filterwarnings("ignore:Unadjusted standard errors are not valid")
 def test_days_add_up(data, weighting):
     options = WEIGHTS[weighting]
     first, second, third = (table_of(day, **options) for day in days(data, apart=1))
