@@ -99,6 +99,7 @@ SAVED = {
     "thousands apostrophes": text(separator=";", number=grouped("'", ".")),
     "Stata's missing values": text(missing=".a"),
     "minus sign": text(number=lambda value: str(value).replace("-", "\u2212")),
+    "full-width digits": text(number=lambda value: str(value).replace("1", "\uff11")),
     "title": "Wages, by city\n\n" + text(),
     "title as a spreadsheet pads it": "Wages 2024,,,,\n,,,,\nRows:,150,,,\n" + text(),
     "title with another separator": "Wages, prices, and more\n" + text(separator=";"),

@@ -142,6 +142,14 @@ def test_a_header_of_years(written, above, under):
     assert_same_fit(iv.ols(path, "`2019` ~ `2020`"), expected)
 
 
+def test_a_header_of_years_above_flags_and_marks(saved):
+    lines = [f"PC,G{i}\t{y} p\t{x if i else ':'} " for i, (y, x) in enumerate(FRAME.rows())]
+    path = saved("\n".join(["unit,geo\t2020 \t2019 ", *lines]), "a.tsv")
+    with pytest.warns(iv.IvframeWarning, match="without their flags"):
+        fit = iv.ols(path, "`2020` ~ `2019`")
+    assert_same_fit(fit, iv.ols(FRAME[1:], "y ~ x"), ignore=["n_dropped"], names=False)
+
+
 DESCRIPTION = [
     summary("N", len),
     summary("Mean", np.mean, 1),

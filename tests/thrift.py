@@ -23,6 +23,7 @@ OF_NUMBERS = (
     "test_against_naive",
     "test_bad_input",
     "test_by",
+    "test_column_uses",
     "test_csv",
     "test_cue",
     "test_diagnostics",

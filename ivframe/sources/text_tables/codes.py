@@ -28,6 +28,20 @@ class CodeWatch:
         self._widths: set[object] = set()
         self._all_digits = True
 
+    def plain_integers(self, text: pl.Series) -> pl.Series | None:
+        """The fast way, if each cell is just its integer, and no odd code may meet one of them."""
+        numbers = text.cast(pl.Int64, strict=False)
+        if self._has_odd or numbers.null_count() > text.null_count():
+            return None
+        ends = [str(end) for end in (numbers.min(), numbers.max()) if end is not None]
+        # An integer has no spelling shorter than its plain one.
+        length = numbers.cast(pl.String).str.len_bytes().sum()
+        if length != text.str.len_bytes().sum() or any(len(e) >= _FEWEST_LONG_BYTES for e in ends):
+            return None
+        self._widths.update(map(len, ends))
+        self._all_digits &= all(end.isdigit() for end in ends)
+        return numbers
+
     def suspects(self, text: pl.Series) -> bool:
         lengths = text.str.len_bytes()
         least, most = lengths.min(), lengths.max()

@@ -122,6 +122,9 @@ class TextColumn:
             text = self._marks.among_words(text)
             is_ascii = text.str.len_bytes().sum() == text.str.len_chars().sum()
             return text if is_ascii else text.str.normalize("NFC")
+        if self._watch and self._is_whole and column.dtype == pl.String:
+            integers = self._watch.plain_integers(column)
+            column = column if integers is None else integers
         values = self._values(cells) if column.dtype == pl.String else None
         if values is not None:
             column = self._read(self._speller, cells, values, all_rows)

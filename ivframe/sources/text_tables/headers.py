@@ -84,7 +84,7 @@ def find_header(rows: Sequence[Row], width: int) -> int:
                 is_title = is_apart or not _names_each(rows[best], typed)
                 return number if are_years and is_title else best
             # With nothing above, it is a header of years, or else a title such as "Wages, 2024".
-            is_title = len(below) == width and all(map(is_words, below))
+            is_title = len(below) == width and all(is_words(c) and c not in MARKS for c in below)
             if is_title and not (are_years and not _names_each(below, typed)):
                 continue
             return number

@@ -7,7 +7,7 @@ import polars as pl
 from ivframe.errors import listing
 from ivframe.sources.read_options import ReadOptions
 from ivframe.sources.text_tables.remarks import Remarks
-from ivframe.sources.text_tables.spellings import MISSING, stripped, without
+from ivframe.sources.text_tables.spellings import FLAG_LETTERS, FLAGGED, MISSING, stripped, without
 
 _WORDS = "-- --- n/a n.a. n.a na null nat <na> (null) [null] missing n.d. n/d k.a. #na"
 _EXCEL_ERRORS = (
@@ -16,9 +16,7 @@ _EXCEL_ERRORS = (
     # As German, French and Spanish versions write them to a CSV.
     "#NV #WERT! #BEZUG! #ZAHL! #VALEUR! #NOMBRE! #NOM? #N/D #¡DIV/0! #¡VALOR! #¡REF! #¡NUM!"
 )
-# Eurostat's, for a break in the series, a confidential, estimated or provisional value and so on.
-_FLAG_LETTERS = "bcdefnprsuz"
-_FLAGS = [*_FLAG_LETTERS, *map("".join, product(_FLAG_LETTERS, repeat=2))]
+_FLAGS = [*FLAG_LETTERS, *map("".join, product(FLAG_LETTERS, repeat=2))]
 _MAYBE_ZERO = ("-", "\u2013", "\u2014", "none", "None", "NONE")
 MARKS = frozenset(
     [
@@ -27,7 +25,6 @@ MARKS = frozenset(
         *(f": {flag}" for flag in _FLAGS),
     ]
 ).difference(MISSING)
-_FLAGGED = rf"^([-+]?[\d.,]*\d(?:e[-+]?\d+)?)(?: [{_FLAG_LETTERS}]{{1,3}}| ?[*†‡]{{1,3}})$"
 _REGIONS = ("EMEA", "APAC", "LATAM")
 
 
@@ -59,11 +56,11 @@ class Marks:
         return without(text, MISSING if self._options.missing is None else ["", *self._given])
 
     def without_flags(self, text: pl.Series) -> pl.Series:
-        return text.str.replace(_FLAGGED, "${1}")
+        return text.str.replace(FLAGGED, "${1}")
 
     def flagged(self, text: pl.Series) -> str | None:
         """The first number that has a flag."""
-        return next(iter(text.filter(text.str.contains(_FLAGGED)).head(1)), None)
+        return next(iter(text.filter(text.str.contains(FLAGGED)).head(1)), None)
 
     def remark_on_values(self) -> None:
         if clear := sorted(self._seen.difference(_MAYBE_ZERO)):

@@ -21,6 +21,7 @@ from ivframe.sources.text_tables.spellings import (
     POINT,
     UNCLEAR_CENTURY,
     Family,
+    is_value,
     iso_moments,
 )
 
@@ -129,10 +130,10 @@ class Speller:
                 return f"is to be read {best}, but {where} has {others[0]}. Correct day_first="
             return f"has {best} elsewhere, but {where} has {others[0]}. Write all values alike"
         looks = "numeric" if family in (NUMBERS, LONG_INTEGERS) else f"like a {family.noun}"
-        return (
-            f"looks {looks}, but {where} is not a plain {family.noun}. Correct it, or if it stands "
-            f"for a missing value, use {as_missing(value[0])}"
-        )
+        way_out = f"Correct it, or if it stands for a missing value, use {as_missing(value[0])}"
+        if family is NUMBERS and is_value(value[0]):
+            way_out = "Write it with only digits, a decimal mark, and any minus sign in front"
+        return f"looks {looks}, but {where} is not a plain {family.noun}. {way_out}"
 
     def _read(self, spelling: str, text: pl.Series) -> pl.Series:
         if self._is_dated and self._options.day_first is False:

@@ -9,6 +9,8 @@ import polars as pl
 
 MISSING = ("", "NA", ".")
 _SPACES = " \t\r\n\x00\u00a0\u202f\u3000"
+# The true minus sign, and the full-width signs and digits of East Asian keyboards.
+_PLAIN_SIGNS = {"\u2212": "-", **{chr(ord(sign) + 0xFEE0): sign for sign in "+-.,0123456789"}}
 
 # A spelling reads trimmed text, and gives null for what it cannot read.
 Spelling = Callable[[pl.Series], pl.Series]
@@ -44,7 +46,7 @@ def _number(mark: str, text: pl.Series) -> pl.Series:
     # Only whole groups count, so that 1,5 is never fifteen. India groups by two after the first.
     gap = f"[{other} \u00a0\u202f\u2009'\u2019]"
     grouped = rf"^[-+]?[1-9]\d{{0,2}}(({gap}\d{{3}})+|(,\d\d)+,\d{{3}})([{mark}]\d*)?$"
-    text = text.str.replace("\u2212", "-", literal=True)
+    text = text.str.replace_many(_PLAIN_SIGNS)
     is_grouped = text.str.contains(grouped).fill_null(False)
     text = text.str.replace_all(gap, "").zip_with(is_grouped, text)
     # Stata writes its extended missing values as .a to .z.
@@ -191,7 +193,10 @@ DATE_LIKE = (
     r"(?i)^(\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}|\d\d?[-./ ]*(MONTH)[-/, ]*\d{2,4}"
     r"|(MONTH)[- ]\d\d?\w{0,2}[-, ]+\d{4})([t ,:]+\d\d?:.*)?$"
 ).replace("MONTH", f"({'|'.join(name[:3] for name in _MONTHS.split())})[a-z.]*")
-_VALUE_LIKE = re.compile(f"(?i){NUMBER_LIKE[4:]}|{DATE_LIKE[4:]}")
+# Eurostat's, for a break in the series, a confidential, estimated or provisional value and so on.
+FLAG_LETTERS = "bcdefnprsuz"
+FLAGGED = rf"^([-+]?[\d.,]*\d(?:e[-+]?\d+)?)(?: [{FLAG_LETTERS}]{{1,3}}| ?[*†‡]{{1,3}})$"
+_VALUE_LIKE = re.compile(f"(?i){NUMBER_LIKE[4:]}|{DATE_LIKE[4:]}|(?-i:{FLAGGED})")
 
 
 def is_value(cell: str) -> bool:
