@@ -73,6 +73,11 @@ def test_rows_under_the_header(written, labels, under):
     assert_whole_table(written([HEADER, *under, *rows(labels)]), "under the header", first)
 
 
+def test_a_row_that_only_its_colon_sets_apart_is_left_out_with_a_warning(written):
+    with pytest.warns(iv.IvframeWarning, match="Left out 'Base:, 5, 2'.*take the colon off"):
+        assert_whole_table(written([HEADER, ["Base:", 5, 2], *rows()]))
+
+
 def test_only_one_of_several_files_has_a_row_of_codes(written):
     first = written([HEADER, *rows()[:20]], "1")
     second = written([HEADER, ["Transform:", 5, 2], *rows()[20:]], "2")

@@ -27,9 +27,10 @@ class TextFile(NamedTuple):
 
 
 def pieces_of(file: IO[bytes]) -> Iterator[bytes]:
-    yield file.read(_FIRST_BYTES)
+    yield (first := file.read(_FIRST_BYTES))
     # glibc reuses the pages of freed blocks, in half the time, once it has freed a larger one.
-    bytes(3 * _BYTES)
+    if len(first) == _FIRST_BYTES:
+        bytes(3 * _BYTES)
     while piece := file.read(_BYTES):
         yield piece
 

@@ -13,7 +13,7 @@ from ivframe.sources.read_options import ReadOptions
 from ivframe.sources.resources import current_resources
 from ivframe.sources.text_tables.blocks import TextFile, blocks_of, with_newlines
 from ivframe.sources.text_tables.footers import find_footer, total_on_top, without_notes
-from ivframe.sources.text_tables.headers import Row
+from ivframe.sources.text_tables.headers import Row, has_only_a_colon_against_it
 from ivframe.sources.text_tables.layout import Layout, find_layout
 from ivframe.sources.text_tables.lines import UNUSED, RaggedLineError, checked, without_alignment
 from ivframe.sources.text_tables.parsing import Native, parsed
@@ -131,7 +131,12 @@ class TextTable:
             lines, first = counted(len(layout.above), "line"), _quoted(layout.above[0])
             self._remarks.note("above", f"Left out {lines} above the header, from {first}.")
         for number, row in enumerate(layout.under):
-            self._remarks.note(f"under {number}", f"Left out {_quoted(row)} under the header.")
+            said = f"Left out {_quoted(row)} under the header"
+            if has_only_a_colon_against_it(row):
+                way_out = f"If it is data, take the colon off {row[0]!r}. If not, delete it"
+                self._remarks.warn("labelled row", f"{said} of {file!r}. {way_out}.")
+            else:
+                self._remarks.note(f"under {number}", f"{said}.")
         if label := total_on_top(layout):
             self._remarks.warn(
                 "first row",

@@ -119,6 +119,13 @@ def under_header(rows: Sequence[Row], width: int, missing: Collection[str]) -> U
     return UnderHeader(height, None)
 
 
+def has_only_a_colon_against_it(row: Row) -> bool:
+    """Whether a row that is left out for its label, as in `Base:,5,2`, might yet be data."""
+    label = row[0].removesuffix(":")
+    is_known = _CODE_LABEL.fullmatch(label) or _LOOSE_CODE_LABEL.fullmatch(label)
+    return label != row[0] and not is_known and any(map(is_value, row))
+
+
 def shape(row: Row) -> tuple[bool, ...]:
     """Alike for rows of data, and other for a row that describes the columns."""
     is_labelled = row[0].endswith(":") or bool(_CODE_LABEL.fullmatch(row[0]))
