@@ -48,3 +48,10 @@ def test_other_rows_in_a_plain_file_are_refused(tmp_path):
     FIRMS.head(100).write_csv(path)
     with pytest.raises(iv.DataError, match="other data"):
         iv.load(tmp_path / "fit.json", path)
+
+
+def test_other_data_under_effects_alone_are_refused(tmp_path):
+    iv.ols(FIRMS, "invest ~ 1 | firm").save(path := tmp_path / "fit.json")
+    assert iv.load(path, FIRMS).predict().len() == FIRMS.height
+    with pytest.raises(iv.DataError, match="other data"):
+        iv.load(path, FIRMS.with_columns(invest="value"))

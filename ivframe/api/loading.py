@@ -1,6 +1,7 @@
 """Opens a saved fit, and remembers the calls that let one find its source again."""
 
 import inspect
+import math
 import os
 import re
 from collections.abc import Callable, Sequence
@@ -73,7 +74,10 @@ def load(path: str | os.PathLike[str], source: object = None) -> LinearFit | Sys
         # The bar was read as absorbed effects, and that reading stays.
         model, _, arguments["absorb"] = (part.strip() for part in model.rpartition("|"))
     again = _ESTIMATORS[record.call.estimator](source, model, **arguments)
-    has_same_rows = again.glance()["nobs"].equals(fit.glance()["nobs"])
+    now, saved = again.glance(), fit.glance()
+    has_same_rows = now["nobs"].equals(saved["nobs"])
+    if not fit.coef:  # effects alone have no coefficient to compare
+        has_same_rows &= math.isclose(now["rss"][0], saved["rss"][0], rel_tol=1e-6)
     if has_same_rows and again._repeats(record.coefficients):
         fit._live = again._live
         return fit
