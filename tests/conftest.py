@@ -2,7 +2,12 @@ import duckdb
 import pytest
 from helpers import panel_data
 
-from ivframe.engine import batches, opening, streaming, system, totals, widening
+from ivframe.engine import row_functions as streaming
+from ivframe.engine import system_sample as system
+from ivframe.engine.backends import backend as opening
+from ivframe.engine.backends.stream import blocks as batches
+from ivframe.engine.backends.stream import totals
+from ivframe.engine.prepare import pivot as widening
 from ivframe.sources import databases, tables
 from ivframe.sources.text_tables import blocks, reader
 

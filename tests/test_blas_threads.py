@@ -6,7 +6,7 @@ import pytest
 from threadpoolctl import ThreadpoolController
 
 import ivframe as iv
-from ivframe.engine.blas_threads import blas_threads
+from ivframe.engine.backends.blas_threads import blas_threads
 
 
 @pytest.fixture

@@ -16,7 +16,8 @@ from thrift import in_pairs
 
 import ivframe as iv
 from ivframe.cli import main
-from ivframe.engine.groups import padding, parts
+from ivframe.engine.groups import padding
+from ivframe.engine.groups import partition as parts
 
 REGION = pl.col("region")
 DATA = panel_data(units=20).with_columns(

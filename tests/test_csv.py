@@ -15,7 +15,7 @@ from helpers import assert_same_fit
 from polars.testing import assert_frame_equal, assert_series_equal
 
 import ivframe as iv
-from ivframe.engine.uses import with_uses
+from ivframe.engine.prepare.uses import with_uses
 from ivframe.journal import Journal
 from ivframe.sources import ColumnUses, Workspace, open_source
 

@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 from thrift import in_pairs
 
 import ivframe as iv
-from ivframe.estimators import cue
-from ivframe.estimators.cue_objective import Objective
+from ivframe.estimators.linear import cue
+from ivframe.estimators.linear.cue_objective import Objective
 
 
 def weak_data(seed, endogenous=1, n=150):

@@ -101,7 +101,9 @@ def test_j_after_3sls(dependence):
 
 @pytest.mark.parametrize("dependence", ["unadjusted", "robust"])
 def test_breaks(dependence, monkeypatch):
-    monkeypatch.setattr("ivframe.engine.opening.Rows.check_times", lambda _: None)  # for speed
+    monkeypatch.setattr(
+        "ivframe.engine.backends.backend.Rows.check_times", lambda _: None
+    )  # for speed
 
     def tests(data, options):
         if dependence == "unadjusted":

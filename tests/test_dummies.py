@@ -10,7 +10,10 @@ from helpers import panel_data as plain_data
 from naive import Naive
 
 import ivframe as iv
-from ivframe.engine import batches, dummies, opening, sparse_scores
+from ivframe.engine.backends import backend as opening
+from ivframe.engine.backends.stream import blocks as batches
+from ivframe.engine.backends.stream import dummies
+from ivframe.engine.backends.stream import sparse_blocks as sparse_scores
 from ivframe.sources import tables
 
 IV = " + [d ~ z1 + z2 + z3]"
@@ -36,7 +39,7 @@ def in_several_blocks(monkeypatch):
 @contextmanager
 def sparse_from(fewest):
     """Yields, for each sparse scan, how many scores a row it formed in full."""
-    formed, blocks = {}, sparse_scores.SparseScorer.blocks
+    formed, blocks = {}, sparse_scores.SparseScoreBlocks.blocks
 
     def spy(scorer, batch):
         for rows, block in blocks(scorer, batch):
@@ -45,7 +48,7 @@ def sparse_from(fewest):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(dummies, "_FEWEST_DUMMIES", fewest)
-        patch.setattr(sparse_scores.SparseScorer, "blocks", spy)
+        patch.setattr(sparse_scores.SparseScoreBlocks, "blocks", spy)
         yield formed.values()
 
 

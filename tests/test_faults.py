@@ -19,7 +19,7 @@ from polars.testing import assert_frame_equal
 import ivframe as iv
 from ivframe.cli import main
 from ivframe.engine.effects import cells
-from ivframe.engine.groups import parts
+from ivframe.engine.groups import partition as parts
 from ivframe.journal import Journal
 from ivframe.sources.resources import Resources
 

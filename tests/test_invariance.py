@@ -7,7 +7,7 @@ from helpers import COVARIANCES, ESTIMATORS, MODEL, assert_same_fit, panel_data
 from thrift import in_pairs
 
 import ivframe as iv
-from ivframe.engine import totals
+from ivframe.engine.backends.stream import totals
 
 SEEDS = range(18)
 

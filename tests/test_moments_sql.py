@@ -11,8 +11,8 @@ from helpers import MODEL, WEIGHTS, assert_same_fit
 from moment_helpers import COLUMNS, EVERYTHING, assert_fits_as_rows, days, table_of
 
 import ivframe as iv
+from ivframe.engine.expressions.to_sql import identifier
 from ivframe.engine.moments.dialects import DIALECTS
-from ivframe.engine.to_sql import identifier
 
 SERVER = os.environ.get("IVFRAME_TEST_POSTGRES")
 SQL_TYPES = {

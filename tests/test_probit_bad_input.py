@@ -7,7 +7,7 @@ from naive_probit import MODELS, probit_data
 from thrift import in_pairs
 
 import ivframe as iv
-from ivframe.engine import streaming
+from ivframe.engine import row_functions as streaming
 
 Y, X1, X2, H = map(pl.col, ("y", "x1", "x2", "h"))
 DATA = probit_data().with_columns(

@@ -14,7 +14,7 @@ from naive_probit import MODELS, NaiveProbit, derivatives, probit_data
 from scipy.stats import norm
 
 import ivframe as iv
-from ivframe.estimators.probit.likelihood import Likelihood, tails
+from ivframe.estimators.likelihood.probit.likelihood import Likelihood, tails
 
 DATA = probit_data()
 each_model = pytest.mark.parametrize("name", MODELS)

@@ -21,7 +21,7 @@ from polars.testing import assert_frame_equal
 from spark_cluster import FOR_TINY_JOBS, MISSING, cluster
 
 import ivframe as iv
-from ivframe.engine.spark import effects, kernel, pilot
+from ivframe.engine.backends.spark import effects, kernel, pilot
 from ivframe.sources.spark import table
 
 pytestmark = [

@@ -13,7 +13,7 @@ from thrift import in_pairs
 
 import ivframe as iv
 from ivframe.cli import main
-from ivframe.engine import widening
+from ivframe.engine.prepare import pivot as widening
 
 pytestmark = pytest.mark.filterwarnings("ignore:The pairwise method")
 
@@ -249,7 +249,7 @@ def test_each_equation_has_the_levels_of_its_own_rows(compute, either_size):
 
 def test_patterns_that_appear_late_are_streamed(compute, streamed, monkeypatch):
     expected = iv.suregub(pl.concat([FULL, HOLED]), SYSTEM, method="gls")
-    monkeypatch.setattr("ivframe.engine.system._MOST_PATTERNS", 3)
+    monkeypatch.setattr("ivframe.engine.system_sample._MOST_PATTERNS", 3)
     fit = iv.suregub(pl.concat([FULL, HOLED]), SYSTEM, method="gls", compute=compute)
     assert_same_fit(fit, expected)
     assert "normal equations" in fit.explain()

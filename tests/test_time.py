@@ -10,7 +10,7 @@ from helpers import IN_TIME, MODEL, assert_same_fit
 
 import ivframe as iv
 from ivframe.covariance.lag_kernels import KERNELS
-from ivframe.engine.smoothing import Smoother
+from ivframe.engine.backends.stream.smoothing import Smoother
 
 period = pl.col("t") - 1970
 

@@ -8,24 +8,3 @@ from ivframe.api.moments import moments, moments_sql
 from ivframe.api.probit import probit
 from ivframe.api.reading import read
 from ivframe.api.systems import SYSTEM_ITERATIONS, reg3, sureg, suregub
-
-__all__ = [
-    "SYSTEM_ITERATIONS",
-    "compare",
-    "cue",
-    "first_stage",
-    "forecast",
-    "gmm",
-    "hausman",
-    "liml",
-    "load",
-    "moments",
-    "moments_sql",
-    "ols",
-    "probit",
-    "read",
-    "reg3",
-    "sureg",
-    "suregub",
-    "tsls",
-]

@@ -4,15 +4,15 @@ import inspect
 from collections.abc import Callable
 from functools import cache
 
-from ivframe import options as checks
+from ivframe import arguments as checks
+from ivframe.api.options import CommonOptions, check_common
 from ivframe.errors import OptionError
 from ivframe.estimators import Limits
-from ivframe.options import CommonOptions
 
 
 def check_options(estimator: Callable[..., object], common: CommonOptions) -> None:
     """An unknown option gets the nearest of the common ones and the estimator's own."""
-    checks.check_common(estimator.__name__, common, _own_options(estimator))
+    check_common(estimator.__name__, common, _own_options(estimator))
 
 
 def iteration_limits(

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from ivframe import options as checks
+from ivframe import arguments as checks
 from ivframe.errors import ArgumentError, NotApplicableError, OptionError
-from ivframe.estimators.probit import MODEL_BASED
+from ivframe.estimators.likelihood.probit import MODEL_BASED
 from ivframe.journal import Journal
 from ivframe.postestimation.hausman import hausman as hausman_test
 from ivframe.report import cells

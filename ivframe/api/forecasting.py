@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from ivframe import options as checks
+from ivframe import arguments as checks
 from ivframe.api.comparing import fits_in
-from ivframe.engine import Moment
-from ivframe.engine.scoring import Scoring
+from ivframe.engine import TimeValue
+from ivframe.engine.predict.evaluator import Evaluator
 from ivframe.errors import DataError, NotApplicableError, OptionError, counted, require_choice
 from ivframe.journal import Journal
 from ivframe.postestimation import forecasting
@@ -25,9 +25,9 @@ _MOST_SIMULATED_VALUES = 100_000_000
 def forecast(
     fits: Fit | Sequence[Fit] | Mapping[str, Fit],
     data: object,
-    start: Moment,
+    start: TimeValue,
     *,
-    end: Moment | None = None,
+    end: TimeValue | None = None,
     identities: str | Sequence[str] = (),
     dynamic: bool = True,
     simulations: int = 0,
@@ -60,14 +60,14 @@ def forecast(
     source, exact = open_source(data), checks.texts("identities=", [identities], optional=True)
     model = forecasting.Model(sources, exact, source.columns)
 
-    scoring = _joint_scoring(listed)
-    rows, is_wanted = _rows(scoring, source, model, start, end)
+    evaluator = _joint_scoring(listed)
+    rows, is_wanted = _rows(evaluator, source, model, start, end)
     if is_wanted.sum() * draws.paths * len(model.unknowns) > _MOST_SIMULATED_VALUES:
         raise OptionError("These paths would not fit in memory. Give fewer simulations= or rows.")
     places = forecasting.Places(
         rows["tick"].to_numpy(),
         rows["panel"].rank("dense").to_numpy().astype(np.int64),
-        scoring.step.count or 1,
+        evaluator.step.count or 1,
         is_wanted.to_numpy(),
     )
     values = rows.drop("time", "tick", "panel").to_numpy()
@@ -82,7 +82,7 @@ def forecast(
             raise DataError(f"No forecast can be made {problem}.")
         journal.warn(f"The forecast is null {problem}.")
     journal.raise_warnings()
-    named = {"panel": scoring.setting.panel, "time": scoring.setting.time}
+    named = {"panel": evaluator.setting.panel, "time": evaluator.setting.time}
     keys = {key: name for key, name in named.items() if name}
     frame = forecast_frame(
         rows.filter(is_wanted).select(*keys), model.unknowns, actual, paths, level
@@ -101,19 +101,19 @@ def _linear_fits(fits: object) -> list[Fit]:
 
 
 def _rows(
-    scoring: Scoring,
+    evaluator: Evaluator,
     source: Source,
     model: forecasting.Model,
-    start: Moment,
-    end: Moment | None,
+    start: TimeValue,
+    end: TimeValue | None,
 ) -> tuple[pl.DataFrame, pl.Series]:
     """The model's inputs in order of panel and time, and which of the rows to forecast."""
     span = checks.times([start], "start") + checks.times(None if end is None else [end], "end")
-    rows = scoring.read(source, model.inputs, Journal(), with_places=True)
-    rows, time = rows.drop_nulls(["tick", "panel"]).sort("panel", "tick"), scoring.setting.time
+    rows = evaluator.read(source, model.inputs, Journal(), with_places=True)
+    rows, time = rows.drop_nulls(["tick", "panel"]).sort("panel", "tick"), evaluator.setting.time
     if rows.select("panel", "tick").is_duplicated().any():
         raise DataError(f"The time column {time!r} repeats a period. Remove the duplicates.")
-    is_wanted = scoring.between(rows["time"], *span)
+    is_wanted = evaluator.between(rows["time"], *span)
     if not is_wanted.any():
         raise DataError(
             f"The data has no row with {time!r} from {start} on. Add a row for each period."
@@ -121,7 +121,7 @@ def _rows(
     return rows, is_wanted
 
 
-def _joint_scoring(fits: Sequence[Fit]) -> Scoring:
+def _joint_scoring(fits: Sequence[Fit]) -> Evaluator:
     settings = [fit._record.setting for fit in fits]
     if any(fit._coefficients.is_survey for fit in fits):
         raise NotApplicableError("forecast is not defined under iv.Survey.")
@@ -134,4 +134,4 @@ def _joint_scoring(fits: Sequence[Fit]) -> Scoring:
     if len({(setting.time, setting.panel) for setting in timed}) != 1 or len(steps) > 1:
         raise DataError("forecast needs fits with the same time=, panel= and time_step=.")
     types = {name: kind for setting in settings for name, kind in setting.types.items()}
-    return Scoring(replace(timed[0], types=types, step=next(iter(steps), None)), {})
+    return Evaluator(replace(timed[0], types=types, step=next(iter(steps), None)), {})

@@ -7,20 +7,22 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import polars as pl
 
+from ivframe.api.covariances import Covariances
 from ivframe.api.group_warnings import warn_once
+from ivframe.api.options import CommonOptions
 from ivframe.api.running import doubts_about, running
+from ivframe.arguments import names_in
 from ivframe.engine import GroupSums, Request
+from ivframe.engine.build.rounding import is_single_precision
 from ivframe.engine.groups import Partition, one_group, with_group_sums
 from ivframe.engine.groups.padding import OneAtATimeError
 from ivframe.engine.moments.source import MomentSource, needs_rows
-from ivframe.engine.rounding import is_single_precision
-from ivframe.engine.sums import SourceChangedError, check_rounded_key, source_changed
-from ivframe.engine.uses import uses_of, with_uses
+from ivframe.engine.prepare.uses import uses_of, with_uses
+from ivframe.engine.scan.spec import SourceChangedError, check_rounded_key, source_changed
 from ivframe.errors import DataError, EmptyError, IvframeError, OptionError, listing
 from ivframe.estimators import Batcher
 from ivframe.formula import falsely_exogenous
 from ivframe.journal import Journal
-from ivframe.options import CommonOptions, Covariances, names_in
 from ivframe.report.groups import shared_facts
 from ivframe.results import Fit
 from ivframe.results.grouped import GroupedFit, Groups

@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Unpack
 
-from ivframe import options as checks
+from ivframe import arguments as checks
+from ivframe.api.binding import make_request
 from ivframe.api.checking import check_options, iteration_limits
+from ivframe.api.covariances import Covariances, covariances
 from ivframe.api.grouping import fitted
 from ivframe.api.loading import recorded
+from ivframe.api.options import CommonOptions, Vcov
 from ivframe.api.running import running
 from ivframe.api.weighting import inherits_weights
-from ivframe.binding import make_request
 from ivframe.diagnostics.applicability import require_endogenous
 from ivframe.diagnostics.reduced_form import reduced_form
 from ivframe.engine import Sample, with_sample
@@ -23,12 +26,12 @@ from ivframe.errors import (
     listing,
 )
 from ivframe.estimators import (
+    LIML,
     OLS,
+    TSLS,
     Cue,
-    Estimator,
     Gmm,
-    KClass,
-    Kind,
+    LinearEstimator,
     Solved,
     fit_linear,
     linear_batcher,
@@ -36,7 +39,6 @@ from ivframe.estimators import (
 )
 from ivframe.formula import Model, has_two_parts
 from ivframe.journal import Journal
-from ivframe.options import CommonOptions, Covariances, Vcov
 from ivframe.report.summary import Heading, weights_in_words
 from ivframe.results import FirstStage, LinearFit, first_stage_of, parts_of
 from ivframe.sources import Source
@@ -49,7 +51,7 @@ def ols(source: object, model: str, **options: Unpack[CommonOptions]) -> LinearF
     `source` and the options are those of `tsls`. The model has no endogenous regressor.
     """
     check_options(ols, options)
-    return _fit("ols", OLS, source, model, options, checks.covariances(options, "unadjusted"))
+    return _fit("ols", OLS, source, model, options, covariances(options, "unadjusted"))
 
 
 @recorded
@@ -78,10 +80,8 @@ def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> Linear
         progress: True or False forces the progress bar on or off.
     """
     check_options(tsls, options)
-    estimator = KClass("Two-stage least squares")
-    return _fit(
-        "tsls", estimator, source, model, options, checks.covariances(options, "unadjusted")
-    )
+    estimator = TSLS
+    return _fit("tsls", estimator, source, model, options, covariances(options, "unadjusted"))
 
 
 @recorded
@@ -105,15 +105,15 @@ def liml(
     if fuller is not None and kappa is not None:
         raise OptionError("fuller= adjusts LIML's kappa and kappa= replaces it. Give only one.")
     if kappa is not None:
-        estimator = KClass("k-class estimator", kappa=checks.check_number("kappa", kappa))
+        estimator = replace(
+            LIML, title="k-class estimator", fuller=None, kappa=checks.check_number("kappa", kappa)
+        )
     elif fuller is not None:
         fuller = checks.check_number("fuller", fuller, least=0)
-        estimator = KClass(f"Fuller's LIML (a = {fuller:g})", fuller=fuller)
+        estimator = replace(LIML, title=f"Fuller's LIML (a = {fuller:g})", fuller=fuller)
     else:
-        estimator = KClass("Limited-information maximum likelihood", fuller=0.0)
-    return _fit(
-        "liml", estimator, source, model, options, checks.covariances(options, "unadjusted")
-    )
+        estimator = LIML
+    return _fit("liml", estimator, source, model, options, covariances(options, "unadjusted"))
 
 
 @recorded
@@ -146,11 +146,13 @@ def gmm(
     checks.check_switch("center", center)
     checks.check_switch("sandwich", sandwich, optional=True)
     limits = iteration_limits(iterate, max_iter, tol)
-    chosen = checks.covariances(options, "robust", wmatrix)
+    chosen = covariances(options, "robust", wmatrix)
     differ = chosen.vcov != chosen.wmatrix
     if differ and sandwich is not None and not sandwich:
         raise OptionError("When wmatrix= and vcov= differ, only the sandwich covariance is valid.")
-    estimator = Gmm(center, differ or bool(sandwich), limits)
+    estimator = Gmm(
+        "Iterated GMM" if limits else "Two-step GMM", limits, center, differ or bool(sandwich)
+    )
     return _fit("gmm", estimator, source, model, options, chosen)
 
 
@@ -177,8 +179,8 @@ def cue(
     """
     check_options(cue, options)
     checks.check_switch("center", center)
-    estimator = Cue(center, checks.starting_values(start), checks.limits(max_iter, tol))
-    return _fit("cue", estimator, source, model, options, checks.covariances(options, "robust"))
+    estimator = Cue(checks.starting_values(start), checks.limits(max_iter, tol), center)
+    return _fit("cue", estimator, source, model, options, covariances(options, "robust"))
 
 
 @inherits_weights
@@ -191,7 +193,7 @@ def first_stage(
     """
     check_options(first_stage, options)
     checks.check_switch("force_nonrobust", force_nonrobust)
-    chosen, journal = checks.covariances(options, "unadjusted"), Journal(options.get("progress"))
+    chosen, journal = covariances(options, "unadjusted"), Journal(options.get("progress"))
     data, request = make_request(
         "first_stage", source, model, options, chosen, journal, is_two_part=has_two_parts(model)
     )
@@ -202,7 +204,7 @@ def first_stage(
         problem, (family,) = posed(sample, [chosen.vcov], journal)
         require_endogenous(problem, "first_stage()")
         form = reduced_form(problem, family)
-        return first_stage_of(form, family, journal.progress, force_nonrobust, is_liml=False)
+        return first_stage_of(form, family, journal.progress, force_nonrobust)
 
     with running(request, chosen, journal):
         found = with_sample(data, request, journal, examine)
@@ -211,8 +213,8 @@ def first_stage(
 
 
 def _fit(
-    kind: Kind,
-    estimator: Estimator,
+    kind: str,
+    estimator: LinearEstimator,
     data: object,
     model: str,
     options: CommonOptions,
@@ -231,8 +233,8 @@ def _fit(
 
 
 def _fit_as_read(
-    kind: Kind,
-    estimator: Estimator,
+    kind: str,
+    estimator: LinearEstimator,
     data: object,
     model: str,
     options: CommonOptions,
@@ -259,7 +261,7 @@ def _fit_as_read(
     def one(rows: Source, journal: Journal) -> LinearFit:
         def solve(sample: Sample) -> Solved:
             problem, families = posed(sample, [chosen.vcov, chosen.wmatrix], journal)
-            return fit_linear(kind, estimator, problem, families, small, journal)
+            return fit_linear(estimator, problem, families, small, journal)
 
         return _result(with_sample(rows, request, journal, solve), estimator, chosen, journal)
 
@@ -268,7 +270,7 @@ def _fit_as_read(
     return fitted(source, request, options, chosen, journal, one, batcher, title=title)
 
 
-def _nothing_is_instrumented(kind: Kind, model: Model) -> str:
+def _nothing_is_instrumented(kind: str, model: Model) -> str:
     message = f"Nothing is instrumented, so {kind} gives ordinary least squares. "
     if model.absorbed:
         effects = listing("^".join(column.name for column in each) for each in model.absorbed)
@@ -277,11 +279,11 @@ def _nothing_is_instrumented(kind: Kind, model: Model) -> str:
 
 
 def _result(
-    solved: Solved, estimator: Estimator, chosen: Covariances, journal: Journal
+    solved: Solved, estimator: LinearEstimator, chosen: Covariances, journal: Journal
 ) -> LinearFit:
     request = solved.problem.sample.request
     covariance, weighting = solved.vcov.description, solved.wmatrix.description
-    if solved.center:
+    if estimator.center:
         weighting += ", centred"
     if isinstance(estimator, Gmm) and estimator.sandwich:
         covariance += ", sandwich"

@@ -4,7 +4,9 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import TypedDict, Unpack
 
-from ivframe import options as checks
+from ivframe import arguments as checks
+from ivframe.api.covariances import covariances
+from ivframe.api.options import CommonOptions, check_common
 from ivframe.covariance import Cluster
 from ivframe.engine import WeightType
 from ivframe.engine.moments.dialects import DIALECTS
@@ -12,10 +14,9 @@ from ivframe.engine.moments.part import Contents
 from ivframe.engine.moments.query import moments_query
 from ivframe.engine.moments.source import source_of
 from ivframe.engine.moments.summing import summed
-from ivframe.engine.uses import uses_of, with_uses
+from ivframe.engine.prepare.uses import uses_of, with_uses
 from ivframe.errors import ArgumentError, OptionError, listing, require_choice
 from ivframe.journal import Journal
-from ivframe.options import CommonOptions
 from ivframe.results.moments import Moments
 
 
@@ -106,7 +107,7 @@ def _contents(
     weight_type: WeightType,
 ) -> Contents:
     options: CommonOptions = {"cluster": cluster, "weights": weights, "weight_type": weight_type}
-    checks.check_common(taker, options, [])
+    check_common(taker, options, [])
     checks.check_switch("robust", robust)
     try:
         names = checks.texts(taker, [columns])
@@ -116,6 +117,6 @@ def _contents(
         ) from None
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise OptionError(f"columns lists {listing(repeated)} more than once.")
-    vcov = checks.covariances(options, "unadjusted").vcov
+    vcov = covariances(options, "unadjusted").vcov
     clusters = vcov.columns if isinstance(vcov, Cluster) else ()
     return Contents(tuple(names), bool(robust), clusters, weights, weight_type)

@@ -3,18 +3,19 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Unpack, cast
 
-from ivframe import options as checks
+from ivframe import arguments as checks
+from ivframe.api.binding import make_probit_request
 from ivframe.api.checking import check_options
+from ivframe.api.covariances import probit_covariance
 from ivframe.api.grouping import fitted
 from ivframe.api.loading import recorded
-from ivframe.binding import make_probit_request
+from ivframe.api.options import CommonOptions, SampleOptions, Terms
 from ivframe.covariance import Cluster, Survey
 from ivframe.engine import with_system
 from ivframe.errors import require_choice
 from ivframe.estimators import Probit, fit_probit
-from ivframe.estimators.probit import MODEL_BASED
+from ivframe.estimators.likelihood.probit import MODEL_BASED
 from ivframe.journal import Journal
-from ivframe.options import CommonOptions, SampleOptions, Terms
 from ivframe.report.summary import Heading, weights_in_words
 from ivframe.results import ProbitFit, parts_of
 from ivframe.sources import Source
@@ -53,7 +54,7 @@ def probit(
     check_options(probit, common)
     if compat is not None:
         require_choice("compat", compat, ["hip"])
-    chosen, journal = checks.probit_covariance(common), Journal(options.get("progress"))
+    chosen, journal = probit_covariance(common), Journal(options.get("progress"))
     settings = Probit(
         vcov=chosen.vcov,
         is_hip=compat == "hip",

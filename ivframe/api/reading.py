@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
-from ivframe import options as checks
+from ivframe import arguments as checks
 from ivframe.errors import ArgumentError, OptionError
 from ivframe.sources import Files, ReadOptions
 

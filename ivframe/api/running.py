@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ivframe.api.covariances import Covariances
 from ivframe.engine import Request
 from ivframe.errors import ConvergenceError
 from ivframe.estimators import NotConvergedError
 from ivframe.journal import Journal
-from ivframe.options import Covariances
 from ivframe.report.frames import history_frame
 
 

@@ -4,16 +4,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, Unpack
 
-from ivframe import options as checks
+from ivframe import arguments as checks
+from ivframe.api.binding import make_system_request
 from ivframe.api.checking import check_options, iteration_limits
+from ivframe.api.covariances import covariances
 from ivframe.api.grouping import fitted
 from ivframe.api.loading import recorded
-from ivframe.binding import make_system_request
+from ivframe.api.options import CommonOptions
 from ivframe.engine import with_system
 from ivframe.errors import OptionError, require_choice
 from ivframe.estimators import SystemEstimator, fit_system, system_batcher
 from ivframe.journal import Journal
-from ivframe.options import CommonOptions
 from ivframe.report.summary import Heading, weights_in_words
 from ivframe.results import SystemFit, parts_of
 from ivframe.sources import Source
@@ -140,7 +141,7 @@ def _fit(
     own_samples: bool = False,
     instrumented: bool = False,
 ) -> SystemFit:
-    chosen, journal = checks.covariances(options, "unadjusted"), Journal(options.get("progress"))
+    chosen, journal = covariances(options, "unadjusted"), Journal(options.get("progress"))
     source, request = make_system_request(
         name, data, model, options, chosen, journal, instrumented=instrumented
     )

@@ -11,18 +11,6 @@ from ivframe.covariance.unadjusted import UnadjustedFamily
 from ivframe.engine import Product, Sample, Summable
 from ivframe.journal import Journal
 
-__all__ = [
-    "HAC",
-    "Choice",
-    "Cluster",
-    "DriscollKraay",
-    "Family",
-    "MomentCovariance",
-    "Survey",
-    "family_of",
-    "sandwich_family",
-]
-
 # What `vcov=` and `wmatrix=` take.
 Choice = str | Cluster | HAC | DriscollKraay | Survey
 

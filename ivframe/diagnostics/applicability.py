@@ -4,7 +4,7 @@ from collections.abc import Sequence, Sized
 
 from ivframe.errors import FormulaError, NotApplicableError, OptionError, listing, suggestion
 from ivframe.estimators import Solved
-from ivframe.estimators.problem import Problem
+from ivframe.estimators.linear.problem import Problem
 
 
 def require_endogenous(problem: Problem, test: str) -> None:
@@ -17,6 +17,12 @@ def require_endogenous_in(endogenous: Sized, test: str) -> None:
             f"{test} needs an endogenous regressor, and this model has none. Give tsls or probit "
             "one, as in 'y ~ x + [d ~ z]'."
         )
+
+
+def undefined_after(solved: Solved, test: str, alternatives: str) -> NotApplicableError:
+    return NotApplicableError(
+        f"{test} is not defined after {solved.estimator.name}. Fit with {alternatives}."
+    )
 
 
 def require_residuals(problem: Problem, test: str) -> None:
@@ -58,7 +64,8 @@ def nonrobust_remark(solved: Solved, is_forced: bool) -> list[str]:
 
 def prewhitening_order(solved: Solved, prewhiten: int | None, force_nonrobust: bool) -> int:
     has_lags = any(grouping.lags for _, grouping in solved.vcov.groupings)
-    if prewhiten is not None and not (has_lags and solved.kind == "tsls" and not force_nonrobust):
+    has_score_test = solved.estimator.tests.overid == "sargan" and not force_nonrobust
+    if prewhiten is not None and not (has_lags and has_score_test):
         raise OptionError(
             "prewhiten= belongs to the score test after tsls with a HAC or Driscoll-Kraay "
             "covariance. Leave it out."

@@ -5,21 +5,19 @@ from collections.abc import Sequence
 from ivframe.diagnostics import applicability
 from ivframe.diagnostics.known_breaks import known_breaks
 from ivframe.diagnostics.unknown_break import Path, unknown_break
-from ivframe.engine import Moment
+from ivframe.engine import TimeValue
 from ivframe.errors import DataError, NotApplicableError
 from ivframe.estimators import Findings, Solved
 from ivframe.journal import Journal
 
 
 def structural_break(
-    solved: Solved, starts: Sequence[Moment], trim: float, terms: Sequence[str], journal: Journal
+    solved: Solved, starts: Sequence[TimeValue], trim: float, terms: Sequence[str], journal: Journal
 ) -> tuple[Findings, Path | None]:
     """The findings, and the path of the search if no date was given."""
     sample, names = solved.problem.sample, solved.estimate.coefficients.names
-    if solved.kind not in ("ols", "tsls"):
-        raise NotApplicableError(
-            f"structural_break() is not defined after {solved.kind}. Fit with ols or tsls."
-        )
+    if not solved.estimator.tests.structural_break:
+        raise applicability.undefined_after(solved, "structural_break()", "ols or tsls")
     if sample.request.time is None:
         raise DataError(
             "A break test needs time=, the column that orders the rows (and panel= for panel "

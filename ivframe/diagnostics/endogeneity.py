@@ -23,8 +23,8 @@ from ivframe.diagnostics.score import score_test
 from ivframe.engine import Product
 from ivframe.errors import NotApplicableError, listing
 from ivframe.estimators import Findings, Solved, Test
-from ivframe.estimators.problem import Problem
-from ivframe.estimators.weighting import least_objective
+from ivframe.estimators.linear.problem import Problem
+from ivframe.estimators.linear.weighting import least_objective
 
 
 def endogeneity(
@@ -37,9 +37,9 @@ def endogeneity(
     problem = solved.problem
     applicability.require_endogenous(problem, "endogeneity()")
     applicability.require_residuals(problem, "endogeneity()")
-    if solved.kind == "liml":
-        raise NotApplicableError("endogeneity() is not defined after liml. Fit with tsls or gmm.")
-    if force_nonrobust and solved.kind != "tsls":
+    if (form := solved.estimator.tests.endogeneity) is None:
+        raise applicability.undefined_after(solved, "endogeneity()", "tsls or gmm")
+    if force_nonrobust and form == "c":
         raise NotApplicableError("force_nonrobust= gives Durbin and Wu-Hausman after tsls only.")
     order = applicability.prewhitening_order(solved, prewhiten, force_nonrobust)
     tested = applicability.tested_terms(
@@ -57,7 +57,7 @@ def endogeneity(
             f"The instruments explain {listing(names)} perfectly, so there is no endogeneity to "
             "test. Fit with ols."
         )
-    if solved.kind != "tsls":
+    if form == "c":
         tests = {"c": _c_statistic(solved, added)}
     elif solved.vcov.is_unadjusted or force_nonrobust:
         tests = _durbin_wu_hausman(problem, added)
@@ -127,7 +127,9 @@ def _c_statistic(solved: Solved, added: Floats) -> Test:
     problem = solved.problem
     instruments, residual = _two_stage(problem, added)
     covariance = solved.wmatrix.estimate(
-        Product(instruments, residual[:, None]), center=solved.center, purpose="C statistic"
+        Product(instruments, residual[:, None]),
+        center=solved.estimator.center,
+        purpose="C statistic",
     )
     require_invertible(covariance, 1 / problem.sample.nobs, "The C statistic")
     slopes = instruments.T @ problem.regressors[:, problem.n_exogenous :]

@@ -27,7 +27,7 @@ from ivframe.diagnostics.reduced_form import ReducedForm
 from ivframe.diagnostics.tables import rows_of
 from ivframe.estimators import Findings, Test
 from ivframe.estimators.coefficients import small_sample_factor_under
-from ivframe.estimators.estimate import adjusted_r2
+from ivframe.estimators.linear.estimate import adjusted_r2
 from ivframe.estimators.matrices import upper_inverse
 
 _TOLERANCE, _RULE_OF_THUMB = 0.1, 10.0
@@ -85,7 +85,8 @@ class Strength:
         ]
 
 
-def strength(form: ReducedForm, force_nonrobust: bool, is_liml: bool) -> Strength:
+def strength(form: ReducedForm, force_nonrobust: bool, criterion: str) -> Strength:
+    """`criterion` is the table of Stock and Yogo by which the instruments are judged."""
     problem, work = form.problem, _Statistics(form)
     request, k1 = problem.sample.request, problem.n_exogenous
     names = problem.names(problem.terms[k1:])
@@ -107,7 +108,6 @@ def strength(form: ReducedForm, force_nonrobust: bool, is_liml: bool) -> Strengt
     if effective and not is_iid:
         measure = ("effective F", *effective, "Montiel Olea and Pflueger's value for a bias of 10%")
     else:
-        criterion = "liml_size" if is_liml else "tsls_size"
         limits = [value for *row, value in table if row == [criterion, _TOLERANCE]]
         source = "Stock and Yogo's value for a size of 10%" if limits else "the rule of thumb"
         name = "minimum eigenvalue" if is_iid else "Kleibergen-Paap F"

@@ -8,8 +8,8 @@ from ivframe.engine import Sample
 from ivframe.errors import DataError, counted
 from ivframe.estimators import Test
 from ivframe.estimators.coefficients import small_sample_factor_under
+from ivframe.estimators.linear.weighting import NOT_SEMIDEFINITE
 from ivframe.estimators.matrices import least_eigenvalue_sign
-from ivframe.estimators.weighting import NOT_SEMIDEFINITE
 
 # Of a vector of length 1, the part below which nothing but rounding is left.
 NOTHING_LEFT = 1e-9

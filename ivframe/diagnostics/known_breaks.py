@@ -12,17 +12,17 @@ from dataclasses import replace
 import numpy as np
 
 from ivframe.covariance import MomentCovariance
-from ivframe.engine import Moment, Sample, after_break, with_regimes
+from ivframe.engine import Sample, TimeValue, after_break, with_regimes
 from ivframe.errors import DataError, IdentificationError
-from ivframe.estimators import KClass, Solved, Test
-from ivframe.estimators.estimate import summarise
-from ivframe.estimators.problem import pose
+from ivframe.estimators import TSLS, Solved, Test
+from ivframe.estimators.linear.estimate import summarise
+from ivframe.estimators.linear.problem import pose
 from ivframe.journal import Journal
 
 
 def known_breaks(
     solved: Solved,
-    starts: Sequence[Moment],
+    starts: Sequence[TimeValue],
     terms: Sequence[str],
     journal: Journal,
     remarks: Journal,
@@ -33,7 +33,7 @@ def known_breaks(
             problem = pose(sample, unheard)
         except IdentificationError as error:
             raise IdentificationError(f"With these regimes: {error}") from None
-        solution = KClass("").solve(problem, family, family, unheard)
+        solution = TSLS.solve(problem, family, family, unheard)
         estimate = summarise(problem, solution, solved.small, unheard)
         coefficients, tested = replace(estimate.coefficients, df=None), list[int]()
         for number, start in enumerate(starts):

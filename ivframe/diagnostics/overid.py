@@ -19,8 +19,8 @@ from ivframe.diagnostics.score import score_test
 from ivframe.engine import Product
 from ivframe.errors import NotApplicableError
 from ivframe.estimators import Findings, Solved, SolvedSystem, Test
-from ivframe.estimators.kclass import liml_excess
-from ivframe.estimators.weighting import least_objective, obstacle_to_weighting, sargan
+from ivframe.estimators.linear.kclass import liml_excess
+from ivframe.estimators.linear.weighting import least_objective, obstacle_to_weighting, sargan
 
 _TITLE = "Tests of overidentifying restrictions"
 _NULL = "the instruments are uncorrelated with the error and rightly excluded"
@@ -42,7 +42,9 @@ def overid(
     applicability.require_residuals(problem, "overid()")
     if not problem.n_overidentifying:
         raise NotApplicableError(_EXACTLY_IDENTIFIED)
-    if force_nonrobust and solved.kind not in ("tsls", "liml"):
+    if (form := solved.estimator.tests.overid) is None:
+        raise applicability.undefined_after(solved, "overid()", "tsls, liml or gmm")
+    if force_nonrobust and form == "hansen_j":
         raise NotApplicableError("force_nonrobust= applies after tsls and liml only.")
     order = applicability.prewhitening_order(solved, prewhiten, force_nonrobust)
     notes = applicability.require_plain_weights(
@@ -50,8 +52,8 @@ def overid(
     )
     notes += applicability.nonrobust_remark(solved, force_nonrobust)
 
-    if solved.kind in ("tsls", "liml") and (solved.vcov.is_unadjusted or force_nonrobust):
-        tests = _after_tsls(solved) if solved.kind == "tsls" else _after_liml(solved)
+    if form != "hansen_j" and (solved.vcov.is_unadjusted or force_nonrobust):
+        tests = _after_tsls(solved) if form == "sargan" else _after_liml(solved)
         return Findings(_TITLE, _NULL, tests, notes)
     j = solved.estimate.statistics.j
     if j is None:
@@ -59,7 +61,7 @@ def overid(
         raise SingularError(f"Hansen's J cannot be computed: {obstacle}.")
     differ = solved.vcov is not solved.wmatrix
     doubts = [_IF_WEIGHTED_RIGHT.format(solved.wmatrix.description)] if differ else []
-    score = _score(solved, j, order) if solved.kind == "tsls" else None
+    score = _score(solved, j, order) if form == "sargan" else None
     found = {**({"score": score} if score else {}), "hansen_j": j}
     return Findings(_TITLE, _NULL, found, notes, doubts)
 
@@ -101,7 +103,7 @@ def _score(solved: Solved, j: Test, prewhiten: int) -> Test | None:
         not request.weights or request.weights_count_rows
     ):
         return j  # they are then the same statistic, and J needs no scan
-    surplus = problem.excluded @ null_space(problem.first_stage[problem.n_exogenous :].T)
+    surplus = problem.excluded @ null_space(problem.zx[problem.n_exogenous :].T)
     residual = problem.residual(solved.solution.shift)
     return score_test(problem.sample, solved.vcov, Product(surplus, residual[:, None]), prewhiten)
 

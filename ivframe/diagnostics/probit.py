@@ -21,8 +21,8 @@ from ivframe.diagnostics.forms import quadratic
 from ivframe.engine import Product
 from ivframe.errors import NotApplicableError
 from ivframe.estimators import Findings, ProbitEstimate, SolvedProbit, Test
-from ivframe.estimators.estimate import NOT_POSITIVE_DEFINITE
-from ivframe.estimators.probit.likelihood import Likelihood, Parameters, Rows, tails
+from ivframe.estimators.likelihood.probit.likelihood import Likelihood, Parameters, Rows, tails
+from ivframe.estimators.linear.estimate import NOT_POSITIVE_DEFINITE
 from ivframe.journal import Journal
 
 # How the index would move with each parameter that the null leaves out.

@@ -11,7 +11,7 @@ import numpy as np
 from ivframe.arrays import Floats
 from ivframe.covariance import Family, MomentCovariance
 from ivframe.engine import Product
-from ivframe.estimators.problem import Problem
+from ivframe.estimators.linear.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ivframe.arrays import Booleans, Floats
-from ivframe.engine import Product, Running
+from ivframe.engine import Product, RunningSums
 from ivframe.errors import DataError
 from ivframe.estimators import Solved
 from ivframe.estimators.coefficients import small_sample_factor
@@ -39,7 +39,7 @@ class SplitFits:
         if solved.small:
             self._factor = small_sample_factor(self._n, k + len(tested), clusters)
 
-    def statistics(self, running: Running, dates: slice) -> tuple[Floats, Floats]:
+    def statistics(self, running: RunningSums, dates: slice) -> tuple[Floats, Floats]:
         """At each date, the Wald statistic, and the RSS as a share of least squares' without it."""
 
         def require(is_sound: Booleans, cause: str) -> None:
@@ -108,7 +108,7 @@ class SplitFits:
     @cached_property
     def _weakest(self) -> float:
         """The least information in the whole sample, against which a regime's is judged."""
-        return float(np.linalg.svd(self._problem.first_stage, compute_uv=False)[-1] ** 2)
+        return float(np.linalg.svd(self._problem.zx, compute_uv=False)[-1] ** 2)
 
 
 def _exceeds(matrices: Floats, floor: Floats) -> Booleans:

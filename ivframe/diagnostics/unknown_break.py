@@ -20,7 +20,7 @@ from ivframe.diagnostics.break_p_values import (
 )
 from ivframe.diagnostics.known_breaks import has_likelihood
 from ivframe.diagnostics.split_fits import SplitFits
-from ivframe.engine import Running, running_sums
+from ivframe.engine import RunningSums, running_sums
 from ivframe.errors import DataError, counted
 from ivframe.estimators import Solved, TabulatedTest, Test
 from ivframe.journal import Journal
@@ -105,7 +105,7 @@ class _Search:
         self.first, self.last = math.inf, -math.inf
         self.peaks: dict[int, tuple[Any, float]] = {}
 
-    def take(self, running: Running) -> None:
+    def take(self, running: RunningSums) -> None:
         counts = np.round(running.counts, 6)
         (dates,) = np.nonzero((counts >= self.fewest) & (counts <= self._n - self.fewest))
         if not len(dates):

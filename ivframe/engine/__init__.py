@@ -5,52 +5,23 @@ The layers above see a `Sample`, and ask it for one thing: the sum of outer prod
 for the sums that cross between them.
 """
 
-from ivframe.engine.drawing import with_regimes, with_sample, with_system
+from ivframe.engine.build.steps import with_regimes, with_sample, with_system
+from ivframe.engine.build.strata import Strata
 from ivframe.engine.groups import EquationSums, GroupSums
-from ivframe.engine.joint_designs import after_break
-from ivframe.engine.layout import STRATA
-from ivframe.engine.request import Compute, Moment, Request, SurveyColumns, WeightType
-from ivframe.engine.running import Running, running_sums
+from ivframe.engine.prepare.joint_designs import after_break
+from ivframe.engine.prepare.layout import STRATA
+from ivframe.engine.request import Compute, Request, SurveyColumns, TimeValue, WeightType
+from ivframe.engine.row_functions import RowScores, SampleRows, Subsample
 from ivframe.engine.sample import Product, Roles, Sample, Summable
-from ivframe.engine.showing import show_sample
-from ivframe.engine.strata import Strata
-from ivframe.engine.streaming import Held, Scored, Stream
-from ivframe.engine.summer import OuterSum
-from ivframe.engine.sums import BY_ROW, ExponentialTail, Grouping, LagKernel, Term, Weigh
-from ivframe.engine.system import Patterns, Stack, SystemSample
-
-__all__ = [
-    "BY_ROW",
-    "STRATA",
-    "Compute",
-    "EquationSums",
-    "ExponentialTail",
-    "GroupSums",
-    "Grouping",
-    "Held",
-    "LagKernel",
-    "Moment",
-    "OuterSum",
-    "Patterns",
-    "Product",
-    "Request",
-    "Roles",
-    "Running",
-    "Sample",
-    "Scored",
-    "Stack",
-    "Strata",
-    "Stream",
-    "Summable",
-    "SurveyColumns",
-    "SystemSample",
-    "Term",
-    "Weigh",
-    "WeightType",
-    "after_break",
-    "running_sums",
-    "show_sample",
-    "with_regimes",
-    "with_sample",
-    "with_system",
-]
+from ivframe.engine.sample_totals import total_over_sample
+from ivframe.engine.scan.shared import OuterSum
+from ivframe.engine.scan.spec import (
+    BY_ROW,
+    ExponentialTail,
+    Grouping,
+    LagKernel,
+    PatternWeights,
+    RowFunction,
+)
+from ivframe.engine.sums_over_time import RunningSums, running_sums
+from ivframe.engine.system_sample import Patterns, Stack, SystemSample

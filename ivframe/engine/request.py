@@ -9,7 +9,7 @@ from ivframe.formula import Column, Expression, Model, columns_in, combined_colu
 
 WeightType = Literal["analytic", "frequency", "probability", "importance"]
 Compute = Literal["auto", "sql", "arrow"]
-Moment = int | float | str | date
+TimeValue = int | float | str | date
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Request:
     is_long: bool = False
     own_samples: bool = False
     pools_instruments: bool = False
-    breaks: tuple[Moment, ...] = ()
+    breaks: tuple[TimeValue, ...] = ()
     breaking: tuple[str, ...] = ()
     survey: SurveyColumns | None = None
     extras: tuple[Expression, ...] = ()

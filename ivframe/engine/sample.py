@@ -9,14 +9,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ivframe.arrays import Floats
-from ivframe.engine.basis import Basis
-from ivframe.engine.design import Design
+from ivframe.engine.build.basis import Basis
+from ivframe.engine.build.strata import Strata
 from ivframe.engine.effects.absorbed import Absorbed
-from ivframe.engine.plan import Plan
+from ivframe.engine.prepare.design import Design
 from ivframe.engine.request import Request
-from ivframe.engine.strata import Strata
-from ivframe.engine.summer import OuterSum, Summer
-from ivframe.engine.sums import BY_ROW, Grouping
+from ivframe.engine.scan.plan import ScorePlan
+from ivframe.engine.scan.shared import OuterSum, Summer
+from ivframe.engine.scan.spec import BY_ROW, Grouping
 from ivframe.formula import Coding, Expression, Level, Regressor
 from ivframe.journal import Journal
 
@@ -114,6 +114,11 @@ class Sample:
     rounding: Floats
 
     @property
+    def weight_scale(self) -> float:
+        """The factor that makes the weights sum to the number of rows, unless they count rows."""
+        return self.summer.weight_scale
+
+    @property
     def n_absorbed(self) -> int:
         return self.absorbed.rank if self.absorbed else 0
 
@@ -159,7 +164,7 @@ class Sample:
         center: bool = False,
         purpose: str,
     ) -> OuterSum:
-        plan, scale = Plan(self.summer.template), self.summer.weight_scale
+        plan, scale = ScorePlan(self.summer.template), self.summer.weight_scale
         expansion = block_diag(*(self._planned(product, plan) for product in products))
         if center:
             means = [(p.left.T @ p.right).ravel() / self.total_weight for p in products]
@@ -171,7 +176,7 @@ class Sample:
             plan.pairs, expansion = [(0, 0)], np.zeros((len(expansion), 1))
         return self.summer.outer(plan, expansion, grouping, purpose)
 
-    def _planned(self, product: Product, plan: Plan) -> Floats:
+    def _planned(self, product: Product, plan: ScorePlan) -> Floats:
         """Add the scores that `product` needs, and return the matrix that turns them into it."""
         basis, scale = self.basis, self.summer.weight_scale
         left, right = product.left, product.right.T @ basis.combinations

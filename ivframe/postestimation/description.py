@@ -6,7 +6,7 @@ from itertools import starmap
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.engine import Grouping, Product, Sample, show_sample
+from ivframe.engine import Grouping, Product, Sample, total_over_sample
 from ivframe.errors import NotApplicableError
 from ivframe.estimators import Solved, SolvedProbit, SolvedSystem
 from ivframe.estimators.coefficients import sandwich
@@ -24,7 +24,9 @@ def describe(sample: Sample) -> dict[str, Floats]:
     def term(values: Floats, weights: Floats) -> list[Floats]:
         return reduce(_pooled, starmap(_summary, products.blocks(values, weights)))
 
-    total, means, squares, least, most = show_sample(sample, products.read, (), term, _pooled)[()]
+    total, means, squares, least, most = total_over_sample(
+        sample, products.read, (), term, _pooled
+    )[()]
     deviations = np.sqrt(squares / total * sample.nobs / (sample.nobs - 1))
     table = np.column_stack([means, deviations, least, most])
     return dict(zip((sample.names[j] for j in columns), table, strict=True))
@@ -69,7 +71,7 @@ def design_effects(
         scores = final_scores(solved.problem, solved.solution)
         bread = coefficients.root @ solved.solution.weighted.root.T
     squares = solved.vcov.sample.outer(scores, Grouping(as_counts=True), purpose="a simple sample")
-    scale = sample.summer.weight_scale * strata.population / (strata.rows - 1)
+    scale = sample.weight_scale * strata.population / (strata.rows - 1)
     simple = np.diag(sandwich(bread, scale * squares.matrix))
     ratios = coefficients.errors**2 / np.where(simple > 0, simple, np.nan)
     unsampled = 1 - strata.rows / strata.population if survey.fpc else 1.0

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.engine import Term
+from ivframe.engine import RowFunction
 from ivframe.errors import DataError, NotApplicableError
 from ivframe.formula import (
     Call,
@@ -33,7 +33,9 @@ from ivframe.postestimation.predictions import Asked, Predictor, estimable_part
 from ivframe.postestimation.scenarios import Fixed, Vocabulary, as_literal, with_fixed
 from ivframe.postestimation.specification import Specification, side_by_side
 
-Scan = Callable[[Sequence[Expression], Sequence[str], Term], dict[tuple[Any, ...], list[Floats]]]
+Scan = Callable[
+    [Sequence[Expression], Sequence[str], RowFunction], dict[tuple[Any, ...], list[Floats]]
+]
 Constants = Callable[[Sequence[Expression]], list[float]]
 
 _ZERO = Number(0.0)

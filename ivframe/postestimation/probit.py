@@ -12,7 +12,7 @@ import numpy as np
 
 from ivframe.errors import NotApplicableError, OptionError, listing
 from ivframe.estimators import ProbitEstimate
-from ivframe.estimators.probit import LNSIGMA
+from ivframe.estimators.likelihood.probit import LNSIGMA
 from ivframe.formula import Expression, Number, apply, joined
 from ivframe.postestimation.predictions import Asked, Predictor, weighted_sum
 from ivframe.postestimation.specification import Specification

@@ -15,7 +15,7 @@ Fixed = dict[Expression, Number | Text]
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """`computed` and `absorbed` are those of the fit's `Setting`."""
+    """`computed` and `absorbed` are those of the fit's `SourceInfo`."""
 
     equation: Specification
     computed: Mapping[str, Sequence[str]]

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ivframe.errors import NotApplicableError
-from ivframe.estimators.probit import LNSIGMA
-from ivframe.estimators.probit.problem import ProbitProblem
-from ivframe.estimators.problem import Problem, first_stage_problem
+from ivframe.estimators.likelihood.probit import LNSIGMA
+from ivframe.estimators.likelihood.probit.problem import ProbitProblem
+from ivframe.estimators.linear.problem import Problem, first_stage_problem
 from ivframe.formula import Coding, Expression, Level, Regressor, at_level, joined
 from ivframe.journal import Journal
 

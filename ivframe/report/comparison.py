@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from ivframe.errors import OptionError, listing, require_choice
-from ivframe.estimators.probit import MODEL_BASED
+from ivframe.estimators.likelihood.probit import MODEL_BASED
 from ivframe.report import cells
 from ivframe.report.page import Block, Grid
 from ivframe.report.tests import title_of

@@ -8,7 +8,7 @@ import polars as pl
 from ivframe.covariance import HAC, Choice, Cluster, DriscollKraay, Survey
 from ivframe.engine import Request
 from ivframe.errors import counted
-from ivframe.estimators.probit import MODEL_BASED
+from ivframe.estimators.likelihood.probit import MODEL_BASED
 from ivframe.report import cells
 from ivframe.report.frames import FULL_NAME
 from ivframe.report.page import Block, Grid, Page

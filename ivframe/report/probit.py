@@ -3,7 +3,7 @@
 import polars as pl
 
 from ivframe.estimators import ProbitEstimate
-from ivframe.estimators.probit import ANCILLARY, LNSIGMA
+from ivframe.estimators.likelihood.probit import ANCILLARY, LNSIGMA
 from ivframe.report import cells
 from ivframe.report.page import Block, Grid, Page
 from ivframe.report.printout import Report, report

@@ -7,14 +7,3 @@ from ivframe.results.linear import LinearFit, first_stage_of
 from ivframe.results.live import parts_of
 from ivframe.results.probit import ProbitFit
 from ivframe.results.system import SystemFit
-
-__all__ = [
-    "FirstStage",
-    "Fit",
-    "GroupedFit",
-    "LinearFit",
-    "ProbitFit",
-    "SystemFit",
-    "first_stage_of",
-    "parts_of",
-]

@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 import polars as pl
 
-from ivframe import options as checks
-from ivframe.engine import show_sample
+from ivframe import arguments as checks
+from ivframe.engine import total_over_sample
 from ivframe.errors import OptionError, require_choice
 from ivframe.journal import Journal
 from ivframe.postestimation.contrasts import KINDS, contrasts
@@ -60,8 +60,8 @@ class Averaging(Predicting):
         margins = Margins(self._predictor, chosen, self._vocabulary, wanted, remarks)
         margins.ask(varied, at, effects)
         sample = self._require_live("margins()").samples[number if record.system else 0]
-        scan = partial(show_sample, sample)
-        work = partial(margins.results, groups, at_means, scan, self._scoring.constants)
+        scan = partial(total_over_sample, sample)
+        work = partial(margins.results, groups, at_means, scan, self._evaluator.constants)
         combined, settings = sample.again(Journal(self._progress), work)
         remarks.raise_warnings()
         return MarginsResult(

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 import polars as pl
 
-from ivframe import options as checks
+from ivframe import arguments as checks
 from ivframe.arrays import Booleans, Floats
-from ivframe.engine.scoring import Scoring
+from ivframe.engine.predict.evaluator import Evaluator
 from ivframe.errors import DataError, NotApplicableError, require_choice
 from ivframe.estimators import Coefficients, Findings, Statistics
 from ivframe.journal import Journal
@@ -141,8 +141,8 @@ class Fit(Printed, Tabulated):
         return self._live.progress if self._live else None
 
     @property
-    def _scoring(self) -> Scoring:
-        return Scoring(self._record.setting, self._live.recipes if self._live else {})
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self._record.setting, self._live.recipes if self._live else {})
 
     @property
     def _predictor(self) -> Predictor:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 import numpy as np
 import polars as pl
 
-from ivframe.engine.sums import source_changed
+from ivframe.engine.scan.spec import source_changed
 from ivframe.errors import DataError, IvframeError, NotApplicableError
 from ivframe.estimators import Batch
 from ivframe.journal import Journal

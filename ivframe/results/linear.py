@@ -6,7 +6,7 @@ from functools import partial
 
 import polars as pl
 
-from ivframe import options as checks
+from ivframe import arguments as checks
 from ivframe.covariance import Family
 from ivframe.diagnostics import applicability
 from ivframe.diagnostics.battery import run_all
@@ -16,10 +16,10 @@ from ivframe.diagnostics.first_stage import strength
 from ivframe.diagnostics.overid import overid, saved_j
 from ivframe.diagnostics.reduced_form import ReducedForm, reduced_form
 from ivframe.diagnostics.weak_robust import weak_robust
-from ivframe.engine import Moment
+from ivframe.engine import TimeValue
 from ivframe.errors import NotApplicableError, OptionError
 from ivframe.estimators import Coefficients, Solved, fit_first_stage
-from ivframe.estimators.problem import Problem
+from ivframe.estimators.linear.problem import Problem
 from ivframe.journal import Journal
 from ivframe.report import frames
 from ivframe.report.printout import Report
@@ -73,11 +73,11 @@ class LinearFit(Averaging):
         solved = self._solved("diagnostics()")
         if len(solved.problem.terms) == solved.problem.n_exogenous:
             return Diagnostics({}, ["With no endogenous regressor, none of these tests applies."])
-        is_liml = solved.kind == "liml"
+        criterion = solved.estimator.tests.stock_yogo
         families = {
             "endogeneity": lambda: [endogeneity(solved)],
             "overid": lambda: [overid(solved)],
-            "first_stage": lambda: strength(self._reduced_form(), False, is_liml).findings(),
+            "first_stage": lambda: strength(self._reduced_form(), False, criterion).findings(),
         }
         return Diagnostics(*self._again(lambda: run_all(families)))
 
@@ -131,7 +131,7 @@ class LinearFit(Averaging):
         applicability.require_endogenous(solved.problem, "first_stage()")
         form = self._again(self._reduced_form)
         return first_stage_of(
-            form, solved.vcov, self._progress, force_nonrobust, solved.kind == "liml"
+            form, solved.vcov, self._progress, force_nonrobust, solved.estimator.tests.stock_yogo
         )
 
     def weak_robust(
@@ -155,7 +155,7 @@ class LinearFit(Averaging):
 
     def structural_break(
         self,
-        at: Moment | Sequence[Moment] | None = None,
+        at: TimeValue | Sequence[TimeValue] | None = None,
         trim: float = _TRIM,
         terms: str | Iterable[str] | None = None,
     ) -> BreakResult:
@@ -201,10 +201,14 @@ class LinearFit(Averaging):
 
 
 def first_stage_of(
-    form: ReducedForm, family: Family, progress: bool | None, force_nonrobust: bool, is_liml: bool
+    form: ReducedForm,
+    family: Family,
+    progress: bool | None,
+    force_nonrobust: bool,
+    criterion: str = "tsls_size",
 ) -> FirstStage:
     regress = partial(_first_stage_fits, form.problem, family, progress)
-    return FirstStage(strength(form, force_nonrobust, is_liml), family.description, regress)
+    return FirstStage(strength(form, force_nonrobust, criterion), family.description, regress)
 
 
 def _first_stage_fits(

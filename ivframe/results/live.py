@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from ivframe.engine import Sample
-from ivframe.engine.setting import effects_of, setting_of
+from ivframe.engine.predict.source_info import effects_of, source_info_of
 from ivframe.estimators import Solved, SolvedProbit, SolvedSystem
 from ivframe.journal import Journal
 from ivframe.postestimation.specification import specify, specify_probit
@@ -28,7 +28,7 @@ class Live:
 def parts_of(solved: AnySolved, heading: Heading, journal: Journal) -> tuple[Record, Live]:
     linear = system = probit = None
     if isinstance(solved, Solved):
-        kind, linear, problems = str(solved.kind), solved.estimate, [solved.problem]
+        kind, linear, problems = solved.estimator.name, solved.estimate, [solved.problem]
         equations = [specify(solved.problem, 0, linear.statistics.rmse)]
     elif isinstance(solved, SolvedProbit):
         kind, probit, equations = "probit", solved.estimate, specify_probit(solved.problem)
@@ -38,7 +38,7 @@ def parts_of(solved: AnySolved, heading: Heading, journal: Journal) -> tuple[Rec
         each = zip(problems, solved.problem.parts, system.equations.values(), strict=True)
         equations = [specify(problem, part.start, found.rmse) for problem, part, found in each]
     samples = [problem.sample for problem in problems]
-    (setting, recipes), request = setting_of(samples[0]), samples[0].request
+    (setting, recipes), request = source_info_of(samples[0]), samples[0].request
     if linear:
         effects = effects_of(samples[0], problems[0].terms, linear.coefficients.values)
         setting = replace(setting, effects=effects)

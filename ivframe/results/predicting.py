@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from ivframe import options as checks
+from ivframe import arguments as checks
 from ivframe.engine.effects.estimated import links_suffice
+from ivframe.engine.expressions.to_sql import identifier
 from ivframe.engine.moments.source import source_of
-from ivframe.engine.to_sql import identifier
 from ivframe.errors import ArgumentError, listing, require_choice
 from ivframe.formula import Expression
 from ivframe.journal import Journal
@@ -53,7 +53,7 @@ class Predicting(Fit):
         if data is not None:
             self._warn_of_new_cells(statistic)
         journal = Journal(self._progress)
-        found = self._scoring.read(self._source(data), list(outputs.values()), journal)
+        found = self._evaluator.read(self._source(data), list(outputs.values()), journal)
         found.columns = list(outputs)
         if statistic == "scores":
             return found
@@ -69,7 +69,7 @@ class Predicting(Fit):
         """What `predict` gives, as a polars expression. It streams unless the model has lags."""
         outputs = self._outputs(statistic, lower, upper, equation)
         self._warn_of_new_cells(statistic)
-        parts = self._scoring.as_polars(list(outputs.values()))
+        parts = self._evaluator.as_polars(list(outputs.values()))
         named = [part.alias(name) for name, part in zip(outputs, parts, strict=True)]
         if statistic == "scores":
             return pl.struct(named).alias("scores")
@@ -88,7 +88,7 @@ class Predicting(Fit):
         require_choice("dialect", dialect, ("duckdb", "spark"))
         outputs = self._outputs(statistic, lower, upper, equation)
         self._warn_of_new_cells(statistic)
-        parts = self._scoring.as_sql(list(outputs.values()))
+        parts = self._evaluator.as_sql(list(outputs.values()))
         if statistic == "scores":
             fields = (f"{identifier(n)} := {sql}" for n, sql in zip(outputs, parts, strict=True))
             sql = f"struct_pack({', '.join(fields)})"
@@ -112,7 +112,7 @@ class Predicting(Fit):
             estimates, errors = function.at(inputs.to_numpy())
             return frames.inference_frame(estimates, errors, self._coefficients.df, level)
 
-        return self._scoring.read(
+        return self._evaluator.read(
             self._source(data), function.inputs, Journal(self._progress), inferred
         )
 
@@ -129,7 +129,9 @@ class Predicting(Fit):
             return pl.DataFrame({statistic: found}, nan_to_null=True)
 
         journal = Journal(self._progress)
-        return self._scoring.read(self._source(data), function.inputs, journal, errors).to_series()
+        return self._evaluator.read(
+            self._source(data), function.inputs, journal, errors
+        ).to_series()
 
     def _outputs(
         self, statistic: object, lower: object, upper: object, equation: object

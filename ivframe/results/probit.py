@@ -5,14 +5,14 @@ from functools import partial
 
 import polars as pl
 
-from ivframe import options as checks
+from ivframe import arguments as checks
 from ivframe.covariance import family_of
 from ivframe.diagnostics import applicability
 from ivframe.diagnostics import probit as tests
 from ivframe.diagnostics.battery import run_all
 from ivframe.diagnostics.reduced_form import reduced_form
 from ivframe.estimators import Findings, SolvedProbit
-from ivframe.estimators.probit import LNSIGMA
+from ivframe.estimators.likelihood.probit import LNSIGMA
 from ivframe.journal import Journal
 from ivframe.postestimation.probit import ProbitPredictor
 from ivframe.report import frames
@@ -89,7 +89,7 @@ class ProbitFit(Averaging):
         problem, choice = solved.problem.mean, solved.choice if solved.vcov else "unadjusted"
         family = family_of(choice, problem.sample, journal)
         form = problem.sample.again(journal, lambda: reduced_form(problem, family))
-        return first_stage_of(form, family, self._progress, force_nonrobust, is_liml=False)
+        return first_stage_of(form, family, self._progress, force_nonrobust)
 
     @property
     def _is_main(self) -> pl.Expr:

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from ivframe import options as checks
+from ivframe import arguments as checks
 from ivframe.arrays import Booleans
 from ivframe.diagnostics.battery import run_all
 from ivframe.diagnostics.overid import system_overid

@@ -3,5 +3,3 @@
 from ivframe.saving.calls import Call
 from ivframe.saving.files import read_record, write_record
 from ivframe.saving.record import Record
-
-__all__ = ["Call", "Record", "read_record", "write_record"]

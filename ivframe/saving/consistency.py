@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ivframe.engine.setting import Setting
+from ivframe.engine.predict.source_info import SourceInfo
 from ivframe.estimators import Coefficients, Estimate, ProbitEstimate, SystemEstimate
-from ivframe.estimators.probit import LNSIGMA
+from ivframe.estimators.likelihood.probit import LNSIGMA
 from ivframe.postestimation.specification import Specification
 from ivframe.saving.record import Record
 
@@ -64,7 +64,7 @@ def _of_coefficients(coefficients: Coefficients, is_single: bool) -> _Conditions
     yield coefficients.df is None or coefficients.df >= 0
 
 
-def _of_effects(setting: Setting) -> _Conditions:
+def _of_effects(setting: SourceInfo) -> _Conditions:
     for effect in setting.effects:
         yield effect.levels.height > 0
         yield effect.values.shape == effect.components.shape[1:] == (effect.levels.height,)

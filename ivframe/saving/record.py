@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ivframe.engine.setting import Setting
+from ivframe.engine.predict.source_info import SourceInfo
 from ivframe.estimators import Coefficients, Estimate, ProbitEstimate, SystemEstimate
 from ivframe.journal import Scan
 from ivframe.postestimation.specification import Specification
@@ -23,7 +23,7 @@ class Record:
     system: SystemEstimate | None
     equations: list[Specification]
     has_whole_rows: bool
-    setting: Setting
+    setting: SourceInfo
     scans: list[Scan]
     is_kept: bool
     call: Call | None = None

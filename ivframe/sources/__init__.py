@@ -20,29 +20,6 @@ from ivframe.sources.spark import SparkSource, SparkTable, to_spark
 from ivframe.sources.tables import PolarsTable, SqlTable, Table
 from ivframe.sources.workspace import Workspace
 
-__all__ = [
-    "ColumnType",
-    "ColumnUses",
-    "DateStep",
-    "Files",
-    "Kind",
-    "PolarsSource",
-    "PolarsTable",
-    "ReadOptions",
-    "RetypedError",
-    "Source",
-    "SparkSource",
-    "SparkTable",
-    "SqlTable",
-    "Table",
-    "Use",
-    "Workspace",
-    "open_source",
-    "reading",
-    "relation_in",
-    "to_spark",
-]
-
 
 def open_source(source: object) -> Source:
     """Wrap what the user passed. No rows are read but a CSV's first few and a workbook's."""

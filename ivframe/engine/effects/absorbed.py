@@ -10,13 +10,13 @@ import polars as pl
 from ivframe.arrays import Floats
 from ivframe.engine.effects.cells import Cells
 from ivframe.engine.effects.equations import NormalEquations
+from ivframe.engine.effects.level_totals import LevelTotals
 from ivframe.engine.effects.rank import Components, connected_components, exact_rank, rank_at_most
-from ivframe.engine.effects.tally import Tally
 from ivframe.journal import Journal
 
 
 @dataclass(frozen=True)
-class Effect:
+class FixedEffect:
     """`values` has a row for each of the `levels`, with its effect on each centred column.
 
     `components` numbers the levels, first of the largest effect and then of this one, that rows
@@ -36,7 +36,7 @@ class Absorbed:
     `squares` has each centred column's sum of squares about its mean, with the effects left in.
     """
 
-    effects: list[Effect]
+    effects: list[FixedEffect]
     rank: int
     beyond: dict[tuple[int, ...], int]
     n_singletons: int
@@ -52,15 +52,20 @@ class Absorbed:
 
 
 def absorb(
-    tally: Tally, gram: Floats, scales: Floats, rows: int, n_singletons: int, journal: Journal
+    level_totals: LevelTotals,
+    gram: Floats,
+    scales: Floats,
+    rows: int,
+    n_singletons: int,
+    journal: Journal,
 ) -> tuple[Absorbed, Floats]:
     """`gram` is that of the columns times `scales`. With it comes the part the effects explain."""
-    sizes = [each.numbering.count for each in tally.dimensions]
+    sizes = [each.numbering.count for each in level_totals.dimensions]
     order = sorted(range(len(sizes)), key=lambda number: -sizes[number])
-    dimensions, cells = [tally.dimensions[n] for n in order], dict[tuple[int, int], Cells]()
+    dimensions, cells = [level_totals.dimensions[n] for n in order], dict[tuple[int, int], Cells]()
     for (i, first), (j, second) in combinations(enumerate(order), 2):
         low, high = sorted((first, second))
-        cells[i, j] = tally.cells[low, high]
+        cells[i, j] = level_totals.cells[low, high]
         cells[i, j].finish((sizes[low], sizes[high]), transposed=first > second)
     sizes = [sizes[number] for number in order]
     components = {
@@ -95,7 +100,7 @@ def absorb(
 
     subsets = (s for size in range(count + 1) for s in combinations(range(count), size))
     effects = {
-        number: Effect(
+        number: FixedEffect(
             levels=each.numbering.levels,
             values=np.multiply(values, lengths / scales[1:], out=values),
             nested_in=frozenset(each.nested_in),

@@ -8,7 +8,7 @@ import polars as pl
 
 from ivframe.arrays import Floats
 from ivframe.engine.effects.absorbed import Absorbed
-from ivframe.engine.to_sql import literal
+from ivframe.engine.expressions.to_sql import literal
 from ivframe.errors import NotApplicableError
 
 _MOST_LEVELS_IN_SQL = 2_000

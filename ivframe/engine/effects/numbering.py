@@ -8,7 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ivframe.arrays import Integers
-from ivframe.engine.batches import whole_numbers
+from ivframe.engine.backends.stream.blocks import whole_numbers
 
 # Whole numbers below this index a table directly. Its untouched pages cost no memory.
 _SMALL = 2**24

@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 
 from ivframe.arrays import Booleans, Floats, Integers
-from ivframe.engine.batches import usable_rows
-from ivframe.engine.effects.absorbed import Effect
+from ivframe.engine.backends.stream.blocks import usable_rows
+from ivframe.engine.effects.absorbed import FixedEffect
 from ivframe.engine.effects.numbering import Numbering
-from ivframe.engine.layout import Layout, absorbed_part
+from ivframe.engine.prepare.layout import Layout, absorbed_part
 
 _CELLS_AT_A_TIME, _FEWEST_ROWS = 2_000_000, 1_000
 _ROWS_IN_CACHE = 2_048
@@ -61,7 +61,7 @@ class WithoutSingletons(LevelStep):
 class WithEffects(LevelStep):
     """Keeps the rows of the sample, and adds the part of each column that the effects explain."""
 
-    effects: Sequence[Effect]
+    effects: Sequence[FixedEffect]
 
     def __call__(self, batch: pl.DataFrame) -> Iterator[pl.DataFrame]:
         batch, numbers = self._numbered(batch)

@@ -13,11 +13,11 @@ import numpy as np
 import polars as pl
 
 from ivframe.arrays import Booleans, Floats, Integers
-from ivframe.engine.batches import observed_in, usable_rows
+from ivframe.engine.backends.stream.blocks import observed_in, usable_rows
 from ivframe.engine.effects.numbering import Numbering, grown
-from ivframe.engine.groups.parts import has_key
-from ivframe.engine.layout import WEIGHT, Layout
-from ivframe.engine.sums import Census, source_changed
+from ivframe.engine.groups.partition import has_key
+from ivframe.engine.prepare.layout import WEIGHT, Layout
+from ivframe.engine.scan.spec import Census, source_changed
 from ivframe.sources import Table
 
 _CELLS_GATHERED, _CELLS_IN_CACHE = 8_000_000, 100_000

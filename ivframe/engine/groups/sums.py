@@ -8,9 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ivframe.arrays import Floats, Integers
-from ivframe.engine import refusals
-from ivframe.engine.checksum import rounding_bound
-from ivframe.engine.design import Design
+from ivframe.engine.backends.stream.totals import add_by_slot
+from ivframe.engine.build import refusals
 from ivframe.engine.effects.numbering import grown
 from ivframe.engine.groups.padding import (
     MOST_EQUATIONS,
@@ -19,13 +18,14 @@ from ivframe.engine.groups.padding import (
     check_size,
     layouts,
 )
-from ivframe.engine.joint_designs import designs_of
-from ivframe.engine.layout import Layout
+from ivframe.engine.prepare.columns import aliases_of, finish, prepare
+from ivframe.engine.prepare.design import Design
+from ivframe.engine.prepare.joint_designs import designs_of
+from ivframe.engine.prepare.layout import Layout
 from ivframe.engine.request import Request
-from ivframe.engine.rows import aliases_of, finish, prepare
 from ivframe.engine.sample import Roles
-from ivframe.engine.sums import source_changed
-from ivframe.engine.totals import add_by_slot
+from ivframe.engine.scan.checksum import rounding_bound
+from ivframe.engine.scan.spec import source_changed
 from ivframe.journal import Journal
 from ivframe.sources import Source, SparkSource, Table, Workspace
 

@@ -1,6 +1,6 @@
 """What differs between engines in the moment query. It is written for DuckDB and translated."""
 
-from ivframe.engine.to_sql import identifier
+from ivframe.engine.expressions.to_sql import identifier
 from ivframe.errors import OptionError
 from ivframe.sources import to_spark
 

@@ -9,8 +9,8 @@ import polars as pl
 from scipy.sparse import csr_array
 
 from ivframe.arrays import EPSILON, Floats, Integers
-from ivframe.engine.design import MAX_COLUMNS
 from ivframe.engine.moments import pairs
+from ivframe.engine.prepare.design import MAX_COLUMNS
 from ivframe.engine.request import Request, WeightType
 from ivframe.errors import DataError, OptionError, listing
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import polars as pl
 
+from ivframe.engine.expressions.templates import render
 from ivframe.engine.moments import format_1
 from ivframe.engine.moments.dialects import (
     KEYS,
@@ -16,7 +17,6 @@ from ivframe.engine.moments.dialects import (
     translated,
 )
 from ivframe.engine.moments.part import Contents
-from ivframe.engine.templates import render
 from ivframe.errors import OptionError
 
 # In one list of a SELECT. The tightest engines take 1,024 (SQL Server), 1,600 (Redshift) and

@@ -7,14 +7,14 @@ import numpy as np
 import polars as pl
 
 from ivframe.arrays import EPSILON, Floats
-from ivframe.engine import refusals
-from ivframe.engine.layout import Layout
+from ivframe.engine.build import refusals
 from ivframe.engine.moments import format_1, pairs
 from ivframe.engine.moments.merging import merged, unlike
 from ivframe.engine.moments.part import Contents, Part, check_range, no_fourths, numbered
 from ivframe.engine.moments.source import MomentSource
+from ivframe.engine.prepare.layout import Layout
 from ivframe.engine.request import WeightType
-from ivframe.engine.sums import Census
+from ivframe.engine.scan.spec import Census
 from ivframe.errors import DataError, listing
 from ivframe.journal import Journal
 from ivframe.sources import Source, SparkSource, Workspace

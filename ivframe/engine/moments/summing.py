@@ -8,20 +8,20 @@ import numpy as np
 import polars as pl
 
 from ivframe.arrays import Floats, Integers
-from ivframe.engine import refusals
-from ivframe.engine.batches import Scorer, usable_rows
-from ivframe.engine.blas_threads import blas_threads
-from ivframe.engine.design import CONSTANT, DesignColumn
-from ivframe.engine.layout import WEIGHT, Layout
+from ivframe.engine.backends.blas_threads import blas_threads
+from ivframe.engine.backends.spark.pilot import pilot_in_sql
+from ivframe.engine.backends.stream.blocks import ScoreBlocks, usable_rows
+from ivframe.engine.build import refusals
+from ivframe.engine.build.pilot import Pilot
 from ivframe.engine.moments import pairs
 from ivframe.engine.moments.keys import as_text
 from ivframe.engine.moments.merging import total
 from ivframe.engine.moments.part import Contents, Part, added_by, check_range, no_fourths
 from ivframe.engine.moments.source import MomentSource
-from ivframe.engine.pilot import Pilot
-from ivframe.engine.rows import finish, prepare
-from ivframe.engine.spark.pilot import pilot_in_sql
-from ivframe.engine.sums import Census, Scores
+from ivframe.engine.prepare.columns import finish, prepare
+from ivframe.engine.prepare.design import CONSTANT, DesignColumn
+from ivframe.engine.prepare.layout import WEIGHT, Layout
+from ivframe.engine.scan.spec import Census, ScoreSpec
 from ivframe.errors import DataError
 from ivframe.formula import Column, Model, Term, Variable
 from ivframe.journal import Journal
@@ -93,7 +93,7 @@ class _Totals:
     def __init__(self, contents: Contents, layout: Layout, pilot: Pilot | None) -> None:
         self._contents, self._layout, self._pilot = contents, layout, pilot
         self._rows, self._centres = 0, np.zeros(contents.width)
-        self._scorer: Scorer | None = None
+        self._scorer: ScoreBlocks | None = None
         count = len(pairs.pairs(contents.width)[0])
         self._products, self._cells = np.zeros(count), np.zeros((0, count))
         powers = contents.weight_powers
@@ -143,7 +143,7 @@ class _Totals:
         for rows, block in self._scorer.blocks(batch):
             yield rows, block, block if roots is None else block * roots[rows]
 
-    def _centred_on(self, batch: pl.DataFrame) -> Scorer:
+    def _centred_on(self, batch: pl.DataFrame) -> ScoreBlocks:
         """A median is a value of the column, so that integers stay exact."""
         values, width = self._layout.equations[0].values.values(), self._contents.width
         columns = [CONSTANT, *(DesignColumn(value, value) for value in values)]
@@ -155,8 +155,8 @@ class _Totals:
         if self._by_pair:
             factors = [(int(j), int(i)) for i, j in zip(*pairs.pairs(width), strict=True)]
         nothing = np.zeros((0, width))
-        scores = Scores(columns, self._centres, nothing, factors, True, np.zeros(width))
-        return Scorer(scores, self._layout)
+        scores = ScoreSpec(columns, self._centres, nothing, factors, True, np.zeros(width))
+        return ScoreBlocks(scores, self._layout)
 
     def _numbers(self, keys: pl.DataFrame) -> Integers:
         """Each row's place among the cells, which grow for the keys that are new."""

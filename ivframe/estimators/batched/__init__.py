@@ -7,5 +7,3 @@ cases. A group that might meet one is left out, to be fitted on its own.
 from ivframe.estimators.batched.linear import linear_batcher
 from ivframe.estimators.batched.problems import Batch, Batcher
 from ivframe.estimators.batched.systems import system_batcher
-
-__all__ = ["Batch", "Batcher", "linear_batcher", "system_batcher"]

@@ -10,13 +10,13 @@ from ivframe.covariance import Choice
 from ivframe.engine import GroupSums
 from ivframe.estimators.batched.problems import Batch, Batcher, Problems, Regularity, quadratic
 from ivframe.estimators.coefficients import small_sample_factor
-from ivframe.estimators.fitting import Estimator
-from ivframe.estimators.gmm import Gmm
-from ivframe.estimators.kclass import KClass
+from ivframe.estimators.linear.estimator import LinearEstimator
+from ivframe.estimators.linear.gmm import Gmm
+from ivframe.estimators.linear.kclass import KClass
 
 
 def linear_batcher(
-    estimator: Estimator, vcov: Choice, wmatrix: Choice, small: bool
+    estimator: LinearEstimator, vcov: Choice, wmatrix: Choice, small: bool
 ) -> Batcher | None:
     """None unless the estimator can be batched."""
     if isinstance(estimator, Gmm):
@@ -27,7 +27,7 @@ def linear_batcher(
     return partial(_fit, estimator, vcov, small) if is_plain else None
 
 
-def _fit(estimator: Estimator, vcov: Choice, small: bool, sums: GroupSums) -> Batch:
+def _fit(estimator: LinearEstimator, vcov: Choice, small: bool, sums: GroupSums) -> Batch:
     guard, (equation,) = Regularity(sums.keys.height), sums.equations
     problems = Problems(sums, equation, guard)
     found, inverse = problems.k_class(estimator.fuller if isinstance(estimator, KClass) else None)

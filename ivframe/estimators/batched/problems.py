@@ -11,7 +11,7 @@ from ivframe.arrays import Booleans, Floats, Integers
 from ivframe.covariance.cluster import FEW_CLUSTERS
 from ivframe.engine import EquationSums, GroupSums
 from ivframe.estimators.coefficients import Test
-from ivframe.estimators.estimate import Statistics
+from ivframe.estimators.linear.estimate import Statistics
 
 # The least eigenvalue, on a unit diagonal, of a matrix that is inverted here.
 _WELL_CONDITIONED = 1e-5

@@ -2,5 +2,3 @@
 
 from ivframe.estimators.systems.estimate import SystemEstimate
 from ivframe.estimators.systems.fitting import SolvedSystem, SystemEstimator, fit_system
-
-__all__ = ["SolvedSystem", "SystemEstimate", "SystemEstimator", "fit_system"]

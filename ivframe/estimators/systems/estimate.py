@@ -13,13 +13,13 @@ from ivframe.estimators.coefficients import (
     small_sample_factor,
     without_negative_variances,
 )
-from ivframe.estimators.estimate import (
+from ivframe.estimators.iteration import Step
+from ivframe.estimators.linear.estimate import (
     NOT_POSITIVE_DEFINITE,
     Statistics,
     check_representable,
     goodness_of_fit,
 )
-from ivframe.estimators.iteration import Step
 from ivframe.estimators.restrictions import RowSpace
 from ivframe.estimators.systems import gls
 from ivframe.estimators.systems.constraints import Constraints

@@ -103,8 +103,8 @@ class _Steps:
         """OLS or 2SLS. Across constrained equations, squares are added in the user's units."""
         problem, equations = self._problem, self._problem.equations
         weights = (problem.scales**2)[problem.owners]
-        information = block_diag(*(e.first_stage.T @ e.first_stage for e in equations))
-        target = np.concatenate([e.first_stage.T @ e.outcome[: e.n_instruments] for e in equations])
+        information = block_diag(*(e.zx.T @ e.zx for e in equations))
+        target = np.concatenate([e.zx.T @ e.outcome[: e.n_instruments] for e in equations])
         return gls.solve_normal_equations(
             problem, weights[:, None] * information, weights * target, self._constraints
         )

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ivframe.arrays import Booleans, Floats
-from ivframe.engine import Patterns, Weigh
+from ivframe.engine import Patterns, PatternWeights
 from ivframe.errors import IdentificationError
 from ivframe.estimators.matrices import upper_inverse
 from ivframe.estimators.restrictions import orthonormalised
@@ -28,12 +28,12 @@ class Weighted:
     information: Floats
 
 
-def observed_block_of_inverse(sigma: Floats) -> Weigh:
+def observed_block_of_inverse(sigma: Floats) -> PatternWeights:
     inverse = np.linalg.inv(sigma)
     return lambda observed: inverse * (observed[:, :, None] & observed[:, None, :])
 
 
-def inverse_of_observed_block(sigma: Floats) -> Weigh:
+def inverse_of_observed_block(sigma: Floats) -> PatternWeights:
     return ObservedBlocks(sigma).inverses
 
 
@@ -64,7 +64,7 @@ class ObservedBlocks:
         return inverses, self._log_determinant + np.linalg.slogdet(corners).logabsdet
 
 
-def weighted_products(problem: SystemProblem, weigh: Weigh, purpose: str) -> Floats:
+def weighted_products(problem: SystemProblem, weigh: PatternWeights, purpose: str) -> Floats:
     """Cross products of the regressors and outcomes, each times its two equations' weight."""
     ends = (problem.outcomes + 1).tolist()
     widths, width = np.diff(ends, prepend=0), ends[-1]

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, solve_triangular
 from ivframe.arrays import Floats, Integers
 from ivframe.engine import Patterns, Product, Sample, Stack, SystemSample
 from ivframe.errors import DataError, IdentificationError, TooFewRowsError, counted
-from ivframe.estimators.problem import Problem, pose
+from ivframe.estimators.linear.problem import Problem, pose
 from ivframe.formula import Names
 from ivframe.journal import Journal
 

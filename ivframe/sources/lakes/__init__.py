@@ -1,5 +1,3 @@
 """Tables whose log says which of the files in their folder hold the rows."""
 
 from ivframe.sources.lakes.opening import lake_table, warn_of_lake_files
-
-__all__ = ["lake_table", "warn_of_lake_files"]

@@ -3,5 +3,3 @@
 from ivframe.sources.spark.dialect import to_spark
 from ivframe.sources.spark.source import SparkSource
 from ivframe.sources.spark.table import SparkTable
-
-__all__ = ["SparkSource", "SparkTable", "to_spark"]

@@ -11,5 +11,3 @@ from ivframe.sources.text_tables.blocks import TextFile, pieces_of
 from ivframe.sources.text_tables.decoding import csv_files
 from ivframe.sources.text_tables.reader import TextReader
 from ivframe.sources.text_tables.remarks import Remarks
-
-__all__ = ["Remarks", "TextFile", "TextReader", "csv_files", "pieces_of"]

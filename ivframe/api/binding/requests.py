@@ -1,0 +1,137 @@
+"""The request for one equation, and the part of any request that the options decide."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from ivframe.api.binding.binder import Binder
+from ivframe.api.covariances import Covariances
+from ivframe.api.options import CommonOptions
+from ivframe.arguments import names_in
+from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
+from ivframe.engine import Request
+from ivframe.engine.moments.source import MomentSource, source_of
+from ivframe.errors import ArgumentError, DataError, FormulaError, OptionError, listing
+from ivframe.formula import (
+    Model,
+    absorbing,
+    combined_columns,
+    limits,
+    variance_model,
+)
+from ivframe.journal import Journal
+from ivframe.sources import Source
+
+
+def make_request(
+    estimator: str,
+    data: object,
+    model: object,
+    options: CommonOptions,
+    chosen: Covariances,
+    journal: Journal,
+    *,
+    is_two_part: bool = False,
+) -> tuple[Source, Request]:
+    """With `is_two_part`, the formula's bar comes before instruments and not before effects."""
+    text, binder = _one_formula(model), Binder(source_of(data), estimator)
+    effects = names_in("absorb", options.get("absorb"))
+    equation = binder.model(text, options, is_two_part=is_two_part)
+    equation = absorbing(equation, effects, binder.context)
+    request = request_of(binder, [equation], options, chosen, journal)
+    return binder.source, request
+
+
+def make_probit_request(
+    data: object,
+    model: object,
+    het: object,
+    options: CommonOptions,
+    chosen: Covariances,
+    journal: Journal,
+) -> tuple[Source, Request]:
+    """The variance equation is a second model, of the same outcome."""
+    text, binder = _one_formula(model), Binder(source_of(data), "probit")
+    if isinstance(binder.source, MomentSource):
+        raise DataError("A probit needs the rows, which a moment table does not have.")
+    models = [binder.model(text, options)]
+    refuse_effects(models, options, "A probit")
+    if entries := binder.entries("het", het):
+        models.append(variance_model(models[0], entries, binder.context))
+    request = request_of(binder, models, options, chosen, journal)
+    return binder.source, replace(request, compute="arrow")
+
+
+def _one_formula(model: object) -> str:
+    if not isinstance(model, str):
+        several = isinstance(model, list | tuple | dict)
+        raise ArgumentError(
+            f"The model comes after the source and is text, such as 'y ~ x + [d ~ z]', not a "
+            f"{type(model).__name__}."
+            + (" For several equations, use sureg, suregub or reg3." if several else "")
+        )
+    return model
+
+
+def refuse_effects(models: Sequence[Model], options: CommonOptions, subject: str) -> None:
+    if names_in("absorb", options.get("absorb")) or any(model.absorbed for model in models):
+        raise OptionError(f"{subject} cannot absorb effects. Enter each as a factor: C(firm).")
+
+
+def request_of(
+    binder: Binder,
+    models: Sequence[Model],
+    options: CommonOptions,
+    chosen: Covariances,
+    journal: Journal,
+) -> Request:
+    choices = (chosen.vcov, chosen.wmatrix)
+    written = [name for c in choices if isinstance(c, Cluster) for name in c.columns]
+    clusters = [
+        column
+        for name in written
+        for column in ([name] if name in binder.context.columns else combined_columns(name))
+    ]
+    request = Request(
+        models=tuple(models),
+        where=binder.condition(options.get("where")),
+        is_stata_if=binder.stata_if is not None,
+        weights=options.get("weights"),
+        weight_type=options.get("weight_type", "analytic"),
+        clusters=tuple(dict.fromkeys(clusters)),
+        time=options.get("time"),
+        panel=options.get("panel"),
+        time_step=options.get("time_step"),
+        by_period=any(isinstance(choice, DriscollKraay) for choice in choices),
+        within_panel=any(isinstance(choice, HAC) for choice in choices),
+        compute=options.get("compute", "auto"),
+        survey=chosen.vcov if isinstance(chosen.vcov, Survey) else None,
+    )
+    if len(request.formula_columns()) > limits.MAX_INPUTS:
+        raise FormulaError(
+            f"The model reads more than {limits.MAX_INPUTS:,} columns and lags of them, the limit. "
+            "Compute long expressions as columns first."
+        )
+    if len({column.shift for column in request.lags()}) > limits.MAX_DISTANCES:
+        raise FormulaError(
+            f"The model takes lags and leads at more than {limits.MAX_DISTANCES} distances, the "
+            "limit. Compute them as columns first."
+        )
+    if request.within_panel and request.weights_count_rows:
+        raise DataError(
+            f"HAC cannot take {request.weight_type} weights: a row that counts twice would repeat "
+            "its time. Use weight_type='analytic' or 'probability', or iv.DriscollKraay."
+        )
+    for message in (*binder.context.warnings, *_about_bases(models)):
+        journal.warn(message)
+    return request
+
+
+def _about_bases(models: Sequence[Model]) -> Iterator[str]:
+    for model in models:
+        for label, bases in model.chosen_bases().values():
+            if len(bases) > 1:
+                yield (
+                    f"The factor {label!r} has different bases in different terms: "
+                    f"{listing(bases)}. Each term keeps its own, so their coefficients are not "
+                    "differences from the same level. Give one base to compare them."
+                )

@@ -1,0 +1,1 @@
+"""Has a database compute the sums."""

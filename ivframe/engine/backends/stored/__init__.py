@@ -1,0 +1,1 @@
+"""Answers from the sums in a moment table."""

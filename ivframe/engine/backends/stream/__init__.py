@@ -1,0 +1,1 @@
+"""Computes the sums here, from batches of rows."""

@@ -1,0 +1,1 @@
+"""The steps from prepared rows to a sample: levels, Gram matrix, absorbed effects and basis."""

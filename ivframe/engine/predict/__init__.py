@@ -1,0 +1,1 @@
+"""Applies a fit to any rows."""

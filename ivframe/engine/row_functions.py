@@ -1,0 +1,119 @@
+"""Sums of any function of a row, for estimators whose sums are not products of columns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivframe.arrays import Floats
+from ivframe.engine.build.strata import Strata
+from ivframe.engine.request import Request
+from ivframe.engine.sample import Product, Sample
+from ivframe.engine.scan.plan import ScorePlan
+from ivframe.engine.scan.shared import OuterSum
+from ivframe.engine.scan.spec import BY_ROW, Derivation, Grouping, RowFunction, added
+
+# The most that `thinned` holds (16 MB), unless that would be too few rows for the columns.
+_CELLS_HELD, _ROWS_HELD_PER_VECTOR = 2_000_000, 10
+_CELLS_IN_CACHE = 100_000
+
+
+@dataclass(frozen=True)
+class Subsample:
+    """Rows in memory: all of a small sample, or a random part with weights that stand for it."""
+
+    values: Floats
+    weights: Floats
+    is_whole: bool
+
+    def total(self, term: RowFunction, purpose: str) -> list[Floats]:
+        totals: list[Floats] = []
+        step = 1_000 + _CELLS_IN_CACHE // len(self.values)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(self.weights), step):
+                rows = slice(start, start + step)
+                totals = added(totals, term(self.values[:, rows], self.weights[rows]))
+        return totals
+
+
+@dataclass(frozen=True)
+class SampleRows:
+    """`combinations` of the sample's centred columns, one to a row, seen a block at a time."""
+
+    sample: Sample
+    combinations: Floats
+
+    def total(self, term: RowFunction, purpose: str) -> list[Floats]:
+        """Each array that `term` gives, added up over the sample in one scan."""
+        summer, scale = self.sample.summer, self.sample.summer.weight_scale
+        scores = replace(summer.template, combinations=self.combinations)
+        return summer.scanner.total(
+            scores, lambda values, weights: term(values, scale * weights), summer.checksum, purpose
+        )
+
+    def thinned(self, term: RowFunction, purpose: str) -> tuple[list[Floats], Subsample | None]:
+        """As `total`, and in the same scan as many rows as a fixed amount of memory holds.
+
+        Rows that lie on other machines stay there.
+        """
+        if self.sample.summer.scanner.is_distributed:
+            return self.total(term, purpose), None
+        width, rows = len(self.combinations), self.sample.summer.scanner.extent.rows
+        share = max(_CELLS_HELD // width, _ROWS_HELD_PER_VECTOR * width) / rows
+        chance, kept = np.random.default_rng(0), list[Floats]()
+
+        def keeping(values: Floats, weights: Floats) -> Sequence[Floats]:
+            chosen = np.flatnonzero(chance.random(len(weights), np.float32) < share)
+            kept.append(np.vstack([values.take(chosen, axis=1), weights[chosen] / min(share, 1.0)]))
+            return term(values, weights)
+
+        totals = self.total(keeping, purpose)
+        held = np.hstack(kept)
+        return totals, Subsample(held[:-1], held[-1], is_whole=share >= 1)
+
+    def scored(self, function: Callable[[Floats], Floats], width: int) -> "RowScores":
+        return RowScores(self, function, width)
+
+
+@dataclass(frozen=True)
+class RowScores:
+    """What covariances are taken of: the `width` scores that `function` makes of a row."""
+
+    stream: SampleRows
+    function: Callable[[Floats], Floats]
+    width: int
+
+    @property
+    def request(self) -> Request:
+        return self.stream.sample.request
+
+    @property
+    def periods(self) -> int:
+        return self.stream.sample.periods
+
+    @property
+    def strata(self) -> Strata | None:
+        return self.stream.sample.strata
+
+    @property
+    def scores(self) -> Product:
+        """Here a product has combinations of the scores on its left, and 1 on its right."""
+        return Product(np.eye(self.width), np.ones((1, 1)))
+
+    def outer(
+        self,
+        products: Sequence[Product],
+        grouping: Grouping = BY_ROW,
+        *,
+        center: bool = False,
+        purpose: str,
+    ) -> OuterSum:
+        assert not center, "scores add up to zero"
+        summer = self.stream.sample.summer
+        plan = ScorePlan(summer.template)
+        inputs = [plan.operand(row) for row in self.stream.combinations]
+        scale = plan.operand(plan.constant * summer.weight_scale)
+        plan.pairs += [(plan.n_operands + i, scale) for i in range(self.width)]
+        expansion = np.vstack([product.left.T for product in products])
+        derivation = Derivation(inputs, self.function, self.width)
+        return summer.outer(plan, expansion, grouping, purpose, derivation=derivation)

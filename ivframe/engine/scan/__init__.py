@@ -1,0 +1,1 @@
+"""What a scan is asked for, how it is run, and how its rows are checked."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood: Newton's method, and a folder for each model."""

@@ -1,0 +1,1 @@
+"""The estimators of one linear equation."""

@@ -1,0 +1,170 @@
+"""Takes a solution back to the user's units, with its covariance and statistics of fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ivframe.arrays import Floats
+from ivframe.engine import Sample
+from ivframe.estimators.coefficients import (
+    Coefficients,
+    Test,
+    sandwich,
+    small_sample_factor_under,
+    without_negative_variances,
+)
+from ivframe.estimators.iteration import Step
+from ivframe.estimators.linear.problem import Problem, Solution, beyond_floating_point
+from ivframe.estimators.matrices import least_eigenvalue_sign
+from ivframe.formula import Names
+from ivframe.journal import Journal
+
+NOT_POSITIVE_DEFINITE = (
+    "the covariance is not positive definite, as with more terms than clusters, or a dummy for "
+    "one row or one cluster"
+)
+
+
+@dataclass(frozen=True)
+class Absorption:
+    """`levels` go by effect, and `rank` counts the independent ones among them all."""
+
+    levels: dict[str, int]
+    rank: int
+    n_singletons: int
+    within_r2: float | None
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Those of one equation as a whole."""
+
+    nobs: int
+    n_dropped: int
+    cluster_counts: tuple[int, ...]
+    n_params: int
+    n_instruments: int
+    df_resid: int
+    rss: float
+    rmse: float
+    r2: float | None
+    adj_r2: float | None
+    wald: Test | None = None
+    j: Test | None = None
+    kappa: float | None = None
+    steps: list[Step] | None = None
+    absorption: Absorption | None = None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Every number of a linear fit. It holds no rows and nothing of the source."""
+
+    coefficients: Coefficients
+    statistics: Statistics
+    instruments: list[str]
+    n_exogenous: int
+    moment_covariance: Floats
+
+
+def summarise(problem: Problem, solution: Solution, small: bool, journal: Journal) -> Estimate:
+    sample, k, meat = problem.sample, len(problem.terms), solution.meat
+    is_survey = sample.strata is not None
+    small = small and not is_survey
+    n, typical = sample.nobs, problem.error_variance(solution.shift)
+    statistics = goodness_of_fit(problem, solution.shift, meat.cluster_counts, small)
+    names = Names(problem.coefficient_names(), problem.omitted_names())
+
+    root = solve_triangular(problem.triangle, problem.scale * np.sqrt(typical) * solution.bread)
+    core = meat.matrix / typical * (small_sample_factor_under(meat, n, k) if small else 1.0)
+    if len(meat.cluster_counts) == 2:
+        core = without_negative_variances(root, core, names, journal)
+    values = np.array(list(problem.coefficients(solution.shift).values()))
+    df = statistics.df_resid if small or is_survey else None
+    coefficients = Coefficients(names, values, root, core, df, np.empty((0, k + 1)), is_survey)
+    with np.errstate(all="ignore"):
+        check_representable(problem, root, coefficients.covariance)
+        instruments = sample.basis.coordinates[: problem.n_instruments, problem.instrument_terms]
+        moment_covariance = sandwich(problem.scale * instruments.T, solution.moments.matrix) / n
+
+    statistics = replace(
+        statistics,
+        wald=_wald(problem, solution, coefficients, journal),
+        j=None if solution.j is None or is_survey else Test(solution.j, problem.n_overidentifying),
+        kappa=solution.kappa,
+        steps=solution.steps,
+    )
+    names_of_instruments = problem.names(problem.instrument_terms)
+    return Estimate(
+        coefficients, statistics, names_of_instruments, problem.n_exogenous, moment_covariance
+    )
+
+
+def goodness_of_fit(
+    problem: Problem, shift: Floats, cluster_counts: tuple[int, ...], small: bool
+) -> Statistics:
+    sample, k = problem.sample, len(problem.terms)
+    n, free, constants = sample.nobs, sample.n_free, sample.constants
+    rss = problem.scale**2 * problem.error_variance(shift) * free
+    total = float(np.sum(problem.ols[constants:] ** 2)) + problem.scale**2
+    is_constant = problem.is_perfect and sample.basis.spans(
+        problem.terms[:constants], sample.roles.dependent
+    )
+    r2, absorption = None if is_constant else 1 - rss / total, None
+    if absorbed := sample.absorbed:
+        sizes = (effect.levels.height for effect in absorbed.effects)
+        levels = dict(zip(map("^".join, sample.request.absorbed), sizes, strict=True))
+        absorption = Absorption(
+            levels, absorbed.rank, absorbed.n_singletons, r2 if k or r2 is None else 0.0
+        )
+        total = sample.squares(sample.roles.dependent)
+        r2 = 1 - rss / total if total > 0 else None
+    df_resid = min(cluster_counts) - 1 if cluster_counts else free - k
+    return Statistics(
+        nobs=n,
+        n_dropped=sample.n_dropped,
+        cluster_counts=cluster_counts,
+        n_params=k,
+        n_instruments=problem.n_instruments,
+        df_resid=sample.strata.df if sample.strata else df_resid,
+        rss=rss,
+        rmse=float(np.sqrt(rss / (free - k if small else free))),
+        r2=r2,
+        adj_r2=None if r2 is None else adjusted_r2(r2, sample, k),
+        absorption=absorption,
+    )
+
+
+def adjusted_r2(r2: float, sample: Sample, n_params: int) -> float:
+    has_constant = bool(sample.constants or sample.absorbed)
+    return 1 - (1 - r2) * (sample.nobs - has_constant) / (sample.n_free - n_params)
+
+
+def check_representable(problem: Problem, root: Floats, covariance: Floats) -> None:
+    sizes = np.abs(root).max(axis=1, initial=0.0)
+    lost = ~np.isfinite(np.diag(covariance)) | ((sizes > 0) & (sizes < 1e-145))
+    if lost.any():
+        raise beyond_floating_point(problem.names(np.array(problem.terms)[lost].tolist()))
+
+
+def _wald(
+    problem: Problem, solution: Solution, coefficients: Coefficients, journal: Journal
+) -> Test | None:
+    """That every coefficient but the intercept is zero."""
+    constants = problem.sample.constants
+    if len(problem.terms) == constants or problem.is_perfect:
+        return None
+    # In orthonormal coordinates the hypothesis is the same, and collinearity costs no digits.
+    orthonormal = replace(
+        coefficients, root=np.sqrt(problem.error_variance(solution.shift)) * solution.bread
+    )
+    slopes = (problem.ols / problem.scale + solution.shift)[constants:]
+    wald = orthonormal.wald(np.eye(len(problem.terms))[constants:], slopes)
+    # With as many clusters as controls S must be singular, yet the slopes can still be tested.
+    k1, clusters = problem.n_exogenous, solution.meat.clusters
+    controls = k1 if clusters is None or clusters > k1 else 0
+    if wald is None or not least_eigenvalue_sign(coefficients.core[:controls, :controls], 1.0):
+        journal.note(f"The model's Wald test is not reported: {NOT_POSITIVE_DEFINITE}.")
+        return None
+    return wald
