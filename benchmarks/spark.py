@@ -35,7 +35,7 @@ PLAN = {10 * MILLION: list(WORK), 100 * MILLION: ["robust, arrow"]}
 
 
 def measure(rows, names):
-    from spark_cluster import cluster
+    from support.spark_cluster import cluster
 
     import ivframe as iv
 

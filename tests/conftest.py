@@ -1,6 +1,6 @@
 import duckdb
 import pytest
-from helpers import panel_data
+from support.helpers import panel_data
 
 from ivframe.engine import row_functions as streaming
 from ivframe.engine import system_sample as system
@@ -11,7 +11,7 @@ from ivframe.engine.prepare import pivot as widening
 from ivframe.sources import databases, tables
 from ivframe.sources.text_tables import blocks, reader
 
-pytest_plugins = ["thrift"]
+pytest_plugins = ["support.fixed_costs", "support.pairwise"]
 
 
 @pytest.fixture(params=["sql", "arrow"])

@@ -1,7 +1,7 @@
 """Fuzzes one target with atheris: `python tests/fuzz/run.py TARGET [libFuzzer's flags]`.
 
 TARGET is `formula`, `model`, `hypothesis` or `saved`. Give a crash's file in place of the flags to
-repeat it, and add each find to `tests/test_fuzzed.py`.
+repeat it, and add each find to `tests/project/test_fuzzed.py`.
 """
 
 import sys

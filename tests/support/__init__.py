@@ -1,0 +1,1 @@
+"""Data, comparisons and plugins that the tests share."""
