@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from ivframe import arguments as checks
 from ivframe.errors import ArgumentError, NotApplicableError, OptionError
-from ivframe.estimators.likelihood.probit import MODEL_BASED
 from ivframe.journal import Journal
 from ivframe.postestimation.hausman import hausman as hausman_test
 from ivframe.report import cells
@@ -18,10 +17,8 @@ def hausman(consistent: Fit, efficient: Fit) -> TestResult:
     """Hausman's test that two fits' common slopes agree. Both must have unadjusted errors."""
     fits, journal = fits_in("hausman", [consistent, efficient]), Journal()
     for fit in fits:
-        is_unadjusted = fit._record.heading.covariance.startswith(
-            ("unadjusted", *MODEL_BASED.values())
-        )
-        if not is_unadjusted or fit._record.setting.weight_type == "probability":
+        record = fit._record
+        if not record.heading.is_model_based or record.setting.weight_type == "probability":
             raise NotApplicableError(
                 "hausman needs unadjusted errors and no probability weights, or neither fit is "
                 "efficient. Use fit.endogeneity(), which is robust."

@@ -186,7 +186,7 @@ def cue(
 @inherits_weights
 def first_stage(
     source: object, model: str, *, force_nonrobust: bool = False, **options: Unpack[CommonOptions]
-) -> FirstStage:
+) -> FirstStage[LinearFit]:
     """The strength of the instruments, before any fit. It is the same as `fit.first_stage()`.
 
     `source`, `model` and the other options are those of `tsls`.
@@ -200,7 +200,7 @@ def first_stage(
     if request.survey:
         raise OptionError("first_stage is not defined under iv.Survey. Cluster on the PSUs.")
 
-    def examine(sample: Sample) -> FirstStage:
+    def examine(sample: Sample) -> FirstStage[LinearFit]:
         problem, (family,) = posed(sample, [chosen.vcov], journal)
         require_endogenous(problem, "first_stage()")
         form = reduced_form(problem, family)
@@ -282,19 +282,17 @@ def _result(
     solved: Solved, estimator: LinearEstimator, chosen: Covariances, journal: Journal
 ) -> LinearFit:
     request = solved.problem.sample.request
-    covariance, weighting = solved.vcov.description, solved.wmatrix.description
-    if estimator.center:
-        weighting += ", centred"
-    if isinstance(estimator, Gmm) and estimator.sandwich:
-        covariance += ", sandwich"
     is_instrumented = len(solved.problem.terms) > solved.problem.n_exogenous
     heading = Heading(
         estimator=(estimator if is_instrumented else OLS).title,
         dependent=request.models[0].dependent.label,
-        covariance=covariance,
-        weight_matrix=weighting if isinstance(estimator, Gmm | Cue) else None,
+        covariance=solved.vcov.description,
+        weight_matrix=solved.wmatrix.description if isinstance(estimator, Gmm | Cue) else None,
         weights=weights_in_words(request),
         j_name="Sargan's test" if chosen.wmatrix == "unadjusted" else "Hansen's J",
         notes=journal.notes,
+        is_model_based=solved.vcov.is_unadjusted,
+        is_sandwich=isinstance(estimator, Gmm) and estimator.sandwich,
+        is_centred=estimator.center,
     )
     return LinearFit(*parts_of(solved, heading, journal))

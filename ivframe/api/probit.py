@@ -77,6 +77,7 @@ def probit(
             covariance=solved.vcov.description if solved.vcov else MODEL_BASED[str(chosen.vcov)],
             weights=weights_in_words(request),
             notes=journal.notes,
+            is_model_based=solved.vcov is None,
         )
         return ProbitFit(*parts_of(solved, heading, journal))
 

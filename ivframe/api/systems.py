@@ -159,9 +159,11 @@ def _fit(
         heading = Heading(
             estimator=estimator.title,
             dependent=f"{labels[0]}, for each {request.panel}" if request.is_long else None,
-            covariance=solved.estimate.covariance + (", dfk" if estimator.dfk else ""),
+            covariance=solved.estimate.covariance,
             weights=weights_in_words(request),
             notes=journal.notes,
+            is_model_based=chosen.vcov == "unadjusted",
+            has_dfk=estimator.dfk,
         )
         return SystemFit(*parts_of(solved, heading, journal))
 

@@ -15,7 +15,11 @@ from ivframe.report.printout import Report, report
 
 @dataclass(frozen=True)
 class Heading:
-    """What was fitted, in words."""
+    """What was fitted, as the top of its table says.
+
+    `covariance` and `weight_matrix` are the covariances' own descriptions. `is_model_based` if the
+    errors rest on the model's variance: unadjusted ones, and those from a likelihood's information.
+    """
 
     estimator: str
     dependent: str | None
@@ -24,6 +28,14 @@ class Heading:
     notes: Sequence[str]
     weight_matrix: str | None = None
     j_name: str = "Hansen's J"
+    is_model_based: bool = False
+    is_sandwich: bool = False
+    is_centred: bool = False
+    has_dfk: bool = False
+
+    @property
+    def standard_errors(self) -> str:
+        return self.covariance + ", sandwich" * self.is_sandwich + ", dfk" * self.has_dfk
 
 
 def weights_in_words(request: Request) -> str | None:
@@ -110,8 +122,9 @@ def facts_of(heading: Heading, coefficients: Coefficients) -> list[tuple[str, st
     is_small = coefficients.df and not coefficients.is_survey
     facts = {
         "Dependent variable": heading.dependent,
-        "Standard errors": heading.covariance + (", small-sample" if is_small else ""),
-        "Weight matrix": heading.weight_matrix,
+        "Standard errors": heading.standard_errors + (", small-sample" if is_small else ""),
+        "Weight matrix": heading.weight_matrix
+        and heading.weight_matrix + ", centred" * heading.is_centred,
         "Weights": heading.weights,
     }
     return cells.given(facts)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Generic, TypeVar
 
 import polars as pl
 
@@ -11,15 +11,15 @@ from ivframe.report import first_stage as tables
 from ivframe.report.printout import Report, report
 from ivframe.results.printed import Printed
 
-if TYPE_CHECKING:
-    from ivframe.results.linear import LinearFit
+# A linear fit, whose own module needs this one.
+_Fit = TypeVar("_Fit")
 
 
-class FirstStage(Printed):
+class FirstStage(Printed, Generic[_Fit]):
     """How well the excluded instruments explain the endogenous regressors."""
 
     def __init__(
-        self, strength: Strength, covariance: str, regress: Callable[[], Mapping[str, "LinearFit"]]
+        self, strength: Strength, covariance: str, regress: Callable[[], Mapping[str, _Fit]]
     ) -> None:
         self._strength, self._covariance, self._regress = strength, covariance, regress
 
@@ -37,7 +37,7 @@ class FirstStage(Printed):
         return tables.critical_frame(self._strength)
 
     @cached_property
-    def fits(self) -> dict[str, "LinearFit"]:
+    def fits(self) -> dict[str, _Fit]:
         """The first-stage regressions by name. Unless unadjusted, each takes a scan at first."""
         return dict(self._regress())
 

@@ -113,13 +113,12 @@ class LinearFit(Averaging):
         j, is_gmm = self._estimate.statistics.j, self._record.kind in ("gmm", "cue")
         if self._live is None and is_gmm and j and prewhiten is None and not force_nonrobust:
             heading, weight_type = self._record.heading, self._record.setting.weight_type
-            vcov = heading.covariance.removesuffix(", sandwich")
-            wmatrix = str(heading.weight_matrix).removesuffix(", centred")
+            vcov, wmatrix = heading.covariance, str(heading.weight_matrix)
             return TestResult(saved_j(j, weight_type, force_weights, vcov, wmatrix))
         solved = self._solved("overid()")
         return TestResult(self._again(lambda: overid(solved, *options)))
 
-    def first_stage(self, *, force_nonrobust: bool = False) -> FirstStage:
+    def first_stage(self, *, force_nonrobust: bool = False) -> FirstStage["LinearFit"]:
         """The strength of the instruments: Stata's `estat firststage`, and `ivreg2`'s additions.
 
         Args:
@@ -206,7 +205,7 @@ def first_stage_of(
     progress: bool | None,
     force_nonrobust: bool,
     criterion: str = "tsls_size",
-) -> FirstStage:
+) -> FirstStage[LinearFit]:
     regress = partial(_first_stage_fits, form.problem, family, progress)
     return FirstStage(strength(form, force_nonrobust, criterion), family.description, regress)
 
@@ -220,7 +219,12 @@ def _first_stage_fits(
         solved = sample.again(journal, partial(fit_first_stage, problem, column, family, journal))
         weights = weights_in_words(sample.request)
         heading = Heading(
-            "First-stage regression", name, family.description, weights, journal.notes
+            "First-stage regression",
+            name,
+            family.description,
+            weights,
+            journal.notes,
+            is_model_based=family.is_unadjusted,
         )
         fits[name] = LinearFit(*parts_of(solved, heading, journal))
         journal.raise_warnings()

@@ -41,10 +41,10 @@ class Tabulated(ABC):
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:
-        return {"vcov_type": self._record.heading.covariance}
+        return {"vcov_type": self._record.heading.standard_errors}
 
     def __maketables_stat__(self, key: str) -> object:
         if key == "se_type":
-            return self._record.heading.covariance
+            return self._record.heading.standard_errors
         column = self.glance().get_column(_STATISTICS.get(key, key), default=None)
         return column[0] if column is not None and column.n_unique() == 1 else None

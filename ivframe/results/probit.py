@@ -20,7 +20,7 @@ from ivframe.report.printout import Report
 from ivframe.report.probit import probit_glance, probit_summary
 from ivframe.results.averaging import Averaging
 from ivframe.results.first_stage import FirstStage
-from ivframe.results.linear import first_stage_of
+from ivframe.results.linear import LinearFit, first_stage_of
 from ivframe.results.live import Live
 from ivframe.results.tests import Diagnostics, TestResult
 from ivframe.saving import Record
@@ -80,7 +80,7 @@ class ProbitFit(Averaging):
         """The score test that the instruments are rightly excluded."""
         return TestResult(self._scanning("overid()", tests.overid))
 
-    def first_stage(self, *, force_nonrobust: bool = False) -> FirstStage:
+    def first_stage(self, *, force_nonrobust: bool = False) -> FirstStage[LinearFit]:
         """The strength of the instruments, from least squares, as `iv.first_stage` gives it."""
         checks.check_switch("force_nonrobust", force_nonrobust)
         self._require_no_survey("first_stage()")

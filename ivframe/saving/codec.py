@@ -1,7 +1,7 @@
-"""Dataclasses to plain JSON and back. Only the declared type of a field decides what is built."""
+"""Records to plain JSON and back. Only the declared type of a field decides what is built."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, is_dataclass
+from dataclasses import is_dataclass
 from enum import Enum
 from functools import cache
 from types import NoneType, UnionType
@@ -25,6 +25,7 @@ from ivframe.formula.expression import copies_of
 from ivframe.formula.functions import TRANSFORMS
 from ivframe.formula.limits import MAX_NESTING, MAX_OPERATIONS
 from ivframe.saving.columns import decoded_frame, encoded_column
+from ivframe.saving.format_1 import MEMBERS, RECORDS
 
 _ARITIES = {
     **dict.fromkeys(["+", "-", "*", "/", "%", "^", "&", "|", *COMPARISONS], 2),
@@ -34,17 +35,22 @@ _ARITIES = {
 # The library adds a few levels of its own around a user's expression.
 _MOST_DEPTH, _MOST_COPIES = 2 * MAX_NESTING, 3 * MAX_OPERATIONS
 MALFORMED = (ValueError, TypeError, LookupError, OverflowError, RecursionError)
+_WORDS = {member: word for word, member in MEMBERS.items()}
 
 
 def encoded(value: Any) -> Any:
+    if value is None or type(value) in (str, int, float, bool):
+        return value
     if isinstance(value, Column):
         return ["column", value.name, value.shift]
     if isinstance(value, Number | Text):
         return value.value
     if isinstance(value, Call):
         return [value.operator, *map(encoded, value.arguments)]
-    if is_dataclass(value):
-        return {field.name: encoded(getattr(value, field.name)) for field in fields(value)}
+    kind: type = type(value)
+    if _is_record(kind):
+        found = {key: encoded(getattr(value, name)) for key, (name, _) in _fields(kind).items()}
+        return list(found.values()) if RECORDS[kind].is_list else found
     if isinstance(value, np.ndarray):
         return {"shape": value.shape, "values": value.ravel().tolist()}
     if isinstance(value, pl.DataFrame):
@@ -54,7 +60,7 @@ def encoded(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return list(map(encoded, value))
     if isinstance(value, Enum):
-        return value.name
+        return _WORDS[value]
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -85,15 +91,37 @@ def decoded(data: Any, kind: Any) -> Any:
         return tuple(items) if origin is tuple else items
     if origin is tuple:
         return tuple(decoded(*pair) for pair in zip(_of(data, list), arguments, strict=True))
-    if is_dataclass(kind) and isinstance(kind, type):
-        return kind(
-            **{name: decoded(each, _hints(kind)[name]) for name, each in _of(data, dict).items()}
-        )
-    if issubclass(kind, tuple):
-        return kind(*decoded(data, list[float]))
+    if _is_record(kind):
+        return _record(data, kind)
     if issubclass(kind, Enum):
-        return kind[data]
+        return MEMBERS[data]
     return float(data) if kind is float and type(data) is int else _of(data, kind)
+
+
+def _record(data: Any, kind: type) -> Any:
+    fields, keys = _fields(kind), RECORDS[kind]
+    given = dict(zip(fields, _of(data, list), strict=True)) if keys.is_list else _of(data, dict)
+    values = {**keys.optional, **given}
+    if values.keys() != fields.keys():
+        raise ValueError(f"the keys {list(given)}")
+    return kind(**{name: decoded(values[key], hint) for key, (name, hint) in fields.items()})
+
+
+def _is_record(kind: type) -> bool:
+    """Whether it is a dataclass or a named tuple."""
+    return is_dataclass(kind) or hasattr(kind, "_fields")
+
+
+@cache
+def _fields(kind: type) -> dict[str, tuple[str, Any]]:
+    """The name and type of each key's field. A class that has drifted from the format raises."""
+    hints, keys = get_type_hints(kind), RECORDS.get(kind)
+    if keys is None:
+        raise RuntimeError(f"saving/format_1.py has no keys for {kind.__name__}.")
+    names = {key: keys.renamed.get(key, key) for key in (*keys.required.split(), *keys.optional)}
+    if unmatched := sorted(hints.keys() ^ {*names.values(), *keys.derived}):
+        raise RuntimeError(f"saving/format_1.py and {kind.__name__} disagree about {unmatched}.")
+    return {key: (name, hints[name]) for key, name in names.items()}
 
 
 def _expression(data: Any, depth: int = 0, copies: int = 1, outer: str = "") -> Expression:
@@ -126,8 +154,3 @@ def _of(data: Any, kind: type) -> Any:
         raise OverflowError(data)
     # JSON can spell half of a surrogate pair, which can be neither printed nor put in a frame.
     return data.encode(errors="replace").decode() if isinstance(data, str) else data
-
-
-@cache
-def _hints(kind: type) -> dict[str, Any]:
-    return get_type_hints(kind)

@@ -3,12 +3,12 @@
 import json
 import os
 import uuid
-from dataclasses import replace
 from pathlib import Path
 
 from ivframe.errors import ArgumentError, DataError
 from ivframe.saving.codec import MALFORMED, decoded, encoded
 from ivframe.saving.consistency import is_consistent
+from ivframe.saving.format_1 import as_loaded, as_saved
 from ivframe.saving.record import Record
 
 FORMAT, VERSION = "ivframe fit", 1
@@ -17,9 +17,7 @@ MAX_BYTES = 1_000_000_000
 
 def write_record(record: Record, path: object) -> None:
     """The file appears whole or not at all, and replaces nothing but another fit."""
-    # A query has values of the data in it, as its centres.
-    scans = [replace(scan, sql=None) for scan in record.scans]
-    document = {"format": FORMAT, "version": VERSION, "fit": encoded(replace(record, scans=scans))}
+    document = {"format": FORMAT, "version": VERSION, "fit": encoded(as_saved(record))}
     target = _path(path).resolve()
     partial = target.parent / f".ivframe-{uuid.uuid4().hex}.partial"
     try:
@@ -54,7 +52,7 @@ def read_record(path: object) -> Record:
                 f"{str(path)!r} is in format {document['version']}, and this ivframe reads up to "
                 f"{VERSION}. Upgrade ivframe."
             )
-        record: Record = decoded(document["fit"], Record)
+        record = as_loaded(decoded(document["fit"], Record))
         if not is_consistent(record):
             raise ValueError("its parts disagree")
     except OSError as error:

@@ -1,4 +1,4 @@
-"""What a saved fit holds. The fields of these classes, and of all in them, are the file format."""
+"""What a saved fit holds. `format_1.py` says how a file spells it."""
 
 from dataclasses import dataclass
 
@@ -12,8 +12,9 @@ from ivframe.saving.calls import Call
 
 @dataclass(frozen=True)
 class Record:
-    """One of `linear`, `system` and `probit` is there.
+    """All of a fit that needs no source.
 
+    One of `linear`, `system` and `probit` is there.
     `has_whole_rows` if each row has every equation.
     """
 
