@@ -1,7 +1,6 @@
 """Ill-conditioned, shifted, rescaled and collinear columns."""
 
 import json
-import os
 from fractions import Fraction
 from pathlib import Path
 
@@ -12,6 +11,9 @@ from support.helpers import COVARIANCES, ESTIMATORS, MODEL, assert_close, assert
 from support.pairwise import in_pairs
 
 import ivframe as iv
+
+NIST = Path(__file__).parents[1] / "reference" / "nist"
+CERTIFIED = json.loads((NIST / "certified.json").read_text())
 
 
 def digits(got, certified):
@@ -35,18 +37,12 @@ def exact_least_squares(X, y):
 
 
 @pytest.mark.filterwarnings("ignore:The fit is perfect")
-@pytest.mark.skipif("NIST_JSON" not in os.environ, reason="NIST_JSON names no file of NIST's sets")
-def test_nist_sets_within_a_digit_of_qr(compute, either_size):
-    problems = json.loads(Path(os.environ["NIST_JSON"]).read_text())
-    assert "Filip" in [problem["name"] for problem in problems]
-    for problem in problems:
-        rows = np.array(problem["rows"], dtype=float)
-        xs = [f"x{i}" for i in range(rows.shape[1] - 1)]
-        terms = polynomial(problem["slopes"]) if len(xs) == 1 else " + ".join(xs)
-        data = pl.DataFrame(rows, schema=["y", *xs], orient="row")
-        fit = iv.ols(data, f"y ~ {terms}", intercept=problem["intercept"], compute=compute)
-        got = digits(list(fit.coef.values()), problem["certified"])
-        assert got >= problem["qr_digits"] - 1, problem["name"]
+@pytest.mark.parametrize("name", CERTIFIED)
+def test_nist_sets_within_a_digit_of_qr(name, compute, either_size):
+    problem, data = CERTIFIED[name], pl.read_csv(NIST / f"{name}.csv")
+    terms = polynomial(problem["slopes"]) if data.width == 2 else " + ".join(data.columns[1:])
+    fit = iv.ols(data, f"y ~ {terms}", intercept=problem["intercept"], compute=compute)
+    assert digits(list(fit.coef.values()), problem["certified"]) >= problem["qr_digits"] - 1
 
 
 @pytest.mark.filterwarnings("ignore:Nearly collinear")

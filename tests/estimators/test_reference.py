@@ -9,9 +9,16 @@ import ivframe as iv
 
 
 @pytest.mark.filterwarnings("ignore:'division' has only 9 clusters", "ignore:This is gretl's")
-@pytest.mark.parametrize("case", CASES, ids=[case["id"] for case in CASES])
+@pytest.mark.parametrize(
+    ("case", "compute"),
+    [
+        pytest.param(case, compute, id=f"{compute}-{case['id']}")
+        for case in CASES
+        # A probit refuses the SQL kernel, so its other cell leaves the choice to the library.
+        for compute in ("auto" if "probit" in case["fit"] else "sql", "arrow")
+    ],
+)
 def test_matches_stata(case, compute):
-    compute = compute.replace("sql", "auto") if "probit" in case["fit"] else compute
     call = f"{case['fit'].removesuffix(')')}, compute={compute!r})"
     fit = eval(call, {"iv": iv, "data": load(case["data"])})
     tables = {table: eval(table, {"fit": fit}) for table in {row[0] for row in case["expected"]}}
