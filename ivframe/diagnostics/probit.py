@@ -21,12 +21,17 @@ from ivframe.diagnostics.forms import quadratic
 from ivframe.engine import Product
 from ivframe.errors import NotApplicableError
 from ivframe.estimators import Findings, ProbitEstimate, SolvedProbit, Test
-from ivframe.estimators.likelihood.probit.likelihood import Likelihood, Parameters, Rows, tails
+from ivframe.estimators.likelihood.probit.likelihood import (
+    LatentIndex,
+    ProbitLikelihood,
+    ProbitParameters,
+    tails,
+)
 from ivframe.estimators.linear.estimate import NOT_POSITIVE_DEFINITE
 from ivframe.journal import Journal
 
 # How the index would move with each parameter that the null leaves out.
-_Directions = Callable[[Rows, Floats], Floats]
+_Directions = Callable[[LatentIndex, Floats], Floats]
 
 _NULLS = {
     "overall": "every slope of the outcome equation is zero",
@@ -82,7 +87,7 @@ def normality(solved: SolvedProbit) -> Findings:
     )
 
 
-def _added(spare: Floats, instruments: slice, rows: Rows, values: Floats) -> Floats:
+def _added(spare: Floats, instruments: slice, rows: LatentIndex, values: Floats) -> Floats:
     return spare @ values[instruments] * rows.shrink
 
 
@@ -108,7 +113,7 @@ def _score_test(solved: SolvedProbit, directions: _Directions, count: int) -> fl
 
 
 def _extended_scores(
-    likelihood: Likelihood, at: Parameters, directions: _Directions, values: Floats
+    likelihood: ProbitLikelihood, at: ProbitParameters, directions: _Directions, values: Floats
 ) -> Floats:
     rows = likelihood.index(at, values)
     extra = directions(rows, values) * tails(rows.v, values[-1])[1]
@@ -116,7 +121,11 @@ def _extended_scores(
 
 
 def _extra_sums(
-    likelihood: Likelihood, at: Parameters, directions: _Directions, values: Floats, weights: Floats
+    likelihood: ProbitLikelihood,
+    at: ProbitParameters,
+    directions: _Directions,
+    values: Floats,
+    weights: Floats,
 ) -> list[Floats]:
     """The extra scores, and their information with the index's own slopes."""
     rows = likelihood.index(at, values)
@@ -140,7 +149,7 @@ def _with_one(
 
 
 def _gretl_normality(
-    likelihood: Likelihood, at: Parameters, scale: float, values: Floats
+    likelihood: ProbitLikelihood, at: ProbitParameters, scale: float, values: Floats
 ) -> Floats:
     """Its index is not divided by the standard deviation."""
     rows = likelihood.index(at, values)

@@ -3,7 +3,7 @@
 from ivframe.estimators.batched import Batch, Batcher, linear_batcher, system_batcher
 from ivframe.estimators.coefficients import Coefficients, TabulatedTest, Test
 from ivframe.estimators.findings import Findings
-from ivframe.estimators.iteration import Limits, NotConvergedError, Step
+from ivframe.estimators.iteration import Iteration, Limits, NotConvergedError
 from ivframe.estimators.likelihood.probit import Probit, ProbitEstimate, SolvedProbit, fit_probit
 from ivframe.estimators.linear.cue import Cue
 from ivframe.estimators.linear.estimate import Estimate, Statistics

@@ -25,7 +25,7 @@ def start_by_name(start: Start, names: Collection[str]) -> Mapping[str, float]:
     return dict(zip(names, start, strict=True))
 
 
-class Step(NamedTuple):
+class Iteration(NamedTuple):
     """Hansen's J at one iteration, and the size of its step in standard errors."""
 
     objective: float
@@ -35,7 +35,7 @@ class Step(NamedTuple):
 class NotConvergedError(Exception):
     """Becomes the user's `ConvergenceError` where the steps can be made into a frame."""
 
-    def __init__(self, message: str, last: Mapping[str, float], steps: Sequence[Step]) -> None:
+    def __init__(self, message: str, last: Mapping[str, float], steps: Sequence[Iteration]) -> None:
         super().__init__(message)
         self.last = last
         self.steps = steps

@@ -10,7 +10,7 @@ from scipy.special import chdtrc, chdtri, fdtrc, fdtri, ndtr, ndtri, stdtr, stdt
 from ivframe.arrays import Floats, Integers
 from ivframe.engine.effects.estimated import EstimatedEffect
 from ivframe.errors import ArgumentError, OptionError
-from ivframe.estimators import Statistics, Step, Test
+from ivframe.estimators import Iteration, Statistics, Test
 
 
 def check_level(level: object) -> None:
@@ -120,7 +120,7 @@ def effects_frame(effects: Sequence[EstimatedEffect]) -> pl.DataFrame:
     return every.select("effect", pl.exclude("effect", "estimate"), "estimate")
 
 
-def history_frame(steps: Sequence[Step]) -> pl.DataFrame:
+def history_frame(steps: Sequence[Iteration]) -> pl.DataFrame:
     rows = [(number, *step) for number, step in enumerate(steps, start=1)]
     schema = {"iteration": pl.Int64, "objective": pl.Float64, "change": pl.Float64}
     return pl.DataFrame(rows, schema=schema, orient="row")

@@ -15,14 +15,14 @@ from support.helpers import assert_close, assert_same_covariance, matrix
 from support.probits import DATA, each_model, fitted, statistics
 
 import ivframe as iv
-from ivframe.estimators.likelihood.probit.likelihood import Likelihood, tails
+from ivframe.estimators.likelihood.probit.likelihood import ProbitLikelihood, tails
 
 
 @pytest.mark.parametrize(("p", "q"), [(0, 0), (0, 2), (1, 0), (2, 0), (3, 2)])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_score_and_hessian_at_random_points(p, q, seed):
     rng, n, count = np.random.default_rng(seed), 80, 4 if p else 0
-    likelihood = Likelihood(p, 3, q, count, float(n))
+    likelihood = ProbitLikelihood(p, 3, q, count, float(n))
     columns = np.sqrt(n) * np.linalg.qr(rng.normal(size=(n, p + 3 + q + count)))[0]
     values = np.vstack([columns.T, rng.integers(2, size=n)])
     theta = likelihood.profiled(rng.normal(0, 0.5, likelihood.n_conditional))

@@ -8,8 +8,12 @@ import numpy as np
 
 from ivframe.arrays import Floats
 from ivframe.engine import SampleRows, Subsample
-from ivframe.estimators.iteration import Limits, Step
-from ivframe.estimators.likelihood.probit.likelihood import Evaluation, Likelihood, Parameters
+from ivframe.estimators.iteration import Iteration, Limits
+from ivframe.estimators.likelihood.probit.likelihood import (
+    Evaluation,
+    ProbitLikelihood,
+    ProbitParameters,
+)
 
 # Of a unit diagonal: a smaller eigenvalue of the information is rounding.
 _FLAT = 1e-14
@@ -33,11 +37,11 @@ class Ascent:
     """
 
     def __init__(
-        self, likelihood: Likelihood, start: Floats, limits: Limits, prior: float = 0.0
+        self, likelihood: ProbitLikelihood, start: Floats, limits: Limits, prior: float = 0.0
     ) -> None:
         self.likelihood, self._limits, self._prior = likelihood, limits, prior
         self.theta = self.trial = start
-        self.steps: list[Step] = []
+        self.steps: list[Iteration] = []
         self._step: Floats = np.zeros(len(start))
         self.is_converged = self.is_stuck = False
         self._best: Evaluation | None = None
@@ -92,7 +96,7 @@ class Ascent:
             self.is_converged = bool(np.linalg.eigvalsh(scaled)[0] > _UNIDENTIFIED)
         self._idle_steps = self._idle_steps + 1 if change <= Limits.tol else 0
         self.is_stuck = not self.is_converged and self._idle_steps > _MOST_IDLE_STEPS
-        self.steps.append(Step(found.loglik, change))
+        self.steps.append(Iteration(found.loglik, change))
         # No step may change the standard deviations by more than a typical factor of e.
         in_variance = np.linalg.norm(step[self.likelihood.rows_of[2]])
         self._step = step / max(1.0, in_variance, share / 4)
@@ -125,6 +129,6 @@ def ascend(
 
 
 def _sums(
-    points: Sequence[tuple[Likelihood, Parameters]], values: Floats, weights: Floats
+    points: Sequence[tuple[ProbitLikelihood, ProbitParameters]], values: Floats, weights: Floats
 ) -> list[Floats]:
     return [part for likelihood, at in points for part in likelihood.sums(at, values, weights)]

@@ -10,7 +10,7 @@ from ivframe.arrays import Floats
 from ivframe.covariance import Family, MomentCovariance
 from ivframe.engine import Product
 from ivframe.errors import DataError, IdentificationError, OptionError, counted, listing, suggestion
-from ivframe.estimators.iteration import Limits, NotConvergedError, Start, Step, start_by_name
+from ivframe.estimators.iteration import Iteration, Limits, NotConvergedError, Start, start_by_name
 from ivframe.estimators.linear.cue_objective import Minimum, Objective, minimise, valleys
 from ivframe.estimators.linear.estimator import ApplicableTests, LinearEstimator
 from ivframe.estimators.linear.gmm import require_weight_matrix
@@ -41,7 +41,7 @@ class Cue(LinearEstimator):
     center: bool = False
 
     def solve(self, problem: Problem, vcov: Family, wmatrix: Family, journal: Journal) -> Solution:
-        search = _Search(problem, vcov, self.center, self.limits)
+        search = _CueSearch(problem, vcov, self.center, self.limits)
         given = [] if self.start is None else [_given_start(problem, self.start)]
         is_narrow = problem.n_instruments * (len(problem.terms) + 1) <= MOST_PRODUCTS
         if not problem.n_overidentifying:
@@ -74,7 +74,7 @@ class Cue(LinearEstimator):
         )
 
 
-class _Search:
+class _CueSearch:
     """Each way of searching gives the minimum, and S at its direction."""
 
     def __init__(self, problem: Problem, family: Family, center: bool, limits: Limits) -> None:
@@ -109,7 +109,7 @@ class _Search:
         """
         k1 = self._problem.n_exogenous
         weak = np.eye(len(self._tsls) - k1)
-        point, controls, steps = self._tsls, [start[:k1] for start in given], list[Step]()
+        point, controls, steps = self._tsls, [start[:k1] for start in given], list[Iteration]()
         while True:
             subspace = block_diag(_span(controls, k1), weak)
             objective = self._objective(subspace)
@@ -121,7 +121,7 @@ class _Search:
             covariance = self._covariance(objective, found.direction)
             previous, point, given = point, subspace @ found.direction, []
             step, size = self._gauss_newton_step(point, covariance.matrix)
-            steps.append(Step(found.value, size))
+            steps.append(Iteration(found.value, size))
             converged = found.converged and size <= self._limits.tol
             if converged or len(steps) >= self._limits.max_iter:
                 return Minimum(point, found.value, converged, steps), covariance

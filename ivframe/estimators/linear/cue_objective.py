@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ivframe.arrays import Floats
-from ivframe.estimators.iteration import Limits, Step
+from ivframe.estimators.iteration import Iteration, Limits
 
 _LONGEST_STEP = 0.5
 _ROUNDING_OF_J = 1e-10
@@ -64,7 +64,7 @@ class Minimum:
     direction: Floats
     value: float
     converged: bool
-    steps: list[Step]
+    steps: list[Iteration]
 
 
 def minimise(objective: Objective, starts: Floats, limits: Limits) -> Minimum:
@@ -76,7 +76,7 @@ def minimise(objective: Objective, starts: Floats, limits: Limits) -> Minimum:
     values, gradients, hessians = objective.derivatives(points)
     radii = np.full(len(points), _LONGEST_STEP)
     converged = np.zeros(len(points), dtype=bool)
-    paths: list[list[Step]] = [[] for _ in points]
+    paths: list[list[Iteration]] = [[] for _ in points]
     active = np.flatnonzero(np.isfinite(values))
     for _ in range(limits.max_iter):
         if not len(active):
@@ -84,7 +84,7 @@ def minimise(objective: Objective, starts: Floats, limits: Limits) -> Minimum:
         steps, sizes, is_convex = _newton_steps(points[active], gradients[active], hessians[active])
         converged[active] = is_convex & (sizes <= limits.tol)
         for start, size in zip(active, sizes.tolist(), strict=True):
-            paths[start].append(Step(float(values[start]), size))
+            paths[start].append(Iteration(float(values[start]), size))
 
         lengths = np.linalg.norm(steps, axis=1)
         allowed = np.minimum(lengths, radii[active])

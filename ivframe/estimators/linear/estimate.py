@@ -14,7 +14,7 @@ from ivframe.estimators.coefficients import (
     small_sample_factor_under,
     without_negative_variances,
 )
-from ivframe.estimators.iteration import Step
+from ivframe.estimators.iteration import Iteration
 from ivframe.estimators.linear.problem import Problem, Solution, beyond_floating_point
 from ivframe.estimators.matrices import least_eigenvalue_sign
 from ivframe.formula import Names
@@ -53,7 +53,7 @@ class Statistics:
     wald: Test | None = None
     j: Test | None = None
     kappa: float | None = None
-    steps: list[Step] | None = None
+    steps: list[Iteration] | None = None
     absorption: Absorption | None = None
 
 

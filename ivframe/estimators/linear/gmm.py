@@ -7,7 +7,7 @@ import numpy as np
 from ivframe.arrays import Floats
 from ivframe.covariance import Family, MomentCovariance
 from ivframe.errors import DataError
-from ivframe.estimators.iteration import Limits, NotConvergedError, Step
+from ivframe.estimators.iteration import Iteration, Limits, NotConvergedError
 from ivframe.estimators.linear.estimator import ApplicableTests, LinearEstimator
 from ivframe.estimators.linear.kclass import k_class
 from ivframe.estimators.linear.problem import Problem, Solution
@@ -39,13 +39,13 @@ class Gmm(LinearEstimator):
             moments = problem.moments(problem.residual(shift))
             return family.estimate(moments, center=self.center, purpose=purpose)
 
-        shift, steps = k_class(problem)[0], list[Step]()
+        shift, steps = k_class(problem)[0], list[Iteration]()
         while True:
             weighting = covariance(wmatrix, shift, "weight matrix")
             require_weight_matrix(problem, weighting, "GMM")
             weighted = efficient_gmm(problem, weighting)
             moved = _in_standard_errors(problem, shift, weighted.shift)
-            steps.append(Step(hansen_j(problem, weighting), moved))
+            steps.append(Iteration(hansen_j(problem, weighting), moved))
             shift = weighted.shift
             if self.limits is None or steps[-1].change <= self.limits.tol:
                 break

@@ -10,7 +10,7 @@ from ivframe.arrays import Floats
 from ivframe.covariance import MomentCovariance
 from ivframe.engine import Product, Roles, Sample
 from ivframe.errors import DataError, listing
-from ivframe.estimators.iteration import Step
+from ivframe.estimators.iteration import Iteration
 from ivframe.estimators.linear.identification import (
     check_counts,
     check_rank,
@@ -115,7 +115,7 @@ class Solution:
     moments: MomentCovariance
     j: float | None
     kappa: float | None = None
-    steps: list[Step] | None = None
+    steps: list[Iteration] | None = None
 
 
 def pose(sample: Sample, journal: Journal, borrowed: Container[str] = ()) -> Problem:

@@ -38,14 +38,14 @@ def obstacle_to_weighting(problem: Problem, covariance: MomentCovariance) -> str
 
 
 @dataclass(frozen=True)
-class Weighted:
+class GmmEstimate:
     """The GMM estimate: `shift` is `influence` times Z'y."""
 
     shift: Floats
     influence: Floats
 
 
-def efficient_gmm(problem: Problem, covariance: MomentCovariance) -> Weighted:
+def efficient_gmm(problem: Problem, covariance: MomentCovariance) -> GmmEstimate:
     k1, n_instruments = problem.n_exogenous, problem.n_instruments
     s, first_stage = covariance.matrix, problem.zx
     weight = np.linalg.inv(s[k1:, k1:])
@@ -54,7 +54,7 @@ def efficient_gmm(problem: Problem, covariance: MomentCovariance) -> Weighted:
     zeroed[:k1, k1:] = -s[:k1, k1:] @ weight
     zeroed[k1:, k1:] = first_stage[k1:, k1:].T @ weight
     influence = np.linalg.solve(zeroed @ first_stage, zeroed).astype(np.float64)
-    return Weighted(influence @ problem.outcome[:n_instruments], influence)
+    return GmmEstimate(influence @ problem.outcome[:n_instruments], influence)
 
 
 def least_objective(slopes: Floats, sums: Floats, covariance: Floats) -> float:

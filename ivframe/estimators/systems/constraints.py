@@ -12,7 +12,7 @@ from ivframe.journal import Journal
 
 
 @dataclass(frozen=True)
-class Constraints:
+class LinearConstraints:
     """Independent `rows` of slopes with a constant last. `fixed` maps positions to values."""
 
     texts: list[str]
@@ -20,7 +20,7 @@ class Constraints:
     fixed: dict[int, float]
 
 
-def read_constraints(texts: Sequence[str], names: Names, journal: Journal) -> Constraints:
+def read_constraints(texts: Sequence[str], names: Names, journal: Journal) -> LinearConstraints:
     constraints = parse_hypotheses(texts, names)
     count = len(names.all)
     rows = linearised(constraints, names, np.zeros(count))
@@ -44,4 +44,4 @@ def read_constraints(texts: Sequence[str], names: Names, journal: Journal) -> Co
     involved = np.flatnonzero(rows[:, :-1].any(axis=0)).tolist()
     remainders = {j: space.remainder(np.eye(1, count + 1, j).ravel()) for j in involved}
     fixed = {j: float(rest[-1]) for j, rest in remainders.items() if not rest[:-1].any()}
-    return Constraints([constraints[i].text for i in kept], rows[kept], fixed)
+    return LinearConstraints([constraints[i].text for i in kept], rows[kept], fixed)

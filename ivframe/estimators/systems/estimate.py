@@ -13,7 +13,7 @@ from ivframe.estimators.coefficients import (
     small_sample_factor,
     without_negative_variances,
 )
-from ivframe.estimators.iteration import Step
+from ivframe.estimators.iteration import Iteration
 from ivframe.estimators.linear.estimate import (
     NOT_POSITIVE_DEFINITE,
     Statistics,
@@ -22,7 +22,7 @@ from ivframe.estimators.linear.estimate import (
 )
 from ivframe.estimators.restrictions import RowSpace
 from ivframe.estimators.systems import gls
-from ivframe.estimators.systems.constraints import Constraints
+from ivframe.estimators.systems.constraints import LinearConstraints
 from ivframe.estimators.systems.pairwise import true_errors
 from ivframe.estimators.systems.problem import SystemProblem
 from ivframe.journal import Journal
@@ -32,11 +32,11 @@ from ivframe.journal import Journal
 class SystemSolution:
     """`sigma` is the one that weighted the estimate, and `first_shift` is OLS or 2SLS."""
 
-    weighted: gls.Weighted
+    weighted: gls.GlsEstimate
     sigma: Floats
-    constraints: Constraints
+    constraints: LinearConstraints
     independence: Test | None
-    steps: list[Step] | None
+    steps: list[Iteration] | None
     is_pairwise: bool
     is_diagonal: bool
     first_shift: Floats

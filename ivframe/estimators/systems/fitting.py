@@ -9,9 +9,9 @@ from scipy.linalg import block_diag, eigvalsh
 from ivframe.arrays import Floats
 from ivframe.covariance import Choice, Family, sandwich_family
 from ivframe.engine import SystemSample
-from ivframe.estimators.iteration import Limits, NotConvergedError, Step
+from ivframe.estimators.iteration import Iteration, Limits, NotConvergedError
 from ivframe.estimators.systems import gls
-from ivframe.estimators.systems.constraints import Constraints, read_constraints
+from ivframe.estimators.systems.constraints import LinearConstraints, read_constraints
 from ivframe.estimators.systems.estimate import SystemEstimate, SystemSolution, summarise_system
 from ivframe.estimators.systems.independence import breusch_pagan, estimation_drift
 from ivframe.estimators.systems.likelihood import Accelerator, expected_sigma
@@ -53,7 +53,7 @@ def fit_system(
 ) -> SolvedSystem:
     problem = pose_system(sample, journal)
     constraints = read_constraints(estimator.constraints, problem.names, journal)
-    solution = _Steps(estimator, problem, constraints, journal).solution()
+    solution = _FeasibleGls(estimator, problem, constraints, journal).solution()
     stack = problem.stack
     if not (solution.is_pairwise or sample.is_balanced):
         stack = stack.mixing(gls.inverse_of_observed_block(solution.sigma))
@@ -62,12 +62,12 @@ def fit_system(
     return SolvedSystem(problem, solution, estimate, family)
 
 
-class _Steps:
+class _FeasibleGls:
     def __init__(
         self,
         estimator: SystemEstimator,
         problem: SystemProblem,
-        constraints: Constraints,
+        constraints: LinearConstraints,
         journal: Journal,
     ) -> None:
         self._estimator, self._problem = estimator, problem
@@ -99,7 +99,7 @@ class _Steps:
             first_shift=first.shift,
         )
 
-    def _first_step(self) -> gls.Weighted:
+    def _first_step(self) -> gls.GlsEstimate:
         """OLS or 2SLS. Across constrained equations, squares are added in the user's units."""
         problem, equations = self._problem, self._problem.equations
         weights = (problem.scales**2)[problem.owners]
@@ -123,15 +123,15 @@ class _Steps:
         sizes = [len(each.terms) for each in problem.equations]
         return adjusted(sigma, problem.sample.nobs, sizes, estimator.dfk, estimator.is_diagonal)
 
-    def _solve(self, sigma: Floats) -> gls.Weighted:
+    def _solve(self, sigma: Floats) -> gls.GlsEstimate:
         rule = gls.observed_block_of_inverse if self._is_pairwise else gls.inverse_of_observed_block
         products = gls.weighted_products(self._problem, rule(sigma), "normal equations")
         return gls.solve(self._problem, products, self._constraints)
 
     def _iterate(
-        self, sigma: Floats, weighted: gls.Weighted, limits: Limits
-    ) -> tuple[Floats, gls.Weighted, list[Step]]:
-        problem, steps, typical = self._problem, list[Step](), np.diag(sigma)
+        self, sigma: Floats, weighted: gls.GlsEstimate, limits: Limits
+    ) -> tuple[Floats, gls.GlsEstimate, list[Iteration]]:
+        problem, steps, typical = self._problem, list[Iteration](), np.diag(sigma)
         accelerator = None if self._is_balanced else Accelerator(sigma)
         while len(steps) < limits.max_iter:
             self._journal.stop_if_cancelled()
@@ -143,7 +143,7 @@ class _Steps:
             before, weighted = weighted.shift, self._solve(sigma)
             moved = weighted.shift - before
             change = max(change, float(np.sqrt(abs(moved @ weighted.information @ moved))))
-            steps.append(Step(objective, change))
+            steps.append(Iteration(objective, change))
             if change <= limits.tol:
                 return sigma, weighted, steps
         last = problem.coefficients(weighted.shift).tolist()

@@ -15,12 +15,12 @@ from ivframe.engine import Patterns, PatternWeights
 from ivframe.errors import IdentificationError
 from ivframe.estimators.matrices import upper_inverse
 from ivframe.estimators.restrictions import orthonormalised
-from ivframe.estimators.systems.constraints import Constraints
+from ivframe.estimators.systems.constraints import LinearConstraints
 from ivframe.estimators.systems.problem import SystemProblem
 
 
 @dataclass(frozen=True)
-class Weighted:
+class GlsEstimate:
     """The estimate, and a `root` of (X'WX)^-1 with a column for each free direction."""
 
     shift: Floats
@@ -86,7 +86,7 @@ def weighted_products(problem: SystemProblem, weigh: PatternWeights, purpose: st
     return np.tril(lower) + np.tril(lower, -1).T
 
 
-def solve(problem: SystemProblem, products: Floats, constraints: Constraints) -> Weighted:
+def solve(problem: SystemProblem, products: Floats, constraints: LinearConstraints) -> GlsEstimate:
     rows = products[problem.regressors]
     return solve_normal_equations(
         problem, rows[:, problem.regressors], rows[:, problem.outcomes].sum(axis=1), constraints
@@ -94,8 +94,8 @@ def solve(problem: SystemProblem, products: Floats, constraints: Constraints) ->
 
 
 def solve_normal_equations(
-    problem: SystemProblem, information: Floats, target: Floats, constraints: Constraints
-) -> Weighted:
+    problem: SystemProblem, information: Floats, target: Floats, constraints: LinearConstraints
+) -> GlsEstimate:
     try:
         factor = np.linalg.cholesky(information)
     except np.linalg.LinAlgError:
@@ -107,8 +107,10 @@ def solve_normal_equations(
     root = upper_inverse(factor.T.astype(np.float64))
     whitened = root.T @ target
     if not len(constraints.rows):
-        return Weighted(root @ whitened, root, information)
+        return GlsEstimate(root @ whitened, root, information)
     slopes, constants = constraints.rows[:, :-1], constraints.rows[:, -1]
     at_ols = slopes @ problem.coefficients(np.zeros(len(factor))) + constants
     bound, free, values = orthonormalised(slopes @ problem.to_units @ root, -at_ols)
-    return Weighted(root @ (bound @ values + free @ (free.T @ whitened)), root @ free, information)
+    return GlsEstimate(
+        root @ (bound @ values + free @ (free.T @ whitened)), root @ free, information
+    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ivframe.arrays import Floats
 from ivframe.estimators.coefficients import Test
-from ivframe.estimators.systems.gls import Weighted
+from ivframe.estimators.systems.gls import GlsEstimate
 from ivframe.estimators.systems.problem import SystemProblem
 
 
@@ -27,7 +27,7 @@ def breusch_pagan(sigma: Floats, counts: Floats, drift: Floats | None = None) ->
     return Test(max(statistic, 0.0), len(scaled))
 
 
-def estimation_drift(problem: SystemProblem, first: Weighted, sigma: Floats) -> Floats:
+def estimation_drift(problem: SystemProblem, first: GlsEstimate, sigma: Floats) -> Floats:
     """How the correlations of 2SLS residuals, times root N, vary with the 2SLS estimates."""
     held, projected = problem.stack.held, problem.projected
     assert held is not None

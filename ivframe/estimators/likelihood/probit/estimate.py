@@ -15,7 +15,7 @@ from ivframe.estimators.coefficients import (
     small_sample_factor,
     without_negative_variances,
 )
-from ivframe.estimators.iteration import Step
+from ivframe.estimators.iteration import Iteration
 from ivframe.estimators.likelihood.newton import Ascent
 from ivframe.estimators.likelihood.probit.parameters import Linearised, Reporting
 from ivframe.estimators.likelihood.probit.problem import ProbitProblem
@@ -48,7 +48,7 @@ class ProbitEstimate:
     is_pseudo: bool
     min_eigenvalue: float | None
     tests: dict[str, Test | None]
-    steps: list[Step]
+    steps: list[Iteration]
     endogenous: list[str]
     excluded: list[str]
     psi: Floats
@@ -128,7 +128,7 @@ def summarise(
         is_pseudo=is_pseudo,
         min_eigenvalue=mean.min_eigenvalue(df) if p else None,
         tests=tests,
-        steps=[Step(scale * (step.objective - offset), step.change) for step in ascent.steps],
+        steps=[Iteration(scale * (step.objective - offset), step.change) for step in ascent.steps],
         endogenous=mean.names(problem.endogenous),
         excluded=mean.names(mean.instrument_terms[mean.n_exogenous :]),
         psi=reported.psi[0],

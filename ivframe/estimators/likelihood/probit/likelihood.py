@@ -25,7 +25,7 @@ from ivframe.arrays import Floats, weighted_squares
 _FAR_TAIL = -25.0
 
 
-class Parameters(NamedTuple):
+class ProbitParameters(NamedTuple):
     """In the order of the vector, which holds the lower triangle of C column by column."""
 
     d: Floats
@@ -52,7 +52,7 @@ class Evaluation(NamedTuple):
         return self.conditional + self.marginal
 
 
-class Rows(NamedTuple):
+class LatentIndex(NamedTuple):
     """The index v of each row, its part t that the variance divides, and that divisor's inverse."""
 
     v: Floats
@@ -77,7 +77,7 @@ def tails(v: Floats, outcome: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class ProbitLikelihood:
     """The numbers of endogenous regressors, regressors, variance terms and instruments."""
 
     p: int
@@ -102,21 +102,21 @@ class Likelihood:
         return [slice(*ends) for ends in pairwise(edges)]
 
     @property
-    def second_step(self) -> "Likelihood":
+    def second_step(self) -> "ProbitLikelihood":
         """Rivers and Vuong's plain probit on e and x, whose parameters are the first of these."""
-        return Likelihood(0, self.p + self.k, 0, 0, self.total_weight)
+        return ProbitLikelihood(0, self.p + self.k, 0, 0, self.total_weight)
 
     @cached_property
     def triangle(self) -> tuple[Any, Any]:
         columns, rows = np.triu_indices(self.p)
         return rows, columns
 
-    def split(self, theta: Floats) -> Parameters:
+    def split(self, theta: Floats) -> ProbitParameters:
         d, g, a, _ = self.rows_of
         root = np.zeros((self.p, self.p), theta.dtype)
         root[self.triangle] = theta[self.n_conditional :]
         first_stages = theta[a.stop : self.n_conditional].reshape(self.p, self.n_instruments)
-        return Parameters(theta[d], theta[g], theta[a], first_stages, root)
+        return ProbitParameters(theta[d], theta[g], theta[a], first_stages, root)
 
     def profiled(self, leading: Floats) -> Floats:
         """A whole vector from its first parameters, with zeros after them and the best C."""
@@ -126,13 +126,13 @@ class Likelihood:
         theta[self.n_conditional :] = np.linalg.cholesky(precision)[self.triangle]
         return theta
 
-    def index(self, at: Parameters, values: Floats) -> Rows:
+    def index(self, at: ProbitParameters, values: Floats) -> LatentIndex:
         e, x, w, z = (values[rows] for rows in self.rows_of)
         shrink = np.exp(-at.a @ w) if self.q else 1.0
         t = at.g @ x * shrink
-        return Rows(t + at.d @ e - (at.d @ at.first_stages) @ z if self.p else t, t, shrink)
+        return LatentIndex(t + at.d @ e - (at.d @ at.first_stages) @ z if self.p else t, t, shrink)
 
-    def slopes(self, rows: Rows, values: Floats) -> Floats:
+    def slopes(self, rows: LatentIndex, values: Floats) -> Floats:
         """Of which the derivatives of v are the combinations that `mixture` gives."""
         _, x, w, z = self.rows_of
         if not self.q:
@@ -142,7 +142,7 @@ class Likelihood:
         slopes[w] *= -rows.t
         return slopes
 
-    def mixture(self, at: Parameters) -> Floats:
+    def mixture(self, at: ProbitParameters) -> Floats:
         e, _, w, z = self.rows_of
         mixture = np.zeros((self.size, z.stop))
         mixture[: w.stop, : w.stop] = np.eye(w.stop)
@@ -152,7 +152,7 @@ class Likelihood:
         )
         return mixture
 
-    def sums(self, at: Parameters, values: Floats, weights: Floats) -> list[Floats]:
+    def sums(self, at: ProbitParameters, values: Floats, weights: Floats) -> list[Floats]:
         """All that `evaluation` needs of some rows."""
         rows = self.index(at, values)
         logs, residual, curvature = tails(rows.v, values[-1])
@@ -165,7 +165,7 @@ class Likelihood:
             slopes[x.start : w.stop] @ (values[w] * residual).T,
         ]
 
-    def evaluation(self, at: Parameters, sums: Sequence[Floats]) -> Evaluation:
+    def evaluation(self, at: ProbitParameters, sums: Sequence[Floats]) -> Evaluation:
         conditional, first, second, with_variance = sums
         mixture, (_, x, w, z) = self.mixture(at), self.rows_of
         # What the index's own second derivatives add: between a and (g, a), and G and d.
@@ -182,7 +182,7 @@ class Likelihood:
             float(conditional), marginal, whole, first_order + bending + bending.T, first_order
         )
 
-    def scores(self, at: Parameters, values: Floats) -> Floats:
+    def scores(self, at: ProbitParameters, values: Floats) -> Floats:
         """The derivatives of each row's log-likelihood, one column to a row."""
         e, _, w, z = self.rows_of
         rows = self.index(at, values)
@@ -201,10 +201,10 @@ class Likelihood:
             scores[self.n_conditional :] = on_diagonal[:, None] - errors[i] * whitened[j]
         return scores
 
-    def _error_covariance(self, at: Parameters) -> Floats:
+    def _error_covariance(self, at: ProbitParameters) -> Floats:
         return np.eye(self.p) + at.first_stages @ at.first_stages.T
 
-    def _marginal(self, at: Parameters) -> tuple[float, Floats, Floats]:
+    def _marginal(self, at: ProbitParameters) -> tuple[float, Floats, Floats]:
         """The first stages' part, over G and C. It is quadratic in the rows, and needs no scan."""
         covariance, root, (i, j) = self._error_covariance(at), at.root, self.triangle
         precision, on_diagonal = root @ root.T, (i == j) / root[j, j]

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 from ivframe.arrays import Floats
 from ivframe.engine import Sample, SampleRows, Subsample
 from ivframe.errors import DataError, FormulaError, IdentificationError, counted, listing
-from ivframe.estimators.likelihood.probit.likelihood import Likelihood
+from ivframe.estimators.likelihood.probit.likelihood import ProbitLikelihood
 from ivframe.estimators.linear.problem import Problem, pose
 from ivframe.formula.limits import check_coefficient_count
 from ivframe.journal import Journal
@@ -28,7 +28,7 @@ class ProbitProblem:
 
     mean: Problem
     variance: Problem | None
-    likelihood: Likelihood
+    likelihood: ProbitLikelihood
     stream: SampleRows
     spread: Floats
 
@@ -74,7 +74,7 @@ def pose_probit(samples: list[Sample], journal: Journal) -> ProbitProblem:
     terms = variance.sample.basis.combinations[1 : len(variance.terms)] if variance else vectors[:0]
     groups = [residuals.T @ vectors, mean.regressors.T @ vectors, terms, vectors[:count]]
     combinations = np.vstack([root * np.vstack(groups), sample.as_read(sample.roles.dependent)])
-    likelihood = Likelihood(len(endogenous), len(mean.terms), len(terms), count, root**2)
+    likelihood = ProbitLikelihood(len(endogenous), len(mean.terms), len(terms), count, root**2)
     check_coefficient_count(likelihood.size)
     if sample.nobs <= likelihood.size:
         raise IdentificationError(
