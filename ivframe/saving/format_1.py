@@ -13,7 +13,7 @@ from ivframe.engine.predict.source_info import SourceInfo
 from ivframe.engine.prepare.time_steps import TimeStep
 from ivframe.estimators import Coefficients, Estimate, ProbitEstimate, Statistics, SystemEstimate
 from ivframe.estimators.coefficients import Test
-from ivframe.estimators.iteration import Step
+from ivframe.estimators.iteration import Iteration
 from ivframe.estimators.linear.estimate import Absorption
 from ivframe.formula.coefficient_names import Name, Names
 from ivframe.formula.specification import Coding, Regressor
@@ -74,7 +74,7 @@ RECORDS: dict[type, RecordKeys] = {
         {"wald": None, "j": None, "kappa": None, "steps": None, "absorption": None},
     ),
     Test: RecordKeys("statistic df", {"df_denom": None}),
-    Step: RecordKeys("objective change", is_list=True),
+    Iteration: RecordKeys("objective change", is_list=True),
     Absorption: RecordKeys("levels rank n_singletons within_r2"),
     # What predictions need
     Specification: RecordKeys(
