@@ -11,7 +11,7 @@ from support.helpers import MODEL
 
 import ivframe as iv
 from ivframe.engine.prepare.time_steps import TimeStep
-from ivframe.estimators.iteration import Step
+from ivframe.estimators.iteration import Iteration
 from ivframe.formula import Expression
 from ivframe.saving import Record, read_record
 from ivframe.saving.codec import decoded, encoded
@@ -69,13 +69,13 @@ def test_new_names_and_a_new_order_leave_the_file_as_it_is(monkeypatch):
     assert json.dumps(encoded(renamed(1, "month"))) == json.dumps(MONTH)
     assert decoded(MONTH, renamed) == renamed(1, "month")
 
-    class Iteration(NamedTuple):
+    class RenamedIteration(NamedTuple):
         change: float
         objective: float
 
-    monkeypatch.setitem(RECORDS, Iteration, RECORDS[Step])
-    assert encoded(Iteration(change=0.5, objective=3.0)) == [3.0, 0.5]
-    assert decoded([3.0, 0.5], Iteration).objective == 3.0
+    monkeypatch.setitem(RECORDS, RenamedIteration, RECORDS[Iteration])
+    assert encoded(RenamedIteration(change=0.5, objective=3.0)) == [3.0, 0.5]
+    assert decoded([3.0, 0.5], RenamedIteration).objective == 3.0
 
 
 @pytest.mark.parametrize("change", ["renamed", "added", "removed"])
