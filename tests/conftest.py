@@ -1,7 +1,12 @@
+"""The fixtures that all tests share."""
+
+from contextlib import ExitStack
+
 import duckdb
 import pytest
 from support.helpers import panel_data
 
+from ivframe import tuning
 from ivframe.engine import row_functions as streaming
 from ivframe.engine import system_sample as system
 from ivframe.engine.backends import backend as opening
@@ -9,7 +14,6 @@ from ivframe.engine.backends.stream import blocks as batches
 from ivframe.engine.backends.stream import totals
 from ivframe.engine.prepare import pivot as widening
 from ivframe.sources import databases, tables
-from ivframe.sources.text_tables import blocks, reader
 
 pytest_plugins = ["support.fixed_costs", "support.pairwise"]
 
@@ -17,6 +21,13 @@ pytest_plugins = ["support.fixed_costs", "support.pairwise"]
 @pytest.fixture(params=["sql", "arrow"])
 def compute(request):
     return request.param
+
+
+@pytest.fixture
+def tune():
+    """Overrides sizes in `ivframe.tuning` until the test ends."""
+    with ExitStack() as overrides:
+        yield lambda **sizes: overrides.enter_context(tuning.overridden(**sizes))
 
 
 @pytest.fixture
@@ -72,12 +83,14 @@ def saved(tmp_path):
 
 
 @pytest.fixture
-def in_blocks(monkeypatch):
+def in_blocks(tune):
     """A small file takes the path of a large one, whose first rows are not all of them."""
-    monkeypatch.setattr(blocks, "_FIRST_BYTES", 1501)
-    monkeypatch.setattr(blocks, "_BYTES", 1501)
-    monkeypatch.setattr(blocks, "_BYTES_HELD", 300)
-    monkeypatch.setattr(reader, "_ROWS_INSPECTED", 5)
+    tune(
+        TEXT_FIRST_BLOCK_BYTES=1501,
+        TEXT_BLOCK_BYTES=1501,
+        TEXT_TAIL_BYTES=300,
+        TEXT_ROWS_INSPECTED=5,
+    )
 
 
 @pytest.fixture(params=["whole", "in blocks"])

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ivframe import tuning
 from ivframe.arrays import Floats
 from ivframe.estimators import Coefficients
 from ivframe.estimators.coefficients import sandwich
 from ivframe.estimators.restrictions import RowSpace
-
-_CELLS_AT_A_TIME = 500_000
 
 
 @dataclass(frozen=True)
@@ -70,5 +69,5 @@ def combined(
 
 def in_blocks(count: int, width: int, fewest: int = 1) -> Iterator[slice]:
     """Ranges of `count` rows that are each small enough to work on at this `width`."""
-    step = fewest + _CELLS_AT_A_TIME // width
+    step = fewest + tuning.COMBINATION_BLOCK_CELLS // width
     return (slice(start, start + step) for start in range(0, count, step))

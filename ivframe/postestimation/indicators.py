@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ivframe import tuning
 from ivframe.arrays import Floats, Integers
 from ivframe.formula import Call, Expression, Number, apply, columns_in, joined
 from ivframe.postestimation.combinations import in_blocks
 from ivframe.postestimation.inputs import Inputs
-
-_FEWEST_ROWS = 500
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ class CodedProducts:
 
         The caller needs room for `width` more numbers in each row.
         """
-        for rows in in_blocks(len(weights), len(self.numbers) + width, _FEWEST_ROWS):
+        for rows in in_blocks(len(weights), len(self.numbers) + width, tuning.FEWEST_MARGIN_ROWS):
             yield self._products(values[:, rows]), weights[rows]
 
     def _products(self, values: Floats) -> Floats:

@@ -5,6 +5,7 @@ import os
 import uuid
 from pathlib import Path
 
+from ivframe import tuning
 from ivframe.errors import ArgumentError, DataError
 from ivframe.saving.codec import MALFORMED, decoded, encoded
 from ivframe.saving.consistency import is_consistent
@@ -12,7 +13,6 @@ from ivframe.saving.format_1 import as_loaded, as_saved
 from ivframe.saving.record import Record
 
 FORMAT, VERSION = "ivframe fit", 1
-MAX_BYTES = 1_000_000_000
 
 
 def write_record(record: Record, path: object) -> None:
@@ -63,9 +63,10 @@ def read_record(path: object) -> Record:
 
 
 def _check_size(file: Path, subject: str) -> None:
-    if (size := file.stat().st_size) > MAX_BYTES:
+    size, most = file.stat().st_size, tuning.MOST_SAVED_BYTES
+    if size > most:
         raise DataError(
-            f"{subject} {size:,} bytes long, and the limit on a saved fit is {MAX_BYTES:,}. Keep "
+            f"{subject} {size:,} bytes long, and the limit on a saved fit is {most:,}. Keep "
             "the tables of so large a fit, such as tidy() and fixed_effects(), as Parquet."
         )
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import polars as pl
 
+from ivframe import tuning
 from ivframe.errors import DataError, suggestion
 from ivframe.journal import Journal
 from ivframe.sources.compression import is_compressed, open_content
@@ -19,7 +20,6 @@ from ivframe.sources.reading import files_extra
 from ivframe.sources.resources import current_resources
 from ivframe.sources.text_tables import Remarks
 
-_CELLS_AT_A_TIME = 1_000_000
 _DAYS_FROM_1960_TO_1970 = 3653
 _MILLISECONDS_A_DAY = 86_400_000
 # Weeks, months, quarters and years stay Stata's counts, which step by 1.
@@ -46,7 +46,7 @@ class StataReader(Reader):
         """The file has declared the types."""
 
     def batches(self, names: Sequence[str], journal: Journal) -> Batches:
-        height = 1 + _CELLS_AT_A_TIME // len(names)
+        height = 1 + tuning.STATA_PIECE_CELLS // len(names)
         for file in self._files:
             with _unpacked(file) as content:
                 opened = _StataFile(file, content)

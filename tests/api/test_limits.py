@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import polars as pl
 import pytest
@@ -12,8 +13,8 @@ from support.helpers import assert_close
 from support.oversized import many, nested
 
 import ivframe as iv
+from ivframe import tuning
 from ivframe.formula import expansion, limits, model_from_text
-from ivframe.saving import files
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's caps on a process")
@@ -26,8 +27,13 @@ def test_each_refusal_fits_under_a_cap_on_memory_and_cpu_time():
         assert len(said[name]) < 600, name
 
 
-def test_a_power_is_refused_before_any_product_is_made(monkeypatch):
-    monkeypatch.delattr(expansion, "products")
+def test_a_power_is_refused_before_any_product_is_made():
+    terms = model_from_text(f"y ~ {many('x{}', 11)}").exogenous
+    budget = mock.Mock(limits.Budget)  # which every term that is made draws on
+    with pytest.raises(iv.FormulaError, match="1,500 terms"):
+        expansion.to_order(terms, 20, budget, terms[0].place)
+    assert not budget.spend.called
+    assert len(expansion.to_order(terms, 2, budget, terms[0].place)) <= budget.spend.call_count
     with pytest.raises(iv.FormulaError, match="1,500 terms"):
         model_from_text(f"y ~ ({many('x{}', 11)})^20")
 
@@ -73,10 +79,10 @@ def test_the_deepest_term_is_fitted_saved_and_predicted(term, same, data, comput
     assert_close(found.predict(data), expected.predict())
 
 
-def test_save_writes_nothing_that_load_would_find_too_large(data, tmp_path, monkeypatch):
+def test_save_writes_nothing_that_load_would_find_too_large(data, tmp_path, tune):
     fit, path = iv.ols(data, "y ~ x1"), tmp_path / "fit.json"
     fit.save(path)
-    monkeypatch.setattr(files, "MAX_BYTES", path.stat().st_size)
+    tune(MOST_SAVED_BYTES=path.stat().st_size)
     fit.save(path)
     with pytest.raises(iv.DataError, match="limit on a saved fit"):
         iv.ols(data, "y ~ x1 + x2").save(path)
@@ -87,5 +93,5 @@ def test_the_manual_states_each_limit():
     page = (Path(__file__).parents[2] / "docs" / "limits.md").read_text()
     figures = [value for name, value in vars(limits).items() if name.startswith("MAX_")]
     rows = [line.split(" | ")[1] for line in page.splitlines() if line.startswith("| ")]
-    for figure in [*figures, files.MAX_BYTES]:
+    for figure in [*figures, tuning.MOST_SAVED_BYTES]:
         rows.remove(f"{figure:,}")

@@ -8,15 +8,13 @@ from scipy import stats
 from support.helpers import assert_close, matrix, panel_data
 
 import ivframe as iv
-from ivframe.postestimation import combinations, indicators
 
 DATA = panel_data().with_columns(k=pl.col("g") % 9)
 
 
 @pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(combinations, "_CELLS_AT_A_TIME", 100)
-    monkeypatch.setattr(indicators, "_FEWEST_ROWS", 3)
+def small_blocks(tune):
+    tune(COMBINATION_BLOCK_CELLS=100, FEWEST_MARGIN_ROWS=3)
 
 
 def test_pairwise_comparisons_are_differences_of_dummies():

@@ -16,14 +16,13 @@ from polars.testing import assert_series_equal
 from support.helpers import MODEL, assert_same_fit
 
 import ivframe as iv
-from ivframe.sources import stata_files
 
 LABELS = {"region": {1: "West", 2: "East", 3: "North", 4: "East"}}
 
 
 @pytest.mark.parametrize("version", [114, 118])
-def test_a_labelled_variable_is_its_numbers(data, tmp_path, monkeypatch, version):
-    monkeypatch.setattr(stata_files, "_CELLS_AT_A_TIME", 300)
+def test_a_labelled_variable_is_its_numbers(data, tmp_path, tune, version):
+    tune(STATA_PIECE_CELLS=300)
     frame = data.with_columns(pl.col("x1").cast(pl.Float32), pl.col("kind").replace("b", "é"))
     for number, part in enumerate((frame[:100], frame[100:])):
         part.to_pandas().to_stata(tmp_path / f"{number}.dta", version=version, value_labels=LABELS)
@@ -89,8 +88,8 @@ def test_stata_files_that_differ_or_are_cut_short(data, tmp_path):
 
 
 @pytest.mark.parametrize(("suffix", "library"), [("gz", gzip), ("bz2", bz2)])
-def test_a_compressed_stata_file(data, tmp_path, monkeypatch, suffix, library):
-    monkeypatch.setattr(stata_files, "_CELLS_AT_A_TIME", 300)
+def test_a_compressed_stata_file(data, tmp_path, tune, suffix, library):
+    tune(STATA_PIECE_CELLS=300)
     data.to_pandas().to_stata(plain := tmp_path / "a.dta")
     (path := tmp_path / f"a.dta.{suffix}").write_bytes(library.compress(plain.read_bytes()))
     assert_same_fit(iv.tsls(path, MODEL), iv.tsls(data, MODEL))
@@ -100,8 +99,8 @@ def test_a_compressed_stata_file(data, tmp_path, monkeypatch, suffix, library):
 
 
 @pytest.mark.parametrize("place", ["variable label", "value label", "late value"])
-def test_stata_text_in_another_encoding(data, tmp_path, monkeypatch, place):
-    monkeypatch.setattr(stata_files, "_CELLS_AT_A_TIME", 300)
+def test_stata_text_in_another_encoding(data, tmp_path, tune, place):
+    tune(STATA_PIECE_CELLS=300)
     frame = data.select("y", "region", größe="x1", kind=pl.col("kind").replace("b", "Köln"))
     stored = frame.to_pandas()
     labels = {

@@ -6,12 +6,10 @@ from typing import IO, NamedTuple
 import numpy as np
 import polars as pl
 
+from ivframe import tuning
 from ivframe.sources.text_tables.layout import Layout
 from ivframe.sources.text_tables.lines import blank_bytes, fields, records
 
-_FIRST_BYTES, _BYTES = 2 << 20, 8 << 20
-# The end of each block waits for the next, so that the last one holds all of a footer.
-_BYTES_HELD = 1 << 14
 _MOST_LINES_IN_A_FIELD = 1_000
 
 
@@ -27,11 +25,11 @@ class TextFile(NamedTuple):
 
 
 def pieces_of(file: IO[bytes]) -> Iterator[bytes]:
-    yield (first := file.read(_FIRST_BYTES))
+    yield (first := file.read(tuning.TEXT_FIRST_BLOCK_BYTES))
     # glibc reuses the pages of freed blocks, in half the time, once it has freed a larger one.
-    if len(first) == _FIRST_BYTES:
-        bytes(3 * _BYTES)
-    while piece := file.read(_BYTES):
+    if len(first) == tuning.TEXT_FIRST_BLOCK_BYTES:
+        bytes(3 * tuning.TEXT_BLOCK_BYTES)
+    while piece := file.read(tuning.TEXT_BLOCK_BYTES):
         yield piece
 
 
@@ -55,11 +53,11 @@ def with_newlines(pieces: Iterator[bytes]) -> Iterator[bytes]:
 
 def blocks_of(text: bytes, pieces: Iterator[bytes], layout: Layout) -> Iterator[tuple[bytes, bool]]:
     """`text` and what follows it, in blocks, each with whether it is the last."""
-    blank, held = blank_bytes(layout.separator), b""
+    blank, held, tail = blank_bytes(layout.separator), b"", tuning.TEXT_TAIL_BYTES
     for piece in pieces:
-        filled = len(text) if text[-_BYTES_HELD:].strip(blank) else len(text.rstrip(blank))
-        cut = _row_start(text, filled - _BYTES_HELD, held.count(b'"'), layout)
-        if cut and len(piece) > _BYTES_HELD:
+        filled = len(text) if text[-tail:].strip(blank) else len(text.rstrip(blank))
+        cut = _row_start(text, filled - tail, held.count(b'"'), layout)
+        if cut and len(piece) > tail:
             yield b"".join([held, memoryview(text)[:cut]]), False
             held, text = text[cut:], piece
         else:

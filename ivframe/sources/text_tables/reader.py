@@ -8,6 +8,7 @@ from typing import Self
 
 import polars as pl
 
+from ivframe import tuning
 from ivframe.journal import Journal
 from ivframe.sources.column_uses import ColumnUses, RetypedError
 from ivframe.sources.databases import Batches
@@ -22,7 +23,6 @@ from ivframe.sources.text_tables.parsing import Native
 from ivframe.sources.text_tables.remarks import Remarks
 from ivframe.sources.text_tables.spellings import trimmed, without
 
-_ROWS_INSPECTED = 10_000
 _BLOCKS_INSPECTED = 50
 
 
@@ -86,14 +86,16 @@ class TextReader(Reader):
         with closing(self._table.cells(list(heads), read_ahead=False)) as stream:
             for number, cells in enumerate(stream):
                 journal.stop_if_cancelled()
-                is_early = rows < _ROWS_INSPECTED and number < _BLOCKS_INSPECTED
+                is_early = rows < tuning.TEXT_ROWS_INSPECTED and number < _BLOCKS_INSPECTED
                 for name, head in heads.items():
                     is_new = name in untold and _adds_to(untold[name], cells.frame[name], marks)
                     if is_early or is_new:
                         head.append(cells._replace(frame=cells.frame[[name]]))
                 untold = {name: seen for name, seen in untold.items() if not _tells(seen)}
                 rows += cells.frame.height
-                if not untold and (rows >= _ROWS_INSPECTED or number + 1 >= _BLOCKS_INSPECTED):
+                if not untold and (
+                    rows >= tuning.TEXT_ROWS_INSPECTED or number + 1 >= _BLOCKS_INSPECTED
+                ):
                     break
         return heads
 
