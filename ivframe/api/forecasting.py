@@ -56,15 +56,17 @@ def forecast(
     draws = forecasting.Draws(
         simulations, uncertainty, None if seed is None else checks.check_count("seed", seed)
     )
-    sources = [forecasting.Source(fit._predictor, fit._error_covariance()) for fit in listed]
+    sources = [
+        forecasting.FittedEquations(fit._predictor, fit._error_covariance()) for fit in listed
+    ]
     source, exact = open_source(data), checks.texts("identities=", [identities], optional=True)
-    model = forecasting.Model(sources, exact, source.columns)
+    model = forecasting.ForecastModel(sources, exact, source.columns)
 
     evaluator = _joint_scoring(listed)
     rows, is_wanted = _rows(evaluator, source, model, start, end)
     if is_wanted.sum() * draws.paths * len(model.unknowns) > _MOST_SIMULATED_VALUES:
         raise OptionError("These paths would not fit in memory. Give fewer simulations= or rows.")
-    places = forecasting.Places(
+    places = forecasting.Calendar(
         rows["tick"].to_numpy(),
         rows["panel"].rank("dense").to_numpy().astype(np.int64),
         evaluator.step.count or 1,
@@ -103,7 +105,7 @@ def _linear_fits(fits: object) -> list[Fit]:
 def _rows(
     evaluator: Evaluator,
     source: Source,
-    model: forecasting.Model,
+    model: forecasting.ForecastModel,
     start: TimeValue,
     end: TimeValue | None,
 ) -> tuple[pl.DataFrame, pl.Series]:

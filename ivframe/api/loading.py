@@ -14,7 +14,7 @@ from ivframe.errors import DataError
 from ivframe.formula import LEAST_INEXACT, has_two_parts
 from ivframe.journal import Journal
 from ivframe.results import Fit, GroupedFit, LinearFit, ProbitFit, SystemFit
-from ivframe.saving import Call, Record, read_record
+from ivframe.saving import EstimatorCall, Record, read_record
 
 _Arguments = ParamSpec("_Arguments")
 _Fit = TypeVar("_Fit", bound=Fit)
@@ -44,7 +44,7 @@ def recorded(estimator: Callable[_Arguments, _Fit]) -> Estimating[_Arguments, _F
     def remembering(*positional: _Arguments.args, **named: _Arguments.kwargs) -> _Fit:
         made = estimator(*positional, **named)
         model = signature.bind(*positional, **named).arguments["model"]
-        if call := Call.of(estimator.__name__, model, named):
+        if call := EstimatorCall.of(estimator.__name__, model, named):
             made._remember(call)
         return made
 

@@ -77,7 +77,7 @@ def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
 
 
 class Together:
-    """Evaluates several expressions, and each part that they repeat only once."""
+    """An evaluator of several expressions, which computes each part that they repeat once."""
 
     def __init__(self, expressions: Sequence[Expression]) -> None:
         self._steps: dict[Expression, Column] = {}

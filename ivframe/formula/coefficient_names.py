@@ -17,7 +17,7 @@ _FACTOR = re.compile(r"(?:C|\bfactor|\bi)\(([^)]{1,1000})\)|\bi\.(\w+)")
 
 @dataclass(frozen=True)
 class Name:
-    """`group` is the term as the formula has it: `region` for `region[2]`."""
+    """One coefficient's name. `group` is the formula's term: `region` for `region[2]`."""
 
     term: str
     group: str
@@ -29,6 +29,8 @@ class Name:
 
 @dataclass(frozen=True)
 class Names:
+    """The names of a fit's coefficients, and of the columns that it omitted."""
+
     all: list[Name]
     omitted: list[Name]
 

@@ -12,7 +12,7 @@ from ivframe.formula.places import Place
 
 
 class TermSet:
-    """Terms without repeats, in the order in which they first came."""
+    """A set of terms, in the order in which they first came."""
 
     def __init__(self, budget: Budget) -> None:
         self._budget = budget

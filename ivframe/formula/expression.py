@@ -36,6 +36,8 @@ class Number:
 
 @dataclass(frozen=True)
 class Text:
+    """A constant string."""
+
     value: str
     place: Place = field(default=Place(), compare=False)
 

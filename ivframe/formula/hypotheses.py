@@ -29,7 +29,7 @@ _ALLOWED = "+, -, *, /, ^, log, log1p, log10, exp, sqrt, abs and asinh"
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """That `expression` is zero. Its columns are coefficients, by their full names."""
+    """The hypothesis that `expression`, whose columns are coefficients' full names, is zero."""
 
     expression: Expression
     text: str

@@ -63,6 +63,8 @@ class Term:
 
 @dataclass(frozen=True)
 class Model:
+    """One equation: its outcome, regressors, instruments and absorbed effects."""
+
     dependent: Variable
     exogenous: tuple[Term, ...]
     endogenous: tuple[Term, ...]

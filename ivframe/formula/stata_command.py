@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ivframe.errors import listing
 from ivframe.formula.context import Context
-from ivframe.formula.stata_options import WEIGHT_TYPES, Translation
+from ivframe.formula.stata_options import WEIGHT_TYPES, EquivalentCall
 from ivframe.formula.tokens import Token, Tokens, outside_brackets, written
 
 
@@ -22,7 +22,7 @@ def split_command(text: str, estimator: str, context: Context) -> Command:
     outer = outside_brackets(tokens)
     comma = next((i for i in outer if tokens[i].is_symbol(",")), len(tokens))
     tokens, options = tokens[:comma], tokens[comma:]
-    translation = Translation(estimator)
+    translation = EquivalentCall(estimator)
     weights = _weights(tokens)
     if weights:
         translation.add_weights(tokens[weights.start + 1].value, tokens[weights][3:-1])
@@ -43,7 +43,7 @@ def split_command(text: str, estimator: str, context: Context) -> Command:
 def _has_name(text: str, context: Context) -> bool:
     first, *rest = text.split(maxsplit=1) or [""]
     is_column = first in context.columns or (rest and rest[0].startswith("~"))
-    return bool(rest) and Translation.is_command(first) and not is_column
+    return bool(rest) and EquivalentCall.is_command(first) and not is_column
 
 
 def _weights(tokens: list[Token]) -> slice | None:

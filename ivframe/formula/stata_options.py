@@ -35,7 +35,7 @@ _COVARIANCES = {"Robust": "robust", "UNadjusted": "unadjusted", "OLS": "unadjust
 _COVARIANCES |= {"OIM": "hessian", "OPG": "opg"}
 
 
-class Translation:
+class EquivalentCall:
     """A call as it is put together. `unknown` has the options that have no counterpart."""
 
     def __init__(self, estimator: str) -> None:

@@ -28,6 +28,8 @@ CONTINUATION = re.compile(r"///[^\n]*\n|///\s*$")
 
 @dataclass(frozen=True)
 class Token:
+    """One name, number, string or symbol, with its place in the text."""
+
     kind: TokenKind
     value: str
     place: Place

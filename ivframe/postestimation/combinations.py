@@ -16,7 +16,7 @@ from ivframe.estimators.restrictions import RowSpace
 
 @dataclass(frozen=True)
 class Combined:
-    """Estimates with their standard errors, which are NaN where they are not estimable.
+    """A set of estimates with their standard errors, which are NaN where not estimable.
 
     `gradients` is a sparse matrix with a row for each. One that the constraints fix has zeros.
     """

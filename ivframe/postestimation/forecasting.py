@@ -35,7 +35,7 @@ _TOLERANCE, _ROUNDING = 1e-10, 1e-14
 
 
 @dataclass(frozen=True)
-class Source:
+class FittedEquations:
     """One fit, and the covariance of its equations' errors."""
 
     predictor: Predictor
@@ -43,7 +43,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Places:
+class Calendar:
     """The rows' `ticks` of time, `step` apart, their `panels` as numbers, and those to forecast."""
 
     ticks: Integers
@@ -52,17 +52,18 @@ class Places:
     is_wanted: Booleans
 
 
-class Model:
-    """`inputs` are to be read for each row. `unknowns` are the columns that it solves for.
+class ForecastModel:
+    """A system of fitted equations and identities, to be solved period by period.
 
-    One that is not among the data's `columns` has no history.
+    `inputs` are to be read for each row. `unknowns` are the columns that it solves for. One that is
+    not among the data's `columns` has no history.
     """
 
     def __init__(
-        self, sources: Sequence[Source], identities: Sequence[str], columns: Container[str]
+        self, fits: Sequence[FittedEquations], identities: Sequence[str], columns: Container[str]
     ) -> None:
-        self._sources, inputs = sources, Inputs()
-        sides = [pair for n, source in enumerate(sources) for pair in _sides(n, source.predictor)]
+        self._fits, inputs = fits, Inputs()
+        sides = [pair for n, fit in enumerate(fits) for pair in _sides(n, fit.predictor)]
         sides += map(parse_identity, identities)
         self.unknowns = [_solved_for(left) for left, _ in sides]
         if repeated := [name for name, count in Counter(self.unknowns).items() if count > 1]:
@@ -84,36 +85,36 @@ class Model:
         self.inputs = inputs.expressions
 
     def paths(
-        self, values: Floats, places: Places, dynamic: bool, draws: "Draws"
+        self, values: Floats, calendar: Calendar, dynamic: bool, draws: "Draws"
     ) -> tuple[Floats, Floats]:
         """The actual values and the forecasts of the wanted rows, as [path, row, unknown]."""
-        actual, (wanted,) = values[:, self._actual], np.nonzero(places.is_wanted)
-        slots = np.cumsum(places.is_wanted) - 1
+        actual, (wanted,) = values[:, self._actual], np.nonzero(calendar.is_wanted)
+        slots = np.cumsum(calendar.is_wanted) - 1
         solved = np.full((draws.paths, len(wanted), len(self.unknowns)), np.nan)
         row_at = {
             place: row
             for row, place in enumerate(
-                zip(places.panels.tolist(), places.ticks.tolist(), strict=True)
+                zip(calendar.panels.tolist(), calendar.ticks.tolist(), strict=True)
             )
         }
 
         def earlier(rows: Integers, periods: int, is_solved: bool) -> Floats:
-            ticks = (places.ticks[rows] - periods * places.step).tolist()
+            ticks = (calendar.ticks[rows] - periods * calendar.step).tolist()
             found = np.array(
-                [row_at.get(p, -1) for p in zip(places.panels[rows].tolist(), ticks, strict=True)]
+                [row_at.get(p, -1) for p in zip(calendar.panels[rows].tolist(), ticks, strict=True)]
             )
             known = np.where(found[:, None] >= 0, actual[found], np.nan)
-            is_forecast = (found >= 0) & places.is_wanted[found] & is_solved
+            is_forecast = (found >= 0) & calendar.is_wanted[found] & is_solved
             return np.where(is_forecast[:, None], solved[:, slots[found]], known)
 
-        coefficients = draws.coefficients(self._sources)
-        order = wanted[np.argsort(places.ticks[wanted], kind="stable")]
-        for rows in np.split(order, np.flatnonzero(np.diff(places.ticks[order])) + 1):
+        coefficients = draws.coefficients(self._fits)
+        order = wanted[np.argsort(calendar.ticks[wanted], kind="stable")]
+        for rows in np.split(order, np.flatnonzero(np.diff(calendar.ticks[order])) + 1):
             known = by_name(values[rows])
             known |= {
                 name: earlier(rows, lag, dynamic)[..., i] for name, (i, lag) in self._lags.items()
             }
-            known |= coefficients | draws.errors(self._sources, len(rows))
+            known |= coefficients | draws.errors(self._fits, len(rows))
             start = earlier(rows, 1, is_solved=True)
             solved[:, slots[rows]] = self._solve(known, np.where(np.isfinite(start), start, 1.0))
         return actual[wanted], solved
@@ -167,25 +168,27 @@ class Model:
 
 
 class Draws:
+    """The random coefficients and errors of the simulated paths."""
+
     def __init__(self, simulations: int, uncertainty: str, seed: int | None) -> None:
         self.paths, self._uncertainty = 1 + simulations, uncertainty
         self._rng = np.random.default_rng(seed)
 
-    def coefficients(self, sources: Sequence[Source]) -> dict[str, Floats]:
+    def coefficients(self, fits: Sequence[FittedEquations]) -> dict[str, Floats]:
         found: dict[str, Floats] = {}
-        for n, source in enumerate(sources):
-            fitted = source.predictor.coefficients
+        for n, fit in enumerate(fits):
+            fitted = fit.predictor.coefficients
             drawn = fitted.values + self._normal(fitted.spread(), 1, "coefficients")
             found |= {f"\0b {n} {j}": drawn[..., j] for j in range(len(fitted.values))}
         return found
 
-    def errors(self, sources: Sequence[Source], rows: int) -> dict[str, Floats]:
+    def errors(self, fits: Sequence[FittedEquations], rows: int) -> dict[str, Floats]:
         found: dict[str, Floats] = {}
-        for n, source in enumerate(sources):
+        for n, fit in enumerate(fits):
             # The units of a long table share one draw, in which their errors are correlated.
-            count = rows if source.predictor.equations[0].unit is None else 1
-            drawn = self._normal(semidefinite_root(source.sigma), count, "residuals")
-            found |= {f"\0u {n} {i}": drawn[..., i] for i in range(len(source.sigma))}
+            count = rows if fit.predictor.equations[0].unit is None else 1
+            drawn = self._normal(semidefinite_root(fit.sigma), count, "residuals")
+            found |= {f"\0u {n} {i}": drawn[..., i] for i in range(len(fit.sigma))}
         return found
 
     def _normal(self, root: Floats, rows: int, kind: str) -> Floats:

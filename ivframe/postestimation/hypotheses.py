@@ -18,7 +18,10 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Tested:
-    """`gradients` has a row for each hypothesis `kept`. The `dropped` ones follow from those."""
+    """A Wald test of several hypotheses.
+
+    `gradients` has a row for each hypothesis `kept`. The `dropped` ones follow from those.
+    """
 
     wald: Test
     kept: list[str]

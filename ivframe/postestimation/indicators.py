@@ -14,7 +14,7 @@ from ivframe.postestimation.inputs import Inputs
 
 @dataclass(frozen=True)
 class CodedProducts:
-    """Expressions that are each a number times some indicators, from the few that are `read`.
+    """A list of products of a number and some indicators, computed from the few that are `read`.
 
     `numbers` has the position among those of each one's number. `indicators` has a matrix for the
     first indicators, one for the second, and so on, whose rows are the expression, the position of

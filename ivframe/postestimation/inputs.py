@@ -8,7 +8,7 @@ from ivframe.formula import Column, Expression, Number, Text, apply, columns_in,
 
 
 class Inputs:
-    """Collects distinct expressions, each under the name of its position."""
+    """The distinct expressions that the engine is to read, each named by its position."""
 
     def __init__(self) -> None:
         self._positions: dict[Expression, int] = {}

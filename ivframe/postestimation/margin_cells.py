@@ -22,8 +22,8 @@ _LOWER, _UPPER = Column("lower"), Column("upper")
 
 
 @dataclass(frozen=True)
-class Cell:
-    """Positions among the inputs: of the columns, any derivatives of theirs, and the bounds."""
+class MarginCell:
+    """The positions among the inputs of one mean's columns, their derivatives, and its bounds."""
 
     columns: list[int]
     slopes: list[int] | None
@@ -31,18 +31,18 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Row:
-    """A cell, less the `base` cell if it is a discrete change. `setting` says where it is."""
+class MarginRow:
+    """One margin: a cell, less the `base` cell if it is a discrete change, at its `setting`."""
 
     term: str
     setting: dict[str, Any]
-    cell: Cell
-    base: Cell | None = None
+    cell: MarginCell
+    base: MarginCell | None = None
 
 
 @dataclass(frozen=True)
 class Response:
-    """g in the `indices`, each of which has a row of `slopes`.
+    """The function g of the `indices`, each of which has a row of `slopes`.
 
     The first of `derivatives` gives g and its slopes, and the second those and their slopes. The
     columns are the regressors and then the aliases, and `owners` has the index of each.
@@ -80,14 +80,14 @@ def response_of(
 
 
 @dataclass(frozen=True)
-class Totals:
-    """For each of `rows`, its weighted total and then that of its gradient.
+class MarginTotals:
+    """A function of the data that gives each margin's weighted total, and that of its gradient.
 
     Of the `count` inputs, it is given the values of those that are not among the `constants`.
     """
 
     response: Response
-    rows: list[Row]
+    rows: list[MarginRow]
     count: int
     constants: Mapping[int, float]
 
@@ -118,7 +118,7 @@ class Totals:
             found = np.array([weights * each for each in response.derivatives[order](known)])
             return [columns, *np.split(found, [len(response.indices) ** order])]
 
-        def of(cell: Cell) -> Floats:
+        def of(cell: MarginCell) -> Floats:
             columns, level, slope = responses((*cell.columns, *cell.bounds), bool(cell.slopes))
             if cell.slopes is None:
                 return np.append(level.sum(), response.by_owner(columns, slope))

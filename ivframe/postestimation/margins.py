@@ -28,12 +28,12 @@ from ivframe.journal import Journal
 from ivframe.postestimation.combinations import Combined, combined, in_blocks
 from ivframe.postestimation.indicators import CodedProducts, is_indicator
 from ivframe.postestimation.inputs import Inputs
-from ivframe.postestimation.margin_cells import Cell, Row, Totals, response_of
+from ivframe.postestimation.margin_cells import MarginCell, MarginRow, MarginTotals, response_of
 from ivframe.postestimation.predictions import Asked, Predictor, estimable_part
 from ivframe.postestimation.scenarios import Fixed, Vocabulary, as_literal, with_fixed
 from ivframe.postestimation.specification import Specification, side_by_side
 
-Scan = Callable[
+TotalsScan = Callable[
     [Sequence[Expression], Sequence[str], RowFunction], dict[tuple[Any, ...], list[Floats]]
 ]
 Constants = Callable[[Sequence[Expression]], list[float]]
@@ -42,6 +42,8 @@ _ZERO = Number(0.0)
 
 
 class Margins:
+    """The margins that one call asks for, gathered so that they share their scan."""
+
     def __init__(
         self,
         predictor: Predictor,
@@ -54,7 +56,7 @@ class Margins:
         self._equation = joint = side_by_side(equations)
         self._coefficients, self._wanted = predictor.coefficients, wanted
         self._vocabulary = vocabulary(joint)
-        self._journal, self._inputs, self._rows = journal, Inputs(), list[Row]()
+        self._journal, self._inputs, self._rows = journal, Inputs(), list[MarginRow]()
         regressors = [*joint.regressors, *(alias.regressor for alias in joint.aliases)]
         self._columns = [regressor.expression for regressor in regressors]
         self._response = response_of(predictor, equations, wanted, equation.rmse)
@@ -84,19 +86,21 @@ class Margins:
             if effect:
                 self._add_effect(effect, setting, everything)
             else:
-                self._rows.append(Row(term, setting, self._cell(self._columns, None, everything)))
+                self._rows.append(
+                    MarginRow(term, setting, self._cell(self._columns, None, everything))
+                )
         if not self._rows or (dydx and not effects):
             raise NotApplicableError("dydx= names nothing that varies in the sample.")
 
     def results(
-        self, over: Sequence[str], at_means: bool, scan: Scan, constants: Constants
+        self, over: Sequence[str], at_means: bool, scan: TotalsScan, constants: Constants
     ) -> tuple[Combined, list[dict[str, Any]]]:
         """The estimates, and the setting of each."""
         inputs = self._inputs.expressions
         read = _parts_to_average(inputs) if at_means else [e for e in inputs if columns_in(e)]
         unread = [] if at_means else [i for i, e in enumerate(inputs) if not columns_in(e)]
         known = dict(zip(unread, constants([inputs[i] for i in unread]), strict=True))
-        totals = Totals(self._response, self._rows, len(inputs), known)
+        totals = MarginTotals(self._response, self._rows, len(inputs), known)
         # What is linear in the inputs needs only their means.
         needs_rows = not at_means and self._wanted.statistic != "xb"
         width = len(self._columns)
@@ -140,7 +144,9 @@ class Margins:
                 for label, level in coding.levels.items()
             }
             base = cells.pop(coding.base)
-            self._rows += [Row(f"{coding.label}[{x}]", setting, c, base) for x, c in cells.items()]
+            self._rows += [
+                MarginRow(f"{coding.label}[{x}]", setting, c, base) for x, c in cells.items()
+            ]
             return
         slopes = [derivative(column, variable) for column in self._columns]
         if not any(slopes):
@@ -151,22 +157,24 @@ class Margins:
         if any(_is_step_in(node, variable) for column in self._columns for node in walk(column)):
             self._journal.warn(f"The derivative in {name!r} leaves out the jumps of its steps.")
         cell = self._cell(self._columns, [slope or _ZERO for slope in slopes], fixed)
-        self._rows.append(Row(name, setting, cell))
+        self._rows.append(MarginRow(name, setting, cell))
 
     def _cell(
         self, columns: list[Expression], slopes: list[Expression] | None, fixed: Fixed
-    ) -> Cell:
+    ) -> MarginCell:
         def positions(expressions: Sequence[Expression]) -> list[int]:
             return [self._inputs.position(with_fixed(each, dict(fixed))) for each in expressions]
 
         if slopes and self._wanted.statistic == "xb":
             columns = [_ZERO] * len(columns)  # the derivative of the index does not need them
         bounds = [self._wanted.lower or _ZERO, self._wanted.upper or _ZERO]
-        return Cell(positions(columns), positions(slopes) if slopes else None, positions(bounds))
+        return MarginCell(
+            positions(columns), positions(slopes) if slopes else None, positions(bounds)
+        )
 
 
 def _means_by_group(
-    scan: Scan,
+    scan: TotalsScan,
     read: Sequence[Expression],
     over: Sequence[str],
     total: Callable[[Floats, Floats], Floats],

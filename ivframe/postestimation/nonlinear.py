@@ -20,7 +20,10 @@ from ivframe.postestimation.specification import Specification
 
 
 class NonlinearPrediction:
-    """`inputs` are to be read for each row, and `at` turns them into estimates and errors."""
+    """A function of each row and the coefficients, as `predictnl` takes it.
+
+    `inputs` are to be read for each row, and `at` turns them into estimates and errors.
+    """
 
     def __init__(
         self,

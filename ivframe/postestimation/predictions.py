@@ -32,6 +32,8 @@ _MOST_TERMS_SQUARED = 60
 
 @dataclass(frozen=True)
 class Asked:
+    """A statistic to predict, with its bounds if it takes any."""
+
     statistic: str
     lower: Expression | None = None
     upper: Expression | None = None
@@ -113,7 +115,10 @@ def estimable_part(vectors: Floats, equation: Specification) -> Floats:
 
 @dataclass(frozen=True)
 class Predictor:
-    """`sigma` is a system's, where every row has all its equations."""
+    """A linear fit's equations, from which each predicted statistic is written as an expression.
+
+    `sigma` is a system's, where every row has all its equations.
+    """
 
     coefficients: Coefficients
     equations: list[Specification]

@@ -24,7 +24,10 @@ _LOG_OF_PEAK = -math.log(2 * math.pi) / 2
 
 @dataclass(frozen=True)
 class ProbitPredictor(Predictor):
-    """`equations` are the outcome's, the variance's if there is one, and the first stages."""
+    """The predictor of a probit.
+
+    `equations` are the outcome's, the variance's if there is one, and the first stages.
+    """
 
     estimate: ProbitEstimate
 
@@ -48,7 +51,7 @@ class ProbitPredictor(Predictor):
         if statistic == "pr":
             found = self.response(wanted, [self.index(each) for each in self._structural])
             return {statistic: self._guarded(found, *self._structural)}
-        row = _Row(self, self._log_sigma, self._first_stages)
+        row = _RowLikelihood(self, self._log_sigma, self._first_stages)
         parts = {statistic: row.loglik} if statistic == "loglik" else row.scores()
         return {name: self._guarded(part, *self.equations) for name, part in parts.items()}
 
@@ -94,8 +97,11 @@ class ProbitPredictor(Predictor):
         return equation if equation in stages else stages[0]
 
 
-class _Row:
-    """As in gretl, o = C'u and v = (t + o'psi) / r, with t = x'b / s and r^2 = 1 - psi'psi."""
+class _RowLikelihood:
+    """One row's log likelihood and scores, as expressions.
+
+    As in gretl, o = C'u and v = (t + o'psi) / r, with t = x'b / s and r^2 = 1 - psi'psi.
+    """
 
     def __init__(
         self, predictor: ProbitPredictor, log_sigma: Expression, stages: list[Specification]

@@ -15,7 +15,10 @@ Fixed = dict[Expression, Number | Text]
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """`computed` and `absorbed` are those of the fit's `SourceInfo`."""
+    """The variables and factors of an equation that margins may name.
+
+    `computed` and `absorbed` are those of the fit's `SourceInfo`.
+    """
 
     equation: Specification
     computed: Mapping[str, Sequence[str]]

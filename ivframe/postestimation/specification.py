@@ -24,10 +24,11 @@ class Alias:
 
 @dataclass(frozen=True)
 class Specification:
-    """`regressors` go with the fit's coefficients from the position `first` on.
+    """One fitted equation, in terms of the user's columns.
 
-    `variables` has the model's terms by label, `first_stages` each endogenous regressor's slopes
-    on the `instruments`, and `used` is 1 in the sample's rows. `unit` is that of a long table.
+    `regressors` go with the fit's coefficients from the position `first` on. `variables` has the
+    model's terms by label, `first_stages` each endogenous regressor's slopes on the `instruments`,
+    and `used` is 1 in the sample's rows. `unit` is that of a long table.
     """
 
     name: str

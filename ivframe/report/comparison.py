@@ -45,7 +45,7 @@ _Rows = list[list[str]]
 
 
 @dataclass(frozen=True)
-class Column:
+class FitColumn:
     """One fit, or one equation of a system. `tests` is the `tidy()` of its diagnostics."""
 
     title: str
@@ -72,7 +72,7 @@ class Style:
         return f"{note} {legend}." if self.stars else note
 
 
-def comparison_grid(columns: Sequence[Column], labels: Mapping[str, str], style: Style) -> Grid:
+def comparison_grid(columns: Sequence[FitColumn], labels: Mapping[str, str], style: Style) -> Grid:
     """`labels` are those of the terms to show."""
     blocks = [
         _coefficients(columns, labels, style),
@@ -82,7 +82,7 @@ def comparison_grid(columns: Sequence[Column], labels: Mapping[str, str], style:
     return Grid(["", *(each.title for each in columns)], [Block(rows) for rows in blocks if rows])
 
 
-def _coefficients(columns: Sequence[Column], labels: Mapping[str, str], style: Style) -> _Rows:
+def _coefficients(columns: Sequence[FitColumn], labels: Mapping[str, str], style: Style) -> _Rows:
     found = [
         each.tidy.select("term", "estimate", "std_error", "p_value").rows_by_key(
             "term", unique=True
@@ -109,7 +109,7 @@ def _pair(
     return f"{estimate:{form}}{'*' * stars}", f"({error:{form}})"
 
 
-def _statistics(columns: Sequence[Column], style: Style) -> _Rows:
+def _statistics(columns: Sequence[FitColumn], style: Style) -> _Rows:
     def shown(value: float | None) -> str:
         if isinstance(value, bool):
             return "yes" if value else "no"
@@ -127,7 +127,7 @@ def _statistics(columns: Sequence[Column], style: Style) -> _Rows:
     return [*rows, ["Standard errors", *(_SHORT.get(kind, kind) for kind in kinds)]]
 
 
-def _tests(columns: Sequence[Column], wanted: bool | Sequence[str]) -> _Rows:
+def _tests(columns: Sequence[FitColumn], wanted: bool | Sequence[str]) -> _Rows:
     found = [
         {
             (row.get("group", ""), row["test"]): (row["statistic"], row["p_value"])

@@ -32,7 +32,7 @@ ADJUSTMENTS = {"bonferroni": "Bonferroni", "sidak": "Sidak", "scheffe": "Scheffe
 
 
 class Adjustment(NamedTuple):
-    """For several comparisons at once, of which `rank` are independent."""
+    """A correction for several comparisons at once, of which `rank` are independent."""
 
     method: str
     rank: int

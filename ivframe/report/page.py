@@ -7,7 +7,7 @@ from html import escape
 
 @dataclass(frozen=True)
 class Block:
-    """Rows of a table, under a title of their own if they have one."""
+    """A run of a table's rows, under a title of their own if they have one."""
 
     rows: Sequence[Sequence[str]]
     title: str = ""
@@ -24,6 +24,8 @@ class Grid:
 
 @dataclass(frozen=True)
 class Page:
+    """A page of results: its title, the facts and figures at its top, its tables and notes."""
+
     title: str
     grids: Sequence[Grid]
     facts: Sequence[tuple[str, str]] = ()

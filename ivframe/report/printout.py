@@ -8,7 +8,7 @@ from ivframe.report.plain_text import as_text
 
 
 class Report(str):
-    """Text that prints as it is, shows as HTML in a notebook, and has its numbers in `tidy()`."""
+    """A text that prints as it is, shows as HTML in a notebook, and has its numbers in `tidy()`."""
 
     _page: Page
     _frame: pl.DataFrame

@@ -18,18 +18,18 @@ from ivframe.postestimation.specification import Specification
 from ivframe.report.frames import ADJUSTMENTS, Adjustment
 from ivframe.results.margins import Contrasts, MarginsResult
 from ivframe.results.predicting import Bound, Predicting
-from ivframe.results.tables import Combinations, Table
+from ivframe.results.tables import Combinations, PrintedFrame
 
-Names = str | Iterable[str] | None
+OneOrMoreNames = str | Iterable[str] | None
 
 
 class Averaging(Predicting):
     def margins(
         self,
         *factors: str,
-        over: Names = None,
+        over: OneOrMoreNames = None,
         at: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
-        dydx: Names = None,
+        dydx: OneOrMoreNames = None,
         statistic: str | None = None,
         lower: Bound = None,
         upper: Bound = None,
@@ -100,7 +100,7 @@ class Averaging(Predicting):
         title = f"Pairwise comparisons of {name}" + (f" ({ADJUSTMENTS[adjust]})" if adjust else "")
         return Combinations(title, combined, Adjustment(adjust, rank) if adjust else None)
 
-    def describe_sample(self) -> Table:
+    def describe_sample(self) -> PrintedFrame:
         """The weighted `mean` and `std_dev`, the `min` and the `max` of each model column."""
         samples = self._require_live("describe_sample()").samples
         found = samples[0].again(Journal(self._progress), lambda: list(map(describe, samples)))
@@ -120,9 +120,9 @@ class Averaging(Predicting):
         frame = pl.DataFrame(rows, ["equation", *titles], orient="row")
         if not self._record.system:
             frame = frame.drop("equation").unique("term", maintain_order=True)
-        return Table("Estimation sample", frame, titles)
+        return PrintedFrame("Estimation sample", frame, titles)
 
-    def design_effects(self) -> Table:
+    def design_effects(self) -> PrintedFrame:
         """Each coefficient's `deff` and `deft` under `iv.Survey`: Stata's `estat effects`."""
         live = self._require_live("design_effects()")
         work = partial(design_effects, live.solved, live.samples[0])
@@ -130,7 +130,7 @@ class Averaging(Predicting):
         effects = pl.DataFrame({"deff": deff, "deft": deft}, nan_to_null=True)
         frame = self.tidy().drop("statistic", "p_value", "conf_low", "conf_high").hstack(effects)
         titles = {"term": "", "estimate": "Estimate", "std_error": "Std. error"}
-        return Table("Design effects", frame, titles | {"deff": "DEFF", "deft": "DEFT"})
+        return PrintedFrame("Design effects", frame, titles | {"deff": "DEFF", "deft": "DEFT"})
 
     def _number(self, equation: object) -> int:
         chosen = self._chosen(equation)

@@ -6,7 +6,7 @@ import polars as pl
 
 from ivframe.errors import FormulaError, listing, suggestion
 from ivframe.report import markup, plots
-from ivframe.report.comparison import Column, Style, comparison_grid
+from ivframe.report.comparison import FitColumn, Style, comparison_grid
 from ivframe.report.export import as_csv
 from ivframe.report.page import Page
 from ivframe.report.printout import Report, report
@@ -84,10 +84,10 @@ class Comparison(Printed):
         return chosen or {term: term for term in rows.filter("is_main")["term"]}
 
 
-def _columns(title: str, fit: Fit, style: Style) -> Iterator[Column]:
+def _columns(title: str, fit: Fit, style: Style) -> Iterator[FitColumn]:
     covariance = fit._record.heading.covariance
     effects = [effect.label for effect in fit._record.setting.effects]
     tests = fit.diagnostics().tidy() if style.diagnostics else None
     for equation, tidy, glance in fit._columns():
         name = title if equation is None else f"{title}: {equation}"
-        yield Column(name, tidy, glance, covariance, effects, tests)
+        yield FitColumn(name, tidy, glance, covariance, effects, tests)

@@ -27,7 +27,7 @@ from ivframe.results.maketables import Tabulated
 from ivframe.results.printed import Printed
 from ivframe.results.tables import Combinations
 from ivframe.results.tests import Diagnostics, TestResult
-from ivframe.saving import Call, Record, write_record
+from ivframe.saving import EstimatorCall, Record, write_record
 
 _Result = TypeVar("_Result")
 
@@ -159,7 +159,7 @@ class Fit(Printed, Tabulated):
             return [(None, tidy, rows[0])]
         return [(name := row.pop("equation"), tidy.filter(equation=name), row) for row in rows]
 
-    def _remember(self, call: Call) -> None:
+    def _remember(self, call: EstimatorCall) -> None:
         self._record = replace(self._record, call=call)
 
     def _repeats(self, earlier: Coefficients) -> bool:

@@ -20,7 +20,7 @@ from ivframe.results.fit import Fit
 from ivframe.results.linear import LinearFit
 from ivframe.results.printed import Printed
 from ivframe.results.system import SystemFit
-from ivframe.saving import Call
+from ivframe.saving import EstimatorCall
 
 _Fit = TypeVar("_Fit", bound=Fit, covariant=True)
 _NUMBER = "\0group"
@@ -65,7 +65,7 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
         self._rows = {number: row for row, number in enumerate(groups.batched)}
         keys = shown_keys.rows() if shown_keys.width > 1 else shown_keys.to_series().to_list()
         self._numbers = {keys[number]: number for number in order}
-        self._call: Call | None = None
+        self._call: EstimatorCall | None = None
 
     def __getitem__(self, key: Any) -> _Fit:
         number, groups = self._numbers[self._unwrapped(key)], self._groups
@@ -184,7 +184,7 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
         numbers = [number for number, own in texts.items() for _ in own]
         return self._keyed([_numbered(column.to_frame(), numbers)])
 
-    def _remember(self, call: Call) -> None:
+    def _remember(self, call: EstimatorCall) -> None:
         self._call = call
 
     def _unwrapped(self, key: object) -> object:

@@ -50,7 +50,7 @@ class Combinations(Printed):
         return plots.coefficients(self.tidy(level), level)
 
 
-class Table(Printed):
+class PrintedFrame(Printed):
     """A frame that prints under the `titles` of its columns, in a block for each equation."""
 
     def __init__(self, title: str, frame: pl.DataFrame, titles: Mapping[str, str]) -> None:

@@ -18,17 +18,19 @@ _NOT_RECORDED = ("source", "model", "by", "compute", "progress")
 
 
 @dataclass(frozen=True)
-class Call:
+class EstimatorCall:
     estimator: str
     model: Any
     options: dict[str, Any]
 
     @staticmethod
-    def of(estimator: str, model: object, named: Mapping[str, object]) -> "Call | None":
+    def of(estimator: str, model: object, named: Mapping[str, object]) -> "EstimatorCall | None":
         """None if some argument is not plain data."""
         options = {name: value for name, value in named.items() if name not in _NOT_RECORDED}
         try:
-            return Call(estimator, *json.loads(json.dumps([model, options], default=_plain)))
+            return EstimatorCall(
+                estimator, *json.loads(json.dumps([model, options], default=_plain))
+            )
         except TypeError:
             return None
 

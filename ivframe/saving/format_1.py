@@ -20,7 +20,7 @@ from ivframe.formula.specification import Coding, Regressor
 from ivframe.journal import Scan
 from ivframe.postestimation.specification import Alias, Specification
 from ivframe.report.summary import Heading
-from ivframe.saving.calls import Call
+from ivframe.saving.calls import EstimatorCall
 from ivframe.saving.record import Record
 from ivframe.sources.column_types import ColumnType, Kind
 
@@ -54,7 +54,7 @@ RECORDS: dict[type, RecordKeys] = {
         {"weight_matrix": None, "j_name": "Hansen's J"},
         derived=("is_model_based", "is_sandwich", "is_centred", "has_dfk"),
     ),
-    Call: RecordKeys("estimator model options"),
+    EstimatorCall: RecordKeys("estimator model options"),
     Scan: RecordKeys("purpose kernel", {"sql": None, "rows": None, "seconds": 0.0}),
     # The numbers
     Estimate: RecordKeys("coefficients statistics instruments n_exogenous moment_covariance"),

@@ -7,7 +7,7 @@ from ivframe.estimators import Coefficients, Estimate, ProbitEstimate, SystemEst
 from ivframe.journal import Scan
 from ivframe.postestimation.specification import Specification
 from ivframe.report.summary import Heading
-from ivframe.saving.calls import Call
+from ivframe.saving.calls import EstimatorCall
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Record:
     setting: SourceInfo
     scans: list[Scan]
     is_kept: bool
-    call: Call | None = None
+    call: EstimatorCall | None = None
     probit: ProbitEstimate | None = None
 
     @property

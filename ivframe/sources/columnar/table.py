@@ -23,10 +23,11 @@ def named(name: str) -> pl.Expr:
 
 
 class ColumnarTable:
-    """`schemas` and `folders` have an entry for each file, and each Series in `keys` a value.
+    """A table in Parquet or IPC files, with its partition keys.
 
-    `strays` has the `ColumnType.stray` of the columns that have one, and `doubts` a warning for
-    whoever uses the column.
+    `schemas` and `folders` have an entry for each file, and each Series in `keys` a value. `strays`
+    has the `ColumnType.stray` of the columns that have one, and `doubts` a warning for whoever uses
+    the column.
     """
 
     def __init__(self, files: Sequence[Path], file_format: str, root: Path, is_list: bool) -> None:

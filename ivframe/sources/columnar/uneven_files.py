@@ -18,7 +18,10 @@ _PATH = "ivframe: path"
 
 
 class UnevenFiles:
-    """Files in a row that agree in the columns wanted are one scan. No other column matters."""
+    """A scan of files that differ in their columns.
+
+    Files in a row that agree in the columns wanted are one scan. No other column matters.
+    """
 
     def __init__(self, table: ColumnarTable) -> None:
         self._table = table

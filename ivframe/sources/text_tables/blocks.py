@@ -7,16 +7,17 @@ import numpy as np
 import polars as pl
 
 from ivframe import tuning
-from ivframe.sources.text_tables.layout import Layout
+from ivframe.sources.text_tables.layout import FileLayout
 from ivframe.sources.text_tables.lines import blank_bytes, fields, records
 
 _MOST_LINES_IN_A_FIELD = 1_000
 
 
 class TextFile(NamedTuple):
-    """`pieces` gives its text as UTF-8, cut anywhere.
+    """One file of a text table.
 
-    If the text was made from typed cells, `as_typed` gives a column of words its own spelling back.
+    `pieces` gives its text as UTF-8, cut anywhere. If the text was made from typed cells,
+    `as_typed` gives a column of words its own spelling back.
     """
 
     label: str
@@ -51,7 +52,9 @@ def with_newlines(pieces: Iterator[bytes]) -> Iterator[bytes]:
         yield b"\n"
 
 
-def blocks_of(text: bytes, pieces: Iterator[bytes], layout: Layout) -> Iterator[tuple[bytes, bool]]:
+def blocks_of(
+    text: bytes, pieces: Iterator[bytes], layout: FileLayout
+) -> Iterator[tuple[bytes, bool]]:
     """`text` and what follows it, in blocks, each with whether it is the last."""
     blank, held, tail = blank_bytes(layout.separator), b"", tuning.TEXT_TAIL_BYTES
     for piece in pieces:
@@ -65,7 +68,7 @@ def blocks_of(text: bytes, pieces: Iterator[bytes], layout: Layout) -> Iterator[
     yield held + text, True
 
 
-def _row_start(text: bytes, before: int, quotes: int, layout: Layout) -> int:
+def _row_start(text: bytes, before: int, quotes: int, layout: FileLayout) -> int:
     """The start of a row, shortly before `before`. `quotes` have come since the last such start.
 
     Outside quotes is enough, but a stray quote upsets the count, so a whole row must follow too.

@@ -13,45 +13,47 @@ from ivframe.sources.read_options import ReadOptions
 from ivframe.sources.resources import current_resources
 from ivframe.sources.text_tables.blocks import TextFile, blocks_of, with_newlines
 from ivframe.sources.text_tables.footers import find_footer, total_on_top, without_notes
-from ivframe.sources.text_tables.headers import Row, has_only_a_colon_against_it
-from ivframe.sources.text_tables.layout import Layout, find_layout
+from ivframe.sources.text_tables.headers import TextRow, has_only_a_colon_against_it
+from ivframe.sources.text_tables.layout import FileLayout, find_layout
 from ivframe.sources.text_tables.lines import UNUSED, RaggedLineError, checked, without_alignment
 from ivframe.sources.text_tables.parsing import Native, parsed
 from ivframe.sources.text_tables.remarks import Remarks
 from ivframe.sources.text_tables.spellings import MISSING
-from ivframe.sources.text_tables.summaries import Summary, SummaryCheck, is_plain
+from ivframe.sources.text_tables.summaries import SummaryCheck, SummaryRow, is_plain
 
 _MOST_THREADS = 8
 _LINES_FOR_LAYOUT = 50
 _MOST_BYTES_FOR_LAYOUT = 32 << 20
 _LONGEST_QUOTE = 80
 
-Natives = Callable[[Layout], Mapping[str, Native]]
+Natives = Callable[[FileLayout], Mapping[str, Native]]
 
 
-class Cells(NamedTuple):
-    """The columns of `frame` are text as it was written, or numbers that polars could read."""
+class CellBlock(NamedTuple):
+    """A block of parsed rows. Each column is text as written, or numbers that polars could read."""
 
     label: str
-    layout: Layout
+    layout: FileLayout
     frame: pl.DataFrame
     as_typed: Callable[[pl.Series], pl.Series]
 
 
-class _Block(NamedTuple):
+class _RawBlock(NamedTuple):
+    """A block of one file's text, before it is parsed."""
+
     file: TextFile
-    layout: Layout
+    layout: FileLayout
     text: bytes
     number: int
 
 
 class TextTable:
-    """Files with the same column names. Each may have a layout of its own."""
+    """A table in text files with the same column names. Each may have a layout of its own."""
 
     def __init__(self, files: Sequence[TextFile], options: ReadOptions, remarks: Remarks) -> None:
         self._files, self._options = files, options
         self._remarks = remarks
-        self._layouts: list[Layout] = []
+        self._layouts: list[FileLayout] = []
         self._missing = ""
         self._sound: dict[tuple[str, int, int], int] = {}
         self._summaries: dict[tuple[str, str], bool] = {}
@@ -60,12 +62,12 @@ class TextTable:
 
     def cells(
         self, names: Sequence[str], natives: Natives = lambda _: {}, *, read_ahead: bool = True
-    ) -> Generator[Cells, None, None]:
+    ) -> Generator[CellBlock, None, None]:
         threads = min(current_resources().thread_count, _MOST_THREADS)
-        pending = deque[tuple[_Block, Future[tuple[pl.DataFrame, int]]]]()
+        pending = deque[tuple[_RawBlock, Future[tuple[pl.DataFrame, int]]]]()
         line = 0
 
-        def finished() -> Cells:
+        def finished() -> CellBlock:
             nonlocal line
             block, future = pending.popleft()
             line = block.layout.opening.count(b"\n") if block.number == 0 else line
@@ -74,7 +76,7 @@ class TextTable:
             except RaggedLineError as ragged:
                 raise _ragged(block, line, ragged) from None
             line += n_lines
-            return Cells(block.file.label, block.layout, frame, block.file.as_typed)
+            return CellBlock(block.file.label, block.layout, frame, block.file.as_typed)
 
         with ThreadPoolExecutor(threads, "ivframe-csv") as pool, closing(self._blocks()) as blocks:
             for block in blocks:
@@ -89,7 +91,7 @@ class TextTable:
                 yield finished()
 
     def _parsed(
-        self, block: _Block, positions: Mapping[str, int], natives: Mapping[str, Native]
+        self, block: _RawBlock, positions: Mapping[str, int], natives: Mapping[str, Native]
     ) -> tuple[pl.DataFrame, int]:
         text, n_lines = self._checked(block)
         columns = {name: (at, natives.get(name)) for name, at in positions.items()}
@@ -102,7 +104,7 @@ class TextTable:
         as_text = {name: (at, None) for name, at in positions.items()}
         return parsed(text, block.layout, as_text), n_lines
 
-    def _checked(self, block: _Block) -> tuple[bytes, int]:
+    def _checked(self, block: _RawBlock) -> tuple[bytes, int]:
         """A block that was sound as it stood is not checked again on a later scan."""
         key = (block.file.label, block.number, len(block.text))
         if key in self._sound or not block.text:
@@ -112,7 +114,7 @@ class TextTable:
             self._sound[key] = n_lines
         return text, n_lines
 
-    def _opened(self, file: TextFile, pieces: Iterator[bytes]) -> tuple[Layout, bytes]:
+    def _opened(self, file: TextFile, pieces: Iterator[bytes]) -> tuple[FileLayout, bytes]:
         """The file's layout, and the text below its header that was read to find it."""
         start, lines = b"", _LINES_FOR_LAYOUT + (self._options.header_row or 0)
         for piece in pieces:
@@ -126,7 +128,7 @@ class TextTable:
             self._remark_on_opening(layout, file.label)
         return layout, start[len(layout.opening) :]
 
-    def _remark_on_opening(self, layout: Layout, file: str) -> None:
+    def _remark_on_opening(self, layout: FileLayout, file: str) -> None:
         if layout.above and self._options.header_row is None:
             lines, first = counted(len(layout.above), "line"), _quoted(layout.above[0])
             self._remarks.note("above", f"Left out {lines} above the header, from {first}.")
@@ -150,23 +152,23 @@ class TextTable:
                 "others, but was used as data. If it holds codes or units, delete it.",
             )
 
-    def _blocks(self) -> Generator[_Block, None, None]:
+    def _blocks(self) -> Generator[_RawBlock, None, None]:
         for file in self._files:
             for block, is_last in self._all_of(file):
                 yield block._replace(text=self._without_footer(block)) if is_last else block
 
-    def _all_of(self, file: TextFile) -> Iterator[tuple[_Block, bool]]:
+    def _all_of(self, file: TextFile) -> Iterator[tuple[_RawBlock, bool]]:
         with closing(file.pieces()) as raw:
             pieces = with_newlines(raw)
             layout, start = self._opened(file, pieces)
             for number, (text, is_last) in enumerate(blocks_of(start, pieces, layout)):
                 text = without_alignment(text) if layout.is_aligned else text
-                yield _Block(file, layout, text, number), is_last
+                yield _RawBlock(file, layout, text, number), is_last
 
-    def _without_footer(self, block: _Block) -> bytes:
+    def _without_footer(self, block: _RawBlock) -> bytes:
         """The first row that sums up those above it ends the table."""
         end, note, summaries = find_footer(block.text, block.layout)
-        file, left_out = block.file.label, list[Summary]()
+        file, left_out = block.file.label, list[SummaryRow]()
         for number, summary in enumerate(summaries):
             above, heading = without_notes(block.text, summary.start, block.layout)
             if summary.is_certain or self._sums_up(block.file, summary, above):
@@ -194,7 +196,7 @@ class TextTable:
             self._remarks.note("note", f"Left out the text below the table, from {_cut(note)!r}.")
         return block.text[:end]
 
-    def _sums_up(self, file: TextFile, summary: Summary, end: int) -> bool:
+    def _sums_up(self, file: TextFile, summary: SummaryRow, end: int) -> bool:
         """It takes a scan, up to `end` in the last block, so the answer is kept."""
         key = (file.label, repr(summary.row))
         if key not in self._summaries:
@@ -209,7 +211,7 @@ class TextTable:
         return self._summaries[key]
 
 
-def _position(name: str, layout: Layout, label: str) -> int:
+def _position(name: str, layout: FileLayout, label: str) -> int:
     if name not in layout.names:
         hint = suggestion(name, filter(None, layout.names))
         raise DataError(f"{label!r} has no column {name!r}, which the first file has.{hint}")
@@ -218,7 +220,7 @@ def _position(name: str, layout: Layout, label: str) -> int:
     return layout.names.index(name)
 
 
-def _ragged(block: _Block, lines_above: int, line: RaggedLineError) -> DataError:
+def _ragged(block: _RawBlock, lines_above: int, line: RaggedLineError) -> DataError:
     width, mark = len(block.layout.names), block.layout.separator
     text = line.text.replace(UNUSED, b" ").decode(errors="replace").strip()
     way_out = "Give every row all of its fields"
@@ -231,7 +233,7 @@ def _ragged(block: _Block, lines_above: int, line: RaggedLineError) -> DataError
     )
 
 
-def _quoted(row: Row) -> str:
+def _quoted(row: TextRow) -> str:
     return repr(_cut(", ".join(filter(None, row))))
 
 

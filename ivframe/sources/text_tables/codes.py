@@ -13,14 +13,14 @@ _SHORTENED = r"^\d[.,]\d{1,5}E\+(1[1-9]|[2-9]\d)$"
 
 
 class Twins(NamedTuple):
-    """Codes that are one number. If they `share_a_file`, its writer told them apart."""
+    """A set of codes that are one number. If they `share_a_file`, its writer told them apart."""
 
     codes: list[str]
     share_a_file: bool
 
 
 class CodeWatch:
-    """Tells from a key's text, a block at a time, when two of its codes might be one number."""
+    """A check of a key's text, block by block, for two codes that might be one number."""
 
     def __init__(self, *, is_exact: bool) -> None:
         self._is_exact = is_exact

@@ -9,9 +9,9 @@ import polars as pl
 from ivframe.errors import DataError, listing
 from ivframe.sources.column_uses import DateStep, Use
 from ivframe.sources.read_options import ReadOptions
-from ivframe.sources.text_tables.cells import Cells
+from ivframe.sources.text_tables.cells import CellBlock
 from ivframe.sources.text_tables.codes import CodeWatch, Twins, find_twins, shortened
-from ivframe.sources.text_tables.layout import Layout
+from ivframe.sources.text_tables.layout import FileLayout
 from ivframe.sources.text_tables.marks import Marks, are_short_codes
 from ivframe.sources.text_tables.parsing import Native
 from ivframe.sources.text_tables.remarks import Remarks
@@ -27,7 +27,7 @@ from ivframe.sources.text_tables.spellings import (
     PERIODS,
     POINT,
     TRUTHS,
-    Family,
+    SpelledType,
     stripped,
 )
 
@@ -41,7 +41,7 @@ _ANNOTATED = (
 # As 2.5 kg. A few such values may well be levels, such as doses.
 _MEASURED, _MOST_MEASURED_LEVELS = r"^-?\d*[.,]\d+ ?[^\d\s]{1,4}$", 20
 
-AllRows = Callable[[], Iterator[Cells]]
+AllRows = Callable[[], Iterator[CellBlock]]
 
 
 class Wanted(NamedTuple):
@@ -53,22 +53,23 @@ class Wanted(NamedTuple):
 
 
 class OtherTypeError(Exception):
-    """A late value shows that the column is of another type, which `column` has."""
+    """The signal that a late value shows the column to be of another type, which `column` has."""
 
     def __init__(self, column: "TextColumn") -> None:
         self.column = column
 
 
 class TextColumn:
-    """`family` is None for text. If that is mostly numbers or dates, `stray` says what is not.
+    """One column of a text table, with the type that its values are converted to.
 
-    With `twins`, it is a key that has to be text although all of its values are numbers.
+    `family` is None for text. If that is mostly numbers or dates, `stray` says what is not. With
+    `twins`, it is a key that has to be text although all of its values are numbers.
     """
 
     def __init__(
         self,
         wanted: Wanted,
-        head: Sequence[Cells],
+        head: Sequence[CellBlock],
         options: ReadOptions,
         twins: Twins | None = None,
     ) -> None:
@@ -95,14 +96,14 @@ class TextColumn:
             self._watch = CodeWatch(is_exact=self.family is LONG_INTEGERS)
 
     @property
-    def family(self) -> Family | None:
+    def family(self) -> SpelledType | None:
         return self._speller.family if self._speller else None
 
     @property
     def dtype(self) -> pl.DataType:
         return self.family.dtype if self.family else pl.String()
 
-    def native(self, layout: Layout) -> Native | None:
+    def native(self, layout: FileLayout) -> Native | None:
         """A way in which whatever polars' own parser accepts is right."""
         spellings = self._speller.left(layout) if self._speller else None
         if spellings is None or not self._plain_in.issuperset(spellings):
@@ -113,7 +114,7 @@ class TextColumn:
             return Native(pl.Int64())
         return Native(pl.Float64(), has_decimal_comma=spellings == [COMMA])
 
-    def converted(self, cells: Cells, all_rows: AllRows) -> pl.Series:
+    def converted(self, cells: CellBlock, all_rows: AllRows) -> pl.Series:
         """`all_rows` is read only if these do not tell how they are spelled."""
         column = cells.frame[self.name]
         if self._speller is None:
@@ -143,14 +144,14 @@ class TextColumn:
         if self.family:
             self._marks.remark_on_values()
 
-    def _values(self, cells: Cells) -> pl.Series:
+    def _values(self, cells: CellBlock) -> pl.Series:
         text = self._marks.among_values(cells.frame[self.name], is_number=self._is_number)
         return self._marks.without_flags(text) if self._has_flags else text
 
-    def _speller_of(self, family: Family) -> Speller:
+    def _speller_of(self, family: SpelledType) -> Speller:
         return Speller(self.name, family, self._options, self.remarks)
 
-    def _fitting_speller(self, head: Sequence[tuple[Cells, pl.Series]]) -> Speller | None:
+    def _fitting_speller(self, head: Sequence[tuple[CellBlock, pl.Series]]) -> Speller | None:
         use, values = self.wanted.use, pl.concat([text for _, text in head]).drop_nulls()
         if Use.TEXT in use:
             return None
@@ -176,7 +177,7 @@ class TextColumn:
                 name for name, odd in _NOT_PLAIN.items() if not values.str.contains(odd).any()
             }
 
-    def _examine_words(self, head: Sequence[tuple[Cells, pl.Series]]) -> None:
+    def _examine_words(self, head: Sequence[tuple[CellBlock, pl.Series]]) -> None:
         values = pl.concat([text for _, text in head]).drop_nulls()
         distinct = values.unique()
         self.stray = self._stray(head, values, distinct)
@@ -192,7 +193,7 @@ class TextColumn:
             )
 
     def _stray(
-        self, head: Sequence[tuple[Cells, pl.Series]], values: pl.Series, distinct: pl.Series
+        self, head: Sequence[tuple[CellBlock, pl.Series]], values: pl.Series, distinct: pl.Series
     ) -> str | None:
         """Distinct values count too, since one word may stand for missing in most of the rows."""
         numbers = f"{NUMBER_LIKE}|(?-i:{_ANNOTATED})"
@@ -210,7 +211,7 @@ class TextColumn:
                         return self._complaint(speller, cells, text)
         return None
 
-    def _narrowed(self, speller: Speller, cells: Cells, text: pl.Series) -> Readings:
+    def _narrowed(self, speller: Speller, cells: CellBlock, text: pl.Series) -> Readings:
         readings = speller.narrowed(cells.layout, text)
         may_have_flags = not readings and self._is_number and speller.family is NUMBERS
         if may_have_flags and (flagged := self._marks.flagged(text)):
@@ -224,7 +225,7 @@ class TextColumn:
         return readings
 
     def _read(
-        self, speller: Speller, cells: Cells, text: pl.Series, all_rows: AllRows
+        self, speller: Speller, cells: CellBlock, text: pl.Series, all_rows: AllRows
     ) -> pl.Series:
         def others() -> Iterator[pl.Series]:
             for other in all_rows():
@@ -238,7 +239,7 @@ class TextColumn:
             raise speller.ambiguity(readings, text, row, cells.label)
         return next(iter(readings.values()))
 
-    def _checked(self, speller: Speller, cells: Cells, text: pl.Series) -> Readings:
+    def _checked(self, speller: Speller, cells: CellBlock, text: pl.Series) -> Readings:
         if readings := self._narrowed(speller, cells, text):
             return readings
         revised = self._revised(cells)
@@ -249,22 +250,27 @@ class TextColumn:
         complaint = self._complaint(speller, cells, self._values(cells))
         raise DataError(f"Column {self.name!r} {complaint}.")
 
-    def _complaint(self, speller: Speller, cells: Cells, text: pl.Series) -> str:
+    def _complaint(self, speller: Speller, cells: CellBlock, text: pl.Series) -> str:
         return speller.complaint(cells.layout, text, cells.label, self._marks.remedy)
 
-    def _revised(self, cells: Cells) -> "TextColumn":
+    def _revised(self, cells: CellBlock) -> "TextColumn":
         """The column as it would have been, had these cells been among its first."""
         own = cells._replace(frame=cells.frame[[self.name]])
         return TextColumn(self.wanted, [*self._head, own], self._options)
 
-    def _check_exact(self, numbers: pl.Series, cells: Cells) -> None:
+    def _check_exact(self, numbers: pl.Series, cells: CellBlock) -> None:
         sizes = np.abs(numbers.to_numpy())
         if len(long := sizes[(sizes >= _EXACT_INTEGERS) & (sizes < np.inf)]):
             witness = pl.DataFrame({self.name: [f"{long[0]:.0f}"]})
             raise OtherTypeError(self._revised(cells._replace(frame=witness)))
 
     def _check_codes(
-        self, speller: Speller, watch: CodeWatch, cells: Cells, text: pl.Series, all_rows: AllRows
+        self,
+        speller: Speller,
+        watch: CodeWatch,
+        cells: CellBlock,
+        text: pl.Series,
+        all_rows: AllRows,
     ) -> None:
         """Only a key with a padded or very long code is read to its end for this."""
 

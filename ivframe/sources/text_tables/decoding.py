@@ -31,7 +31,7 @@ def csv_files(paths: Sequence[Path], remarks: Remarks) -> list[TextFile]:
 
 
 class _CodePage:
-    """One guess serves all of a source's files, so that the same bytes are the same level."""
+    """The one encoding guessed for all of a source's files, so that equal bytes are one level."""
 
     def __init__(self, remarks: Remarks) -> None:
         self._remarks = remarks

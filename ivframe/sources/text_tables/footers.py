@@ -3,11 +3,11 @@
 import re
 from typing import NamedTuple
 
-from ivframe.sources.text_tables.headers import Row
-from ivframe.sources.text_tables.layout import Layout
+from ivframe.sources.text_tables.headers import TextRow
+from ivframe.sources.text_tables.layout import FileLayout
 from ivframe.sources.text_tables.lines import blank_bytes, fields, records
 from ivframe.sources.text_tables.spellings import is_value, is_words
-from ivframe.sources.text_tables.summaries import TOTAL, Summary, is_plain, statistic_of
+from ivframe.sources.text_tables.summaries import TOTAL, SummaryRow, is_plain, statistic_of
 
 _PROSE = re.compile(r"^[^\w\s]|:|\S+ \S+ \S")
 _LABELLED = re.compile(r"#|[^\W\d][^:]*:( |$)")
@@ -16,16 +16,16 @@ _MOST_LINES_IN_A_FIELD = 200
 
 
 class Footer(NamedTuple):
-    """The rows end at `end`, or before one of the `summaries`, which run downwards."""
+    """The end of a table's rows: `end`, or before one of the `summaries`, which run downwards."""
 
     end: int
     note: str | None
-    summaries: list[Summary]
+    summaries: list[SummaryRow]
 
 
-def find_footer(block: bytes, layout: Layout) -> Footer:
+def find_footer(block: bytes, layout: FileLayout) -> Footer:
     end, note = without_notes(block, len(block), layout)
-    summaries, below = list[Summary](), end
+    summaries, below = list[SummaryRow](), end
     while below and len(summaries) < _MOST_SUMMARIES:
         start, row = _last_row(block, below, layout)
         below = _without_blanks(block, start, layout)
@@ -38,11 +38,11 @@ def find_footer(block: bytes, layout: Layout) -> Footer:
         if not (is_labelled or is_bare) or len(row) != len(layout.names):
             break
         is_certain = is_labelled and _cannot_be_data(row, above, layout, is_apart=below < start)
-        summaries.insert(0, Summary(start, row, label if is_labelled else "", is_certain))
+        summaries.insert(0, SummaryRow(start, row, label if is_labelled else "", is_certain))
     return Footer(end, note, summaries)
 
 
-def without_notes(block: bytes, end: int, layout: Layout) -> tuple[int, str | None]:
+def without_notes(block: bytes, end: int, layout: FileLayout) -> tuple[int, str | None]:
     """Where the rows end, once the notes just above `end` are gone, and the first of those."""
     end, note = _without_blanks(block, end, layout), None
     while end:
@@ -54,7 +54,7 @@ def without_notes(block: bytes, end: int, layout: Layout) -> tuple[int, str | No
     return end, note
 
 
-def _cannot_be_data(row: Row, above: Row, layout: Layout, *, is_apart: bool) -> bool:
+def _cannot_be_data(row: TextRow, above: TextRow, layout: FileLayout, *, is_apart: bool) -> bool:
     position, label = next((i, cell) for i, cell in enumerate(row) if cell)
     column = [cells[position] for cells in layout.sample if not statistic_of(cells[position])]
     values = sum(map(is_value, column))
@@ -64,13 +64,13 @@ def _cannot_be_data(row: Row, above: Row, layout: Layout, *, is_apart: bool) -> 
     return is_plain(label) and (is_apart or lacks_text or not any(map(is_value, row)))
 
 
-def total_on_top(layout: Layout) -> str | None:
+def total_on_top(layout: FileLayout) -> str | None:
     """The first row's label, if it is that of a total and no other row has it."""
     first, *rest = (next(filter(None, row), "") for row in layout.sample or [[]])
     return first if TOTAL.fullmatch(first) and first not in rest else None
 
 
-def _without_blanks(block: bytes, end: int, layout: Layout) -> int:
+def _without_blanks(block: bytes, end: int, layout: FileLayout) -> int:
     """The end of the last line before `end` that holds anything."""
     blank, reach = blank_bytes(layout.separator), 256
     while not (filled := len(block[max(end - reach, 0) : end].rstrip(blank))) and reach < end:
@@ -78,7 +78,7 @@ def _without_blanks(block: bytes, end: int, layout: Layout) -> int:
     return block.index(b"\n", max(end - reach, 0) + filled) + 1 if filled else 0
 
 
-def _last_row(block: bytes, end: int, layout: Layout) -> tuple[int, Row]:
+def _last_row(block: bytes, end: int, layout: FileLayout) -> tuple[int, TextRow]:
     first = block.rfind(b"\n", 0, end - 1) + 1
     for _ in range(_MOST_LINES_IN_A_FIELD):
         if block.count(b'"', first, end) % 2 == 0 or not first:
@@ -90,13 +90,13 @@ def _last_row(block: bytes, end: int, layout: Layout) -> tuple[int, Row]:
     return start, fields(block[start:end], layout.separator)
 
 
-def _is_a_cell(text: str, block: bytes, layout: Layout) -> bool:
+def _is_a_cell(text: str, block: bytes, layout: FileLayout) -> bool:
     edges = re.escape(layout.separator) + rb'\r\n"'
     cell = rb"(?<![^%b]) *%b *[%b]" % (edges, re.escape(text.encode()), edges)
     return text.encode() in block and bool(re.search(cell, block))
 
 
-def _is_note(row: Row, layout: Layout, is_apart: bool) -> bool:
+def _is_note(row: TextRow, layout: FileLayout, is_apart: bool) -> bool:
     """A row that was cut short, or has a stray word, is none: it must raise."""
     filled, width = [cell for cell in row if cell], len(layout.names)
     if not filled or not is_words(filled[0]):

@@ -23,21 +23,21 @@ _CODE_LABEL = re.compile(r"(?i)transform(ation)?s?( codes?)?|t-?codes?|units")
 _LOOSE_CODE_LABEL = re.compile(r"(?i)codes?|factors?|unit|scale|multiplier|decimals|frequency")
 _MOST_ROWS_UNDER = 3
 
-Row = list[str]
+TextRow = list[str]
 
 
 class UnderHeader(NamedTuple):
-    """How many rows under the header are no data, and the next if it may be none either."""
+    """The rows under a header: how many are no data, and the next if it may be none either."""
 
     height: int
-    doubtful: Row | None
+    doubtful: TextRow | None
 
 
-def is_comment(row: Row) -> bool:
+def is_comment(row: TextRow) -> bool:
     return bool(_COMMENT.match(row[0])) and row[0] not in MARKS
 
 
-def header_below_comments(rows: Sequence[Row]) -> int | None:
+def header_below_comments(rows: Sequence[TextRow]) -> int | None:
     """The header's place, if comments open the file and it is none of them."""
     skipped = len(list(takewhile(lambda row: is_comment(row) or not any(row), rows)))
     rest = rows[skipped:]
@@ -55,7 +55,7 @@ def header_below_comments(rows: Sequence[Row]) -> int | None:
     return skipped + number if is_header else None
 
 
-def usual_width(rows: Sequence[Row]) -> int:
+def usual_width(rows: Sequence[TextRow]) -> int:
     """Titles and notes may outnumber a short table's rows, but hold fewer of its values."""
     votes: dict[int, int] = {}
     for row in filter(any, rows):
@@ -63,7 +63,7 @@ def usual_width(rows: Sequence[Row]) -> int:
     return max(votes, key=votes.__getitem__, default=1)
 
 
-def find_header(rows: Sequence[Row], width: int) -> int:
+def find_header(rows: Sequence[TextRow], width: int) -> int:
     """The row with the most names above the first row of values."""
     table = [row for row in rows if len(row) == width and any(row)]
     typed, used = _typed_columns(rows, width), sum(map(any, zip(*table, strict=True)))
@@ -90,7 +90,7 @@ def find_header(rows: Sequence[Row], width: int) -> int:
             return number
         if not typed and len(row) == width:
             return number
-        named: Row = [] if best is None else rows[best]
+        named: TextRow = [] if best is None else rows[best]
         if len(named) == width and _names_each(named, typed) and _are_units(row, typed):
             continue
         names = len({cell for cell in row if is_words(cell)})
@@ -100,7 +100,7 @@ def find_header(rows: Sequence[Row], width: int) -> int:
     return next((i for i, row in enumerate(rows) if any(row)), 0) if best is None else best
 
 
-def under_header(rows: Sequence[Row], width: int, missing: Collection[str]) -> UnderHeader:
+def under_header(rows: Sequence[TextRow], width: int, missing: Collection[str]) -> UnderHeader:
     """`rows` are those below the header, and `missing` the user's marks."""
     height = 0
     filled = [(number, row) for number, row in enumerate(rows) if any(row)]
@@ -119,39 +119,39 @@ def under_header(rows: Sequence[Row], width: int, missing: Collection[str]) -> U
     return UnderHeader(height, None)
 
 
-def has_only_a_colon_against_it(row: Row) -> bool:
+def has_only_a_colon_against_it(row: TextRow) -> bool:
     """Whether a row that is left out for its label, as in `Base:,5,2`, might yet be data."""
     label = row[0].removesuffix(":")
     is_known = _CODE_LABEL.fullmatch(label) or _LOOSE_CODE_LABEL.fullmatch(label)
     return label != row[0] and not is_known and any(map(is_value, row))
 
 
-def shape(row: Row) -> tuple[bool, ...]:
+def shape(row: TextRow) -> tuple[bool, ...]:
     """Alike for rows of data, and other for a row that describes the columns."""
     is_labelled = row[0].endswith(":") or bool(_CODE_LABEL.fullmatch(row[0]))
     return (is_labelled, is_comment(row), *map(is_value, row))
 
 
-def _typed_columns(rows: Sequence[Row], width: int) -> list[int]:
+def _typed_columns(rows: Sequence[TextRow], width: int) -> list[int]:
     """Those that mostly hold numbers or dates."""
     table = [row for row in rows if len(row) == width]
     columns = ([c for c in column if c and c not in MARKS] for column in zip(*table, strict=True))
     return [i for i, cells in enumerate(columns) if 2 * sum(map(is_value, cells)) >= len(cells) > 0]
 
 
-def _names_each(row: Row, typed: Sequence[int]) -> bool:
+def _names_each(row: TextRow, typed: Sequence[int]) -> bool:
     """Whether it could be the header, with a name of its own for each column of values."""
     names = {row[i] for i in typed if i < len(row) and (row[i] or i == 0)}
     return len(names) == len(typed) and not _are_units(row, typed)
 
 
-def _are_units(row: Row, typed: Sequence[int]) -> bool:
+def _are_units(row: TextRow, typed: Sequence[int]) -> bool:
     # One letter, such as g or m, is as likely a name.
     cells = (row[i] for i in typed if i < len(row) and not (len(row[i]) == 1 and row[i].isalpha()))
     return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(typed)
 
 
-def _are_years(row: Row, below: Sequence[Row], typed: Sequence[int]) -> bool:
+def _are_years(row: TextRow, below: Sequence[TextRow], typed: Sequence[int]) -> bool:
     """Years or dates in order, over columns that hold other things."""
     places = [i for i in typed if is_value(row[i])]
     times = [row[i] for i in places]
@@ -162,14 +162,14 @@ def _are_years(row: Row, below: Sequence[Row], typed: Sequence[int]) -> bool:
     return 2 * sum(bool(_YEAR.fullmatch(cell)) or is_date(cell) for cell in cells) < len(cells)
 
 
-def _words_in(row: Row, typed: Sequence[int], missing: Collection[str]) -> list[str]:
+def _words_in(row: TextRow, typed: Sequence[int], missing: Collection[str]) -> list[str]:
     """The cells that no column of values could hold."""
     cells = (row[i] for i in typed if is_words(row[i]) and row[i] not in (*MARKS, *missing))
     return [cell for cell in cells if _UNIT.fullmatch(cell) or not _DATA_LIKE.fullmatch(cell)]
 
 
 def _describes(
-    row: Row, below: Sequence[Row], typed: Sequence[int], missing: Collection[str]
+    row: TextRow, below: Sequence[TextRow], typed: Sequence[int], missing: Collection[str]
 ) -> bool:
     """Whether it holds units, codes or longer names, and so cannot be data."""
     if all(map(_BRACKETED.fullmatch, row)) and not any(map(is_value, row)):
@@ -197,7 +197,7 @@ def _describes(
 
 
 def _may_describe(
-    row: Row, below: Sequence[Row], typed: Sequence[int], missing: Collection[str]
+    row: TextRow, below: Sequence[TextRow], typed: Sequence[int], missing: Collection[str]
 ) -> bool:
     """It has numbers that a model would use, and yet is unlike the rows below it."""
     if len(below) < _MOST_ROWS_UNDER or not any(map(is_value, row)):

@@ -12,7 +12,7 @@ import polars as pl
 from ivframe.errors import DataError
 from ivframe.sources.read_options import ReadOptions
 from ivframe.sources.text_tables.headers import (
-    Row,
+    TextRow,
     find_header,
     header_below_comments,
     is_comment,
@@ -27,7 +27,7 @@ from ivframe.sources.text_tables.lines import (
     records,
     without_alignment,
 )
-from ivframe.sources.text_tables.spellings import Family, is_value, is_words, trimmed
+from ivframe.sources.text_tables.spellings import SpelledType, is_value, is_words, trimmed
 
 _SEPARATORS = (b",", b";", b"\t", b"|")
 _DECLARED = re.compile(rb'(?i)"?sep=([^\r\n])"?[,;\t]*\r?\n')
@@ -36,22 +36,23 @@ _MOST_COMMENTS = 5_000
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """`opening` is the text above the rows, and `sample` the first of them.
+class FileLayout:
+    """The separator, the header and the first rows of one file.
 
-    A column without a name has "". Columns that `is_aligned` with spaces get a `separator` as they
-    are read. The rows `above` and `under` the header are left out. A `doubtful` row is kept.
+    `opening` is the text above the rows, and `sample` the first of them. A column without a name
+    has "". Columns that `is_aligned` with spaces get a `separator` as they are read. The rows
+    `above` and `under` the header are left out. A `doubtful` row is kept.
     """
 
     separator: bytes
     is_aligned: bool
     opening: bytes
     names: Sequence[str]
-    sample: Sequence[Row]
-    above: Sequence[Row]
-    under: Sequence[Row]
-    doubtful: Row | None
-    _habits: dict[Family, set[str]] = field(default_factory=dict)
+    sample: Sequence[TextRow]
+    above: Sequence[TextRow]
+    under: Sequence[TextRow]
+    doubtful: TextRow | None
+    _habits: dict[SpelledType, set[str]] = field(default_factory=dict)
 
     def suits(self, start: bytes) -> bool:
         """Whether another file opens in the same way, and goes on with a row of data."""
@@ -65,7 +66,7 @@ class Layout:
     def _shapes(self) -> set[tuple[bool, ...]]:
         return {shape(row) for row in self.sample if row is not self.doubtful}
 
-    def habits(self, family: Family) -> set[str]:
+    def habits(self, family: SpelledType) -> set[str]:
         """The spellings that some column of the sample cannot do without."""
         if family not in self._habits:
             text = trimmed(
@@ -86,11 +87,13 @@ class Layout:
 
 
 class _Trial(NamedTuple):
+    """A candidate for a file's layout, with how well it fits the first lines."""
+
     merit: tuple[bool, float, int]
-    layout: Layout
+    layout: FileLayout
 
 
-def find_layout(start: bytes, label: str, options: ReadOptions) -> Layout:
+def find_layout(start: bytes, label: str, options: ReadOptions) -> FileLayout:
     """`start` is whole lines."""
     if not start.strip():
         raise DataError(f"{label!r} is empty: it has no columns.")
@@ -119,13 +122,13 @@ def _check_header_row(start: bytes, label: str, number: int) -> None:
         raise DataError(f"Row {number} of {label!r} is empty. header_row= counts from 1.")
 
 
-def _is_one_column(layout: Layout) -> bool:
+def _is_one_column(layout: FileLayout) -> bool:
     """Its commas, if any, are in its numbers."""
     is_one_name = not any(mark.decode() in layout.names[0] for mark in _SEPARATORS)
     return is_one_name and 2 * sum(is_words(cell) for (cell,) in layout.sample) < len(layout.sample)
 
 
-def _cells(record: bytes, separator: bytes) -> Row:
+def _cells(record: bytes, separator: bytes) -> TextRow:
     if separator == b" ":
         return fields(without_alignment(record), UNUSED)
     return fields(record, separator)
@@ -133,9 +136,9 @@ def _cells(record: bytes, separator: bytes) -> Row:
 
 def _first_rows(
     start: bytes, separator: bytes, offset: int, skipped: int
-) -> tuple[list[Row], list[int]]:
+) -> tuple[list[TextRow], list[int]]:
     """Each with where it ends. The `skipped` rows and the opening comments are not counted."""
-    rows, ends, cells = list[Row](), list[int](), 0
+    rows, ends, cells = list[TextRow](), list[int](), 0
     for record in records(start, separator, offset):
         rows.append(row := _cells(record[0], separator))
         ends.append(record.end())
@@ -173,11 +176,13 @@ def _tried(start: bytes, separator: bytes, options: ReadOptions, offset: int = 0
     above, under = (
         list(filter(any, part)) for part in (rows[:header], rows[header + 1 : last + 1])
     )
-    layout = Layout(used, is_aligned, start[: ends[last]], names, sample, above, under, doubtful)
+    layout = FileLayout(
+        used, is_aligned, start[: ends[last]], names, sample, above, under, doubtful
+    )
     return _Trial(merit, layout)
 
 
-def _count_values(rows: Sequence[Row]) -> int:
+def _count_values(rows: Sequence[TextRow]) -> int:
     """The rows that hold any. In a table of words alone, one row in five counts."""
     return sum(any(map(is_value, row)) for row in rows) or len(rows) // 5
 
@@ -187,7 +192,7 @@ def _share_of_values(cells: Sequence[str]) -> float:
     return sum(len(cell) for cell in cells if is_value(cell)) / (sum(map(len, cells)) or 1)
 
 
-def _fitted(names: Row, sample: Sequence[Row], width: int) -> Row:
+def _fitted(names: TextRow, sample: Sequence[TextRow], width: int) -> TextRow:
     """The header at the rows' width, if all that differs is empty fields or R's row numbers."""
     if len(names) > width:
         return names if any(names[width:]) else names[:width]

@@ -17,7 +17,7 @@ _Bits = NDArray[np.uint64]
 
 
 class RaggedLineError(Exception):
-    """`offset` counts the lines above it in its block."""
+    """A line with the wrong number of fields. `offset` counts the lines above it in its block."""
 
     def __init__(self, offset: int, text: bytes, count: int) -> None:
         self.offset, self.text, self.count = offset, text, count

@@ -29,7 +29,7 @@ _REGIONS = ("EMEA", "APAC", "LATAM")
 
 
 class Marks:
-    """Takes what is missing out of one column's text, and says what it took."""
+    """The marks of missing values in one column's text, which it takes out and remarks on."""
 
     def __init__(self, name: str, options: ReadOptions, remarks: Remarks) -> None:
         self._name, self._options, self._remarks = name, options, remarks

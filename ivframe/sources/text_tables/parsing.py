@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import polars as pl
 
-from ivframe.sources.text_tables.layout import Layout
+from ivframe.sources.text_tables.layout import FileLayout
 
 # polars' own option for decimal commas would also read 33.900 as 33.9.
 _SWAP = bytes.maketrans(b",.", b".,")
 
 
 class Native(NamedTuple):
-    """How polars may read a column's numbers itself, which is several times faster."""
+    """A way for polars to read a column's numbers itself, which is several times faster."""
 
     dtype: pl.DataType
     has_decimal_comma: bool = False
@@ -20,7 +20,7 @@ class Native(NamedTuple):
 
 def parsed(
     text: bytes,
-    layout: Layout,
+    layout: FileLayout,
     columns: Mapping[str, tuple[int, Native | None]],
     missing: str = "",
 ) -> pl.DataFrame:

@@ -15,9 +15,9 @@ from ivframe.sources.databases import Batches
 from ivframe.sources.read_options import ReadOptions
 from ivframe.sources.read_source import Reader
 from ivframe.sources.text_tables.blocks import TextFile
-from ivframe.sources.text_tables.cells import Cells, TextTable
+from ivframe.sources.text_tables.cells import CellBlock, TextTable
 from ivframe.sources.text_tables.columns import OtherTypeError, TextColumn, Wanted
-from ivframe.sources.text_tables.layout import Layout
+from ivframe.sources.text_tables.layout import FileLayout
 from ivframe.sources.text_tables.marks import MARKS
 from ivframe.sources.text_tables.parsing import Native
 from ivframe.sources.text_tables.remarks import Remarks
@@ -27,7 +27,10 @@ _BLOCKS_INSPECTED = 50
 
 
 class TextReader(Reader):
-    """The readers for other uses of the same files share all that is found out about them."""
+    """The reader of text tables.
+
+    The readers for other uses of the same files share all that is found out about them.
+    """
 
     def __init__(self, files: Sequence[TextFile], options: ReadOptions, remarks: Remarks) -> None:
         self._table = TextTable(files, options, remarks)
@@ -76,9 +79,9 @@ class TextReader(Reader):
         found = self._found.copy().items()
         self._columns = {key.name: column for key, column in found if key == self._wanted(key.name)}
 
-    def _heads(self, names: Sequence[str], journal: Journal) -> dict[str, list[Cells]]:
+    def _heads(self, names: Sequence[str], journal: Journal) -> dict[str, list[CellBlock]]:
         """The first rows, and for a column with hardly a value there, later ones too."""
-        heads = {name: list[Cells]() for name in names}
+        heads = {name: list[CellBlock]() for name in names}
         if not heads:
             return heads
         untold: dict[str, set[str]] = {name: set() for name in heads}
@@ -102,11 +105,11 @@ class TextReader(Reader):
     def _typed(self, names: Sequence[str], journal: Journal) -> Batches:
         columns = [self._columns[name] for name in names if name in self._columns]
 
-        def natives(layout: Layout) -> dict[str, Native]:
+        def natives(layout: FileLayout) -> dict[str, Native]:
             return {c.name: native for c in columns if (native := c.native(layout))}
 
-        def converted(column: TextColumn, cells: Cells) -> pl.Series:
-            def all_rows() -> Iterator[Cells]:
+        def converted(column: TextColumn, cells: CellBlock) -> pl.Series:
+            def all_rows() -> Iterator[CellBlock]:
                 for other in self._table.cells([column.name]):
                     journal.stop_if_cancelled()
                     yield other

@@ -4,7 +4,10 @@ from ivframe.journal import Journal
 
 
 class Remarks:
-    """Only the first on each topic is kept, since a thousand files would say the same."""
+    """The notes and warnings about how a source's files were read.
+
+    Only the first on each topic is kept, since a thousand files would say the same.
+    """
 
     def __init__(self) -> None:
         self._notes: dict[str, str] = {}

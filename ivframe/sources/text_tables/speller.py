@@ -9,7 +9,7 @@ from ivframe.errors import DataError
 from ivframe.sources.column_uses import DateStep
 from ivframe.sources.read_options import ReadOptions
 from ivframe.sources.text_tables.date_order import order_by_spacing
-from ivframe.sources.text_tables.layout import Layout
+from ivframe.sources.text_tables.layout import FileLayout
 from ivframe.sources.text_tables.remarks import Remarks
 from ivframe.sources.text_tables.spellings import (
     DATES,
@@ -20,7 +20,7 @@ from ivframe.sources.text_tables.spellings import (
     NUMBERS,
     POINT,
     UNCLEAR_CENTURY,
-    Family,
+    SpelledType,
     is_value,
     iso_moments,
 )
@@ -31,23 +31,25 @@ Readings = dict[str, pl.Series]
 
 
 class Speller:
-    """Files with the same separator are taken to spell alike.
+    """The search for the one spelling of a column's numbers or dates.
 
-    The spellings that have read every value so far are kept for each separator, and where they
-    disagree, nothing is guessed.
+    Files with the same separator are taken to spell alike. The spellings that have read every value
+    so far are kept for each separator, and where they disagree, nothing is guessed.
     """
 
-    def __init__(self, name: str, family: Family, options: ReadOptions, remarks: Remarks) -> None:
+    def __init__(
+        self, name: str, family: SpelledType, options: ReadOptions, remarks: Remarks
+    ) -> None:
         self.family = family
         self._name, self._options, self._remarks = name, options, remarks
         self._is_dated = family in (DATES, MOMENTS)
         self._left: dict[bytes, list[str]] = {}
 
-    def left(self, layout: Layout) -> list[str] | None:
+    def left(self, layout: FileLayout) -> list[str] | None:
         """The spellings that have read every value so far, if any was read."""
         return self._left.get(layout.separator)
 
-    def narrowed(self, layout: Layout, text: pl.Series) -> Readings:
+    def narrowed(self, layout: FileLayout, text: pl.Series) -> Readings:
         """The text in each spelling that reads all of it. The others are struck off."""
         if self._is_dated and (moments := iso_moments(text)) is not None:
             read = self._read(DAY_FIRST, text) if self.family is DATES else moments
@@ -62,7 +64,7 @@ class Speller:
             self._left[layout.separator] = list(readings)
         return readings
 
-    def leniently(self, layout: Layout, text: pl.Series) -> pl.Series:
+    def leniently(self, layout: FileLayout, text: pl.Series) -> pl.Series:
         """The text in its likeliest spelling, and null where that cannot read it."""
         readings = (self._read(name, text) for name in self._candidates(layout))
         return min(readings, key=pl.Series.null_count)
@@ -70,7 +72,7 @@ class Speller:
     def settled(
         self,
         readings: Readings,
-        layout: Layout,
+        layout: FileLayout,
         others: Callable[[], Iterator[pl.Series]],
         step: DateStep | None,
     ) -> Readings:
@@ -109,7 +111,7 @@ class Speller:
         )
 
     def complaint(
-        self, layout: Layout, text: pl.Series, label: str, as_missing: Callable[[str], str]
+        self, layout: FileLayout, text: pl.Series, label: str, as_missing: Callable[[str], str]
     ) -> str:
         """Names the first value that the best spelling cannot read."""
         family = self.family
@@ -141,7 +143,7 @@ class Speller:
             text = text.str.replace(r"^(\d\d?)\. ?(\d\d?)\. ?(\d)", "${1}/${2}/${3}")
         return self.family.spellings[spelling](text)
 
-    def _candidates(self, layout: Layout) -> list[str]:
+    def _candidates(self, layout: FileLayout) -> list[str]:
         if layout.separator in self._left:
             return self._left[layout.separator]
         if self._is_dated and self._options.day_first is not None:
@@ -152,7 +154,7 @@ class Speller:
             return [POINT]
         return list(self.family.spellings)
 
-    def _by_habit(self, layout: Layout, text: pl.Series, readings: Readings) -> Readings:
+    def _by_habit(self, layout: FileLayout, text: pl.Series, readings: Readings) -> Readings:
         """The one spelling that the file's other columns need, if there is one."""
         habits = layout.habits(self.family)
         if not habits and self.family is NUMBERS and layout.separator == b",":

@@ -17,7 +17,7 @@ Spelling = Callable[[pl.Series], pl.Series]
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class SpelledType:
     """A type of column. One of its `spellings` must read every value."""
 
     noun: str
@@ -172,17 +172,19 @@ def _orders(read: Callable[[list[str], pl.Series], pl.Series]) -> dict[str, Spel
 
 
 POINT, COMMA = "a decimal point", "a decimal comma"
-NUMBERS = Family(
+NUMBERS = SpelledType(
     "number", pl.Float64(), {POINT: partial(_number, "."), COMMA: partial(_number, ",")}
 )
 # Identifiers that a double would round together.
-LONG_INTEGERS = Family(
+LONG_INTEGERS = SpelledType(
     "whole number", pl.Int128(), {"digits": lambda text: text.cast(pl.Int128, strict=False)}
 )
-TRUTHS = Family("TRUE or FALSE", pl.Boolean(), {"words": _truth})
-DATES = Family("date", pl.Date(), _orders(_days))
-MOMENTS = Family("date and time", pl.Datetime("us"), _orders(_times))
-PERIODS = Family("month or quarter", pl.Date(), {"periods": partial(_days, _MONTHS_AND_QUARTERS)})
+TRUTHS = SpelledType("TRUE or FALSE", pl.Boolean(), {"words": _truth})
+DATES = SpelledType("date", pl.Date(), _orders(_days))
+MOMENTS = SpelledType("date and time", pl.Datetime("us"), _orders(_times))
+PERIODS = SpelledType(
+    "month or quarter", pl.Date(), {"periods": partial(_days, _MONTHS_AND_QUARTERS)}
+)
 
 # What a person would take for one, whether or not it can be read.
 NUMBER_LIKE = (

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from ivframe.sources.text_tables.headers import Row
+from ivframe.sources.text_tables.headers import TextRow
 from ivframe.sources.text_tables.spellings import NUMBERS, is_value, trimmed
 
 _TOTAL = (
@@ -48,11 +48,11 @@ def is_plain(label: str) -> bool:
     return bool(_PLAIN.fullmatch(label))
 
 
-class Summary(NamedTuple):
+class SummaryRow(NamedTuple):
     """A last row that may hold statistics. It `is_certain` if it could not be data."""
 
     start: int
-    row: Row
+    row: TextRow
     label: str
     is_certain: bool
 
@@ -70,8 +70,8 @@ class Summary(NamedTuple):
 
 
 @dataclass
-class _Column:
-    """Sums about the `claimed` value, which may be off by its `rounding`."""
+class _ClaimCheck:
+    """One column's sums about the `claimed` value, which may be off by its `rounding`."""
 
     claimed: float
     rounding: float
@@ -116,16 +116,16 @@ class _Column:
 
 
 class SummaryCheck:
-    """Takes the rows above a summary, a block at a time, in each spelling of numbers."""
+    """A check of a summary against the rows above it, in each spelling of numbers."""
 
-    def __init__(self, summary: Summary) -> None:
+    def __init__(self, summary: SummaryRow) -> None:
         self._summary = summary
-        self._columns: dict[tuple[int, str], _Column] = {}
+        self._columns: dict[tuple[int, str], _ClaimCheck] = {}
         for position, cell in summary.numbers().items():
             for name, read in NUMBERS.spellings.items():
                 if (value := read(pl.Series([cell]))[0]) is not None:
                     decimals = len(f"{value:.10f}".rstrip("0").partition(".")[2])
-                    self._columns[position, name] = _Column(value, 0.5 * 10.0**-decimals)
+                    self._columns[position, name] = _ClaimCheck(value, 0.5 * 10.0**-decimals)
 
     def add(self, columns: Mapping[int, pl.Series]) -> None:
         with np.errstate(all="ignore"):
