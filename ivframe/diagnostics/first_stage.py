@@ -27,7 +27,7 @@ from ivframe.diagnostics.reduced_form import ReducedForm
 from ivframe.diagnostics.tables import rows_of
 from ivframe.estimators import Findings, Test
 from ivframe.estimators.coefficients import small_sample_factor_under
-from ivframe.estimators.linear.estimate import adjusted_r2
+from ivframe.estimators.linear.statistics import adjusted_r2
 from ivframe.estimators.matrices import upper_inverse
 
 _TOLERANCE, _RULE_OF_THUMB = 0.1, 10.0
@@ -170,7 +170,7 @@ class _Statistics:
         conditional = corner[:, j] - others @ slopes
         return Stage(
             r2=r2,
-            adj_r2=adjusted_r2(r2, sample, width),
+            adj_r2=adjusted_r2(problem, r2, width),
             partial_r2=float(np.sum((fitted @ corner[:, j]) ** 2)),
             f=self.attempt(lambda: self._f(corner[:, j], problem.n_excluded)),
             shea_r2=shea,

@@ -114,7 +114,7 @@ def system_overid(solved: SolvedSystem, force_weights: bool = False) -> Findings
         raise NotApplicableError(
             'overid() of a system needs reg3 with method="3sls". For one equation, use tsls.'
         )
-    sums = problem.projected.roots[0]
+    sums = problem.zv
     count, equations = len(sums), len(problem.equations)
     df = count * equations - solution.weighted.root.shape[1]
     if not df:

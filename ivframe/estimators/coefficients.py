@@ -11,6 +11,7 @@ from ivframe.arrays import Floats
 from ivframe.covariance import MomentCovariance
 from ivframe.errors import listing
 from ivframe.estimators.matrices import (
+    float_if_scalar,
     least_eigenvalue_sign,
     nearest_semidefinite,
     semidefinite_root,
@@ -91,15 +92,26 @@ class Coefficients:
         covariance = sandwich(rotation.T, self.core)
         if least_eigenvalue_sign(covariance, 1.0) < 1:
             return None
-        statistic = float(rotated @ np.linalg.solve(covariance, rotated))
-        if not self.df:
-            return Test(statistic, count)
-        df = self.df - count + 1 if self.is_survey else self.df
-        return Test(statistic / count * (df / self.df), count, df) if df > 0 else None
+        return wald_test(wald_statistic(rotated, covariance), count, self.df, self.is_survey)
 
     def spread(self) -> Floats:
         """A matrix whose product with its transpose is the covariance."""
         return self.root @ semidefinite_root(self.core)
+
+
+def wald_statistic(values: Floats, covariance: Floats) -> Any:
+    """v' V^-1 v, of one model or a batch."""
+    return float_if_scalar(
+        np.vecdot(values, np.linalg.solve(covariance, values[..., None])[..., 0])
+    )
+
+
+def wald_test(statistic: float, count: int, df: int | None, is_survey: bool = False) -> Test | None:
+    """The test of `count` restrictions: chi-squared, or with `df` an F."""
+    if not df:
+        return Test(statistic, count)
+    left = df - count + 1 if is_survey else df
+    return Test(statistic / count * (left / df), count, left) if left > 0 else None
 
 
 def sandwich(bread: Floats, meat: Floats) -> Floats:

@@ -28,7 +28,10 @@ MOST_EQUATIONS = 32
 
 
 class OneAtATimeError(Exception):
-    """The tables would be too large, or a column is repeated, or some weights must be refused."""
+    """The signal that the groups must be fitted one at a time.
+
+    The tables would be too large, or the model or the weights call for a warning or an error.
+    """
 
 
 class Padded(NamedTuple):
@@ -45,8 +48,9 @@ class Padded(NamedTuple):
 
 
 class GroupRows:
-    """The first scan numbers the groups and patterns, counts their rows and chooses `shifts`.
+    """A table's rows, which each scan yields as padded matrices.
 
+    The first scan numbers the groups and patterns, counts their rows and chooses `shifts`.
     `shifts` and `read` go by group, and `rows`, `owners` and `observed` by pattern. They may be
     longer than they need be.
     """

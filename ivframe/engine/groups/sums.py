@@ -69,9 +69,10 @@ def with_group_sums(
 
 @dataclass(frozen=True)
 class EquationSums:
-    """Arrays have a group to a row. `grams` are those of the columns less their `shifts`.
+    """One equation's cross products in every group. Its arrays have a row for each group.
 
-    `positions` are those of the columns among all equations'.
+    `grams` are those of the columns less their `shifts`, and `positions` are those of the columns
+    among all equations'.
     """
 
     name: str
@@ -85,8 +86,9 @@ class EquationSums:
 
 
 class GroupSums:
-    """`grams`, `counts`, `observed` and `owners` have a row for each pattern of each group.
+    """The cross products of all the equations' columns in every group, and further sums on demand.
 
+    `grams`, `counts`, `observed` and `owners` have a row for each pattern of each group.
     `weight_scale` makes each group's weights sum to its rows, unless they count rows.
     """
 
@@ -97,6 +99,8 @@ class GroupSums:
         self._is_weighted, self._journal = layout.is_weighted, journal
         designs = designs_of(layout.equations, {}, request)
         if any(len({c.value for c in d.columns[1:]}) < len(d.columns) - 1 for d in designs):
+            raise OneAtATimeError
+        if any(len(design.instruments) < len(design.endogenous) for design in designs):
             raise OneAtATimeError
         values = list(dict.fromkeys(c.value for d in designs for c in d.columns if c.value))
         stacked = sum(2 + len(design.exogenous) + len(design.endogenous) for design in designs)

@@ -15,7 +15,8 @@ from ivframe.estimators.linear.cue_objective import Minimum, Objective, minimise
 from ivframe.estimators.linear.estimator import ApplicableTests, LinearEstimator
 from ivframe.estimators.linear.gmm import require_weight_matrix
 from ivframe.estimators.linear.kclass import k_class, liml_excess
-from ivframe.estimators.linear.problem import Problem, Solution
+from ivframe.estimators.linear.model import Solution
+from ivframe.estimators.linear.problem import Problem
 from ivframe.estimators.linear.weighting import efficient_gmm
 from ivframe.estimators.matrices import least_eigenvalue_sign
 from ivframe.journal import Journal

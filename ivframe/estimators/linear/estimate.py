@@ -3,10 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ivframe.arrays import Floats
-from ivframe.engine import Sample
 from ivframe.estimators.coefficients import (
     Coefficients,
     Test,
@@ -14,8 +12,18 @@ from ivframe.estimators.coefficients import (
     small_sample_factor_under,
     without_negative_variances,
 )
-from ivframe.estimators.iteration import Iteration
-from ivframe.estimators.linear.problem import Problem, Solution, beyond_floating_point
+from ivframe.estimators.linear.model import Solution
+from ivframe.estimators.linear.problem import Problem, beyond_floating_point
+from ivframe.estimators.linear.statistics import (
+    Absorption,
+    Statistics,
+    adjusted_r2,
+    orthonormal_slopes,
+    r_squared,
+    residual_df,
+    residual_squares,
+    root_mean_square,
+)
 from ivframe.estimators.matrices import least_eigenvalue_sign
 from ivframe.formula import Names
 from ivframe.journal import Journal
@@ -24,37 +32,6 @@ NOT_POSITIVE_DEFINITE = (
     "the covariance is not positive definite, as with more terms than clusters, or a dummy for "
     "one row or one cluster"
 )
-
-
-@dataclass(frozen=True)
-class Absorption:
-    """`levels` go by effect, and `rank` counts the independent ones among them all."""
-
-    levels: dict[str, int]
-    rank: int
-    n_singletons: int
-    within_r2: float | None
-
-
-@dataclass(frozen=True)
-class Statistics:
-    """Those of one equation as a whole."""
-
-    nobs: int
-    n_dropped: int
-    cluster_counts: tuple[int, ...]
-    n_params: int
-    n_instruments: int
-    df_resid: int
-    rss: float
-    rmse: float
-    r2: float | None
-    adj_r2: float | None
-    wald: Test | None = None
-    j: Test | None = None
-    kappa: float | None = None
-    steps: list[Iteration] | None = None
-    absorption: Absorption | None = None
 
 
 @dataclass(frozen=True)
@@ -76,11 +53,11 @@ def summarise(problem: Problem, solution: Solution, small: bool, journal: Journa
     statistics = goodness_of_fit(problem, solution.shift, meat.cluster_counts, small)
     names = Names(problem.coefficient_names(), problem.omitted_names())
 
-    root = solve_triangular(problem.triangle, problem.scale * np.sqrt(typical) * solution.bread)
+    root = problem.in_units(np.sqrt(typical) * solution.bread)
     core = meat.matrix / typical * (small_sample_factor_under(meat, n, k) if small else 1.0)
     if len(meat.cluster_counts) == 2:
         core = without_negative_variances(root, core, names, journal)
-    values = np.array(list(problem.coefficients(solution.shift).values()))
+    values = problem.estimates(solution.shift)
     df = statistics.df_resid if small or is_survey else None
     coefficients = Coefficients(names, values, root, core, df, np.empty((0, k + 1)), is_survey)
     with np.errstate(all="ignore"):
@@ -105,13 +82,11 @@ def goodness_of_fit(
     problem: Problem, shift: Floats, cluster_counts: tuple[int, ...], small: bool
 ) -> Statistics:
     sample, k = problem.sample, len(problem.terms)
-    n, free, constants = sample.nobs, sample.n_free, sample.constants
-    rss = problem.scale**2 * problem.error_variance(shift) * free
-    total = float(np.sum(problem.ols[constants:] ** 2)) + problem.scale**2
+    rss = residual_squares(problem, shift)
     is_constant = problem.is_perfect and sample.basis.spans(
-        problem.terms[:constants], sample.roles.dependent
+        problem.terms[: problem.constants], sample.roles.dependent
     )
-    r2, absorption = None if is_constant else 1 - rss / total, None
+    r2, absorption = None if is_constant else r_squared(problem, rss), None
     if absorbed := sample.absorbed:
         sizes = (effect.levels.height for effect in absorbed.effects)
         levels = dict(zip(map("^".join, sample.request.absorbed), sizes, strict=True))
@@ -120,25 +95,20 @@ def goodness_of_fit(
         )
         total = sample.squares(sample.roles.dependent)
         r2 = 1 - rss / total if total > 0 else None
-    df_resid = min(cluster_counts) - 1 if cluster_counts else free - k
+    df_resid = residual_df(problem.n_free, k, min(cluster_counts, default=None))
     return Statistics(
-        nobs=n,
+        nobs=problem.nobs,
         n_dropped=sample.n_dropped,
         cluster_counts=cluster_counts,
         n_params=k,
         n_instruments=problem.n_instruments,
         df_resid=sample.strata.df if sample.strata else df_resid,
         rss=rss,
-        rmse=float(np.sqrt(rss / (free - k if small else free))),
+        rmse=root_mean_square(problem, rss, small),
         r2=r2,
-        adj_r2=None if r2 is None else adjusted_r2(r2, sample, k),
+        adj_r2=None if r2 is None else adjusted_r2(problem, r2, k),
         absorption=absorption,
     )
-
-
-def adjusted_r2(r2: float, sample: Sample, n_params: int) -> float:
-    has_constant = bool(sample.constants or sample.absorbed)
-    return 1 - (1 - r2) * (sample.nobs - has_constant) / (sample.n_free - n_params)
 
 
 def check_representable(problem: Problem, root: Floats, covariance: Floats) -> None:
@@ -155,11 +125,10 @@ def _wald(
     constants = problem.sample.constants
     if len(problem.terms) == constants or problem.is_perfect:
         return None
-    # In orthonormal coordinates the hypothesis is the same, and collinearity costs no digits.
     orthonormal = replace(
         coefficients, root=np.sqrt(problem.error_variance(solution.shift)) * solution.bread
     )
-    slopes = (problem.ols / problem.scale + solution.shift)[constants:]
+    slopes = orthonormal_slopes(problem, solution.shift)
     wald = orthonormal.wald(np.eye(len(problem.terms))[constants:], slopes)
     # With as many clusters as controls S must be singular, yet the slopes can still be tested.
     k1, clusters = problem.n_exogenous, solution.meat.clusters

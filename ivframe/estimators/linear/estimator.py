@@ -1,12 +1,16 @@
 """What an estimator of one linear equation says about itself."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 from ivframe.covariance import Family
-from ivframe.estimators.linear.problem import Problem, Solution
+from ivframe.estimators.linear.model import LinearModel, Solution, SupportsCovariance
+from ivframe.estimators.linear.problem import Problem
 from ivframe.journal import Journal
+
+BatchSolver = Callable[[LinearModel, SupportsCovariance, SupportsCovariance, Journal], Solution]
 
 
 @dataclass(frozen=True)
@@ -38,5 +42,16 @@ class LinearEstimator(ABC):
     sandwich = False
 
     @abstractmethod
-    def solve(self, problem: Problem, vcov: Family, wmatrix: Family, journal: Journal) -> Solution:
+    def solve(
+        self, problem: Problem, vcov: Family, wmatrix: Family, journal: Journal, /
+    ) -> Solution:
         """The estimate and the parts of its covariance."""
+
+    @property
+    def batch_solver(self) -> BatchSolver | None:
+        """What solves a batch of models: `solve` itself, if it allows for a leading axis.
+
+        It must ask the model's guard before it raises or warns. Without one, `by=` fits the groups
+        one at a time.
+        """
+        return None

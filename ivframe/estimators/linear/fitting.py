@@ -10,7 +10,8 @@ from ivframe.engine import Product, Sample
 from ivframe.estimators.linear.estimate import Estimate, summarise
 from ivframe.estimators.linear.estimator import LinearEstimator
 from ivframe.estimators.linear.kclass import OLS, TSLS, k_class
-from ivframe.estimators.linear.problem import Problem, Solution, first_stage_problem, pose
+from ivframe.estimators.linear.model import Solution
+from ivframe.estimators.linear.problem import Problem, first_stage_problem, pose
 from ivframe.journal import Journal
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.covariance import Family, MomentCovariance
+from ivframe.covariance import MomentCovariance
 from ivframe.errors import DataError
 from ivframe.estimators.iteration import Iteration, Limits, NotConvergedError
-from ivframe.estimators.linear.estimator import ApplicableTests, LinearEstimator
+from ivframe.estimators.linear.estimator import ApplicableTests, BatchSolver, LinearEstimator
 from ivframe.estimators.linear.kclass import k_class
-from ivframe.estimators.linear.problem import Problem, Solution
+from ivframe.estimators.linear.model import LinearModel, Solution, SupportsCovariance
 from ivframe.estimators.linear.weighting import (
     NOT_SEMIDEFINITE,
     efficient_gmm,
@@ -23,7 +23,7 @@ from ivframe.journal import Journal
 
 @dataclass(frozen=True)
 class Gmm(LinearEstimator):
-    """With `limits` it iterates. Without `sandwich`, V comes from the weight matrix alone."""
+    """Two-step GMM, or with `limits` iterated GMM."""
 
     name = "gmm"
     tests = ApplicableTests("c", "hansen_j")
@@ -34,40 +34,49 @@ class Gmm(LinearEstimator):
     center: bool = False
     sandwich: bool = False
 
-    def solve(self, problem: Problem, vcov: Family, wmatrix: Family, journal: Journal) -> Solution:
-        def covariance(family: Family, shift: Floats, purpose: str) -> MomentCovariance:
-            moments = problem.moments(problem.residual(shift))
+    def solve(
+        self,
+        model: LinearModel,
+        vcov: SupportsCovariance,
+        wmatrix: SupportsCovariance,
+        journal: Journal,
+    ) -> Solution:
+        def covariance(family: SupportsCovariance, shift: Floats, purpose: str) -> MomentCovariance:
+            moments = model.moments(model.residual(shift))
             return family.estimate(moments, center=self.center, purpose=purpose)
 
-        shift, steps = k_class(problem)[0], list[Iteration]()
+        shift, steps = k_class(model)[0], list[Iteration]()
         while True:
             weighting = covariance(wmatrix, shift, "weight matrix")
-            require_weight_matrix(problem, weighting, "GMM")
-            weighted = efficient_gmm(problem, weighting)
-            moved = _in_standard_errors(problem, shift, weighted.shift)
-            steps.append(Iteration(hansen_j(problem, weighting), moved))
-            shift = weighted.shift
-            if self.limits is None or steps[-1].change <= self.limits.tol:
+            require_weight_matrix(model, weighting, "GMM")
+            found, j = efficient_gmm(model, weighting), hansen_j(model, weighting)
+            before, shift = shift, found.shift
+            if self.limits is None:
+                break
+            steps.append(Iteration(j, _in_standard_errors(model, before, shift)))
+            if steps[-1].change <= self.limits.tol:
                 break
             if len(steps) >= self.limits.max_iter:
                 raise NotConvergedError(
                     f"Iterated GMM did not converge in max_iter={len(steps)} iterations: the last "
                     f"step was {steps[-1].change:.2g} standard errors. Raise max_iter=, or use "
                     "two-step GMM or cue.",
-                    problem.coefficients(shift),
+                    model.coefficients(shift),
                     steps,
                 )
         meat = covariance(vcov, shift, "moment covariance") if self.sandwich else weighting
-        j = steps[-1].objective if problem.n_overidentifying else None
-        return Solution(
-            shift, weighted.influence, meat, weighting, j, steps=steps if self.limits else None
-        )
+        j = j if model.n_overidentifying else None
+        return Solution(shift, found.influence, meat, weighting, j, steps=steps or None)
+
+    @property
+    def batch_solver(self) -> BatchSolver | None:
+        return None if self.center or self.sandwich or self.limits else self.solve
 
 
-def require_weight_matrix(problem: Problem, covariance: MomentCovariance, estimator: str) -> None:
-    obstacle = obstacle_to_weighting(problem, covariance)
+def require_weight_matrix(model: LinearModel, covariance: MomentCovariance, estimator: str) -> None:
+    obstacle = obstacle_to_weighting(model, covariance)
     is_two_way = len(covariance.cluster_counts) == 2
-    if is_two_way and least_eigenvalue_sign(covariance.matrix, 1 / problem.sample.nobs) < 0:
+    if is_two_way and least_eigenvalue_sign(covariance.matrix, 1 / model.nobs) < 0:
         obstacle = obstacle or NOT_SEMIDEFINITE
     if obstacle:
         raise DataError(
@@ -76,7 +85,7 @@ def require_weight_matrix(problem: Problem, covariance: MomentCovariance, estima
         )
 
 
-def _in_standard_errors(problem: Problem, before: Floats, after: Floats) -> float:
+def _in_standard_errors(model: LinearModel, before: Floats, after: Floats) -> float:
     """In those of unadjusted 2SLS, which exist even where S is singular."""
-    moved = problem.zx @ (after - before)
-    return float(np.sqrt(moved @ moved / problem.error_variance(after)))
+    moved = model.zx @ (after - before)
+    return float(np.sqrt(moved @ moved / model.error_variance(after)))

@@ -1,15 +1,17 @@
 """The k-class: b = (X'(I - k Mz) X)^-1 X'(I - k Mz) y. OLS, 2SLS, LIML and Fuller are members."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.covariance import Family, MomentCovariance
+from ivframe.covariance import MomentCovariance
 from ivframe.errors import IdentificationError
-from ivframe.estimators.linear.estimator import ApplicableTests, LinearEstimator
-from ivframe.estimators.linear.problem import Problem, Solution
+from ivframe.estimators.linear.estimator import ApplicableTests, BatchSolver, LinearEstimator
+from ivframe.estimators.linear.model import LinearModel, Solution, SupportsCovariance
 from ivframe.estimators.linear.weighting import hansen_j, obstacle_to_weighting, sargan
+from ivframe.estimators.matrices import float_if_scalar, times, upper_inverse
 from ivframe.journal import Journal
 
 _TOLERATED_UNDERSTATEMENT = 1.1
@@ -17,7 +19,7 @@ _TOLERATED_UNDERSTATEMENT = 1.1
 
 @dataclass(frozen=True)
 class KClass(LinearEstimator):
-    """2SLS by default. `fuller` makes it LIML with Fuller's correction, and `kappa` fixes k."""
+    """A k-class estimator: 2SLS, unless `fuller` makes it Fuller's LIML or `kappa` is k."""
 
     name: str
     title: str
@@ -25,33 +27,41 @@ class KClass(LinearEstimator):
     fuller: float | None = None
     kappa: float | None = None
 
-    def solve(self, problem: Problem, vcov: Family, wmatrix: Family, journal: Journal) -> Solution:
-        excess = self._excess(problem)
-        shift, inverse = k_class(problem, excess)
-        residual = problem.residual(shift)
-        moments = vcov.estimate(
-            problem.moments(residual), center=False, purpose="moment covariance"
-        )
+    def solve(
+        self,
+        model: LinearModel,
+        vcov: SupportsCovariance,
+        wmatrix: SupportsCovariance,
+        journal: Journal,
+    ) -> Solution:
+        excess = self._excess(model)
+        shift, inverse = k_class(model, excess)
+        residual = model.residual(shift)
+        moments = vcov.estimate(model.moments(residual), center=False, purpose="moment covariance")
         if vcov.is_unadjusted:
-            k = len(shift)
+            k = model.n_params
             bread = np.linalg.cholesky(inverse).astype(np.float64)
-            meat = replace(moments, matrix=moments.matrix[:k, :k])
+            meat = replace(moments, matrix=moments.matrix[..., :k, :k])
         else:
             # As in Stata, k enters the bread and not the meat.
-            bread, meat = inverse @ problem.zx.T, moments
+            bread, meat = inverse @ model.zx.mT, moments
             if self.kappa is not None:
-                _warn_if_understated(problem, excess, inverse, journal)
+                _warn_if_understated(model, excess, inverse, journal)
         reports_kappa = self.fuller is not None or self.kappa is not None
-        j = _overidentification(problem, shift, moments, vcov.is_unadjusted, journal)
+        j = _overidentification(model, shift, moments, vcov.is_unadjusted, journal)
         return Solution(shift, bread, meat, moments, j, 1 + excess if reports_kappa else None)
 
-    def _excess(self, problem: Problem) -> float:
+    @property
+    def batch_solver(self) -> BatchSolver | None:
+        return self.solve if self.kappa is None else None
+
+    def _excess(self, model: LinearModel) -> Any:
         """k - 1, which has more digits than k."""
         if self.kappa is not None:
             return self.kappa - 1
-        if self.fuller is None or problem.is_perfect:
+        if self.fuller is None or model.is_perfect:
             return 0.0
-        return liml_excess(problem) - self.fuller / (problem.sample.n_free - problem.n_instruments)
+        return liml_excess(model) - self.fuller / (model.n_free - model.n_instruments)
 
 
 _TSLS_TESTS = ApplicableTests("durbin", "sargan", structural_break=True)
@@ -65,61 +75,62 @@ LIML = KClass(
 )
 
 
-def k_class(problem: Problem, excess: float = 0.0) -> tuple[Floats, Floats]:
+def k_class(model: LinearModel, excess: Any = 0.0) -> tuple[Floats, Floats]:
     """The shift for k = 1 + `excess`, and the inverse of X'(I - k Mz) X."""
-    fitted, unexplained = problem.zx, problem.regressors[problem.n_instruments :]
-    curvature = fitted.T @ fitted - excess * unexplained.T @ unexplained
-    try:
-        root = np.linalg.inv(np.linalg.cholesky(curvature))
-    except np.linalg.LinAlgError:
+    zx, zy, mx = model.zx, model.zy, model.mx
+    factor = model.guard.cholesky(zx.mT @ zx - times(excess, mx.mT @ mx), np.ones(model.n_params))
+    if factor is None:
         raise IdentificationError(
             f"With kappa = {1 + excess:.8g}, X'(I - kappa Mz) X is not positive definite: the "
             "instruments are too weak for it. Use a smaller kappa=, fuller=1, or tsls."
-        ) from None
-    inverse = root.T @ root
-    return (1 + excess) * inverse @ fitted.T @ problem.outcome[: len(fitted)], inverse
+        )
+    root = upper_inverse(factor.mT)
+    inverse = root @ root.mT
+    # X'y is zero once OLS is taken out of y, and so X'(I - k Mz) y is k X'Pz y.
+    return times(1 + excess, np.matvec(inverse @ zx.mT, zy)), inverse
 
 
-def liml_excess(problem: Problem) -> float:
+def liml_excess(model: LinearModel) -> Any:
     """From the least canonical correlation r of (y, Y) with the instruments: r^2 / (1 - r^2)."""
-    if not problem.n_overidentifying or len(problem.terms) == problem.n_exogenous:
+    k1, count = model.n_exogenous, model.n_instruments
+    if not model.n_overidentifying or model.n_params == k1:
         return 0.0
-    k1, n_instruments = problem.n_exogenous, problem.n_instruments
-    jointly = np.column_stack([problem.regressors[:, k1:], problem.outcome])
-    _, correlations, directions = np.linalg.svd(jointly[k1:n_instruments])
-    unexplained = float(np.sum((jointly[n_instruments:] @ directions[-1]) ** 2))
-    if unexplained < 1e-24:
+    jointly = np.concatenate([model.regressors[..., k1:], model.outcome[..., None]], axis=-1)
+    _, correlations, directions = np.linalg.svd(jointly[..., k1:count, :], full_matrices=False)
+    residual = np.matvec(jointly[..., count:, :], directions[..., -1, :])
+    unexplained = np.vecdot(residual, residual)
+    if model.guard.trips(unexplained < 1e-24):
         raise IdentificationError(
             "LIML is undefined: the instruments explain the dependent variable and the endogenous "
             "regressors perfectly. Use tsls."
         )
-    return float(correlations[-1]) ** 2 / unexplained
+    return float_if_scalar(correlations[..., -1] ** 2 / unexplained)
 
 
 def _overidentification(
-    problem: Problem,
+    model: LinearModel,
     shift: Floats,
     moments: MomentCovariance,
     is_unadjusted: bool,
     journal: Journal,
-) -> float | None:
+) -> Any:
     """Sargan's statistic at these residuals, or Hansen's J with S from them."""
-    if not problem.n_overidentifying or problem.is_perfect:
+    if not model.n_overidentifying or model.is_perfect:
         return None
     if is_unadjusted:
-        return sargan(problem, shift)
-    if obstacle := obstacle_to_weighting(problem, moments):
+        return sargan(model, shift)
+    if obstacle := obstacle_to_weighting(model, moments):
         journal.note(f"Hansen's J is not reported: {obstacle}.")
         return None
-    return hansen_j(problem, moments)
+    return hansen_j(model, moments)
 
 
 def _warn_if_understated(
-    problem: Problem, excess: float, inverse: Floats, journal: Journal
+    model: LinearModel, excess: float, inverse: Floats, journal: Journal
 ) -> None:
     """Stata's meat leaves out (1 - k) Mz X, which is harmless only while k is near 1."""
-    fitted = problem.zx @ inverse
-    left_out = excess * problem.regressors[problem.n_instruments :] @ inverse
+    fitted = model.zx @ inverse
+    left_out = excess * model.mx @ inverse
     ratio = np.sqrt(1 + (left_out**2).sum(axis=0) / (fitted**2).sum(axis=0)).max(initial=1.0)
     if ratio > _TOLERATED_UNDERSTATEMENT:
         journal.warn(

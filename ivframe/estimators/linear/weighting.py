@@ -5,31 +5,32 @@ clusters, or a dummy for one row. Where S has full rank these are the usual form
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ivframe.arrays import Floats
 from ivframe.covariance import MomentCovariance
 from ivframe.errors import counted
-from ivframe.estimators.linear.problem import Problem
-from ivframe.estimators.matrices import least_eigenvalue_sign
+from ivframe.estimators.linear.model import LinearModel
+from ivframe.estimators.matrices import float_if_scalar, least_eigenvalue_sign
 
 NOT_SEMIDEFINITE = "the two-way clustered covariance of the moments is not positive semidefinite"
 
 
-def obstacle_to_weighting(problem: Problem, covariance: MomentCovariance) -> str | None:
+def obstacle_to_weighting(model: LinearModel, covariance: MomentCovariance) -> str | None:
     """Why S cannot weight the excluded instruments, if it cannot."""
-    if covariance.clusters is not None and covariance.clusters <= problem.n_excluded:
+    guard, k1, clusters = model.guard, model.n_exogenous, covariance.clusters
+    if clusters is not None and guard.trips(clusters <= model.n_excluded):
         return (
-            f"there are only {counted(covariance.clusters, 'cluster')} for "
-            f"{counted(problem.n_excluded, 'excluded instrument')}, and more clusters than that "
+            f"there are only {counted(clusters, 'cluster')} for "
+            f"{counted(model.n_excluded, 'excluded instrument')}, and more clusters than that "
             "are needed"
         )
-    k1 = problem.n_exogenous
-    sign = least_eigenvalue_sign(covariance.matrix[k1:, k1:], 1 / problem.sample.nobs)
-    if sign < 0:
+    sign = least_eigenvalue_sign(covariance.matrix[..., k1:, k1:], 1 / model.nobs)
+    if guard.trips(sign < 0):
         return NOT_SEMIDEFINITE
-    if sign == 0:
+    if guard.trips(sign == 0):
         return (
             "the covariance of the excluded instruments' moments is singular, as when an "
             "instrument is a dummy for one row or one cluster"
@@ -45,32 +46,34 @@ class GmmEstimate:
     influence: Floats
 
 
-def efficient_gmm(problem: Problem, covariance: MomentCovariance) -> GmmEstimate:
-    k1, n_instruments = problem.n_exogenous, problem.n_instruments
-    s, first_stage = covariance.matrix, problem.zx
-    weight = np.linalg.inv(s[k1:, k1:])
-    # The combinations of the moments that are set to zero.
-    zeroed = np.eye(len(problem.terms), n_instruments)
-    zeroed[:k1, k1:] = -s[:k1, k1:] @ weight
-    zeroed[k1:, k1:] = first_stage[k1:, k1:].T @ weight
-    influence = np.linalg.solve(zeroed @ first_stage, zeroed).astype(np.float64)
-    return GmmEstimate(influence @ problem.outcome[:n_instruments], influence)
+def efficient_gmm(model: LinearModel, covariance: MomentCovariance) -> GmmEstimate:
+    """b = (A Z'X)^-1 A Z'y, where the rows of A span those of X'Z S^-1."""
+    k1, s, zx = model.n_exogenous, covariance.matrix, model.zx
+    weight = np.linalg.inv(s[..., k1:, k1:])
+    a = np.zeros(zx.mT.shape)
+    a[..., :k1, :k1] = np.eye(k1)
+    a[..., :k1, k1:] = -s[..., :k1, k1:] @ weight
+    a[..., k1:, k1:] = zx[..., k1:, k1:].mT @ weight
+    influence = np.linalg.solve(a @ zx, a).astype(np.float64, copy=False)
+    return GmmEstimate(np.matvec(influence, model.zy), influence)
 
 
-def least_objective(slopes: Floats, sums: Floats, covariance: Floats) -> float:
+def least_objective(slopes: Floats, sums: Floats, covariance: Floats) -> Any:
     """The minimum over b of g' S^-1 g, for the moments g = `sums` - `slopes` b."""
-    whitened = np.linalg.solve(np.linalg.cholesky(covariance), np.column_stack([slopes, sums]))
-    spanned, target = np.linalg.qr(whitened[:, :-1]).Q, whitened[:, -1]
-    return float(np.sum((target - spanned @ (target @ spanned)) ** 2))
+    both = np.concatenate([slopes, sums[..., None]], axis=-1)
+    whitened = np.linalg.solve(np.linalg.cholesky(covariance), both)
+    spanned, target = np.linalg.qr(whitened[..., :-1]).Q, whitened[..., -1]
+    residual = target - np.matvec(spanned, np.vecmat(target, spanned))
+    return float_if_scalar(np.vecdot(residual, residual))
 
 
-def hansen_j(problem: Problem, covariance: MomentCovariance) -> float:
-    k1, count = problem.n_exogenous, problem.n_instruments
-    slopes, sums = problem.zx[k1:, k1:], problem.outcome[k1:count]
-    return least_objective(slopes, sums, covariance.matrix[k1:, k1:])
+def hansen_j(model: LinearModel, covariance: MomentCovariance) -> Any:
+    """The least value of the GMM objective, to which only the excluded instruments add."""
+    k1, s = model.n_exogenous, covariance.matrix
+    return least_objective(model.zx[..., k1:, k1:], model.zy[..., k1:], s[..., k1:, k1:])
 
 
-def sargan(problem: Problem, shift: Floats) -> float:
+def sargan(model: LinearModel, shift: Floats) -> Any:
     """The GMM objective at `shift` under i.i.d. errors: N u'Pz u / u'u."""
-    explained = problem.residual(shift)[: problem.n_instruments]
-    return float(explained @ explained) / problem.error_variance(shift)
+    zu = model.zy - np.matvec(model.zx, shift)
+    return float_if_scalar(np.vecdot(zu, zu)) / model.error_variance(shift)

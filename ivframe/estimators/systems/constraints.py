@@ -1,23 +1,38 @@
 """Linear constraints on a system's coefficients."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.estimators.restrictions import RowSpace, linearised
+from ivframe.estimators.restrictions import RowSpace, linearised, orthonormalised
+from ivframe.estimators.systems.gls import GlsEstimate
+from ivframe.estimators.systems.problem import SystemProblem
 from ivframe.formula import Names, parse_hypotheses
 from ivframe.journal import Journal
 
 
 @dataclass(frozen=True)
 class LinearConstraints:
-    """Independent `rows` of slopes with a constant last. `fixed` maps positions to values."""
+    """Independent constraints, as `rows` of slopes with a constant last.
+
+    `fixed` has the value of each coefficient that they settle, by its position.
+    """
 
     texts: list[str]
     rows: Floats
     fixed: dict[int, float]
+
+    def imposed(self, problem: SystemProblem, found: GlsEstimate) -> GlsEstimate:
+        """With the information whitened, they are imposed by orthogonal projection."""
+        if not len(self.rows):
+            return found
+        root, slopes, constants = found.root, self.rows[:, :-1], self.rows[:, -1]
+        at_ols = slopes @ problem.coefficients(np.zeros(len(root))) + constants
+        bound, free, values = orthonormalised(slopes @ problem.to_units @ root, -at_ols)
+        whitened = bound @ values + free @ (free.T @ (root.T @ found.target))
+        return replace(found, shift=root @ whitened, root=root @ free)
 
 
 def read_constraints(texts: Sequence[str], names: Names, journal: Journal) -> LinearConstraints:

@@ -1,6 +1,7 @@
 """Takes a system's solution back to the user's units, with its covariance and statistics."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +17,14 @@ from ivframe.estimators.coefficients import (
 from ivframe.estimators.iteration import Iteration
 from ivframe.estimators.linear.estimate import (
     NOT_POSITIVE_DEFINITE,
-    Statistics,
     check_representable,
     goodness_of_fit,
 )
+from ivframe.estimators.linear.statistics import Statistics, residual_df
 from ivframe.estimators.restrictions import RowSpace
 from ivframe.estimators.systems import gls
 from ivframe.estimators.systems.constraints import LinearConstraints
+from ivframe.estimators.systems.model import SystemModel
 from ivframe.estimators.systems.pairwise import true_errors
 from ivframe.estimators.systems.problem import SystemProblem
 from ivframe.journal import Journal
@@ -30,7 +32,7 @@ from ivframe.journal import Journal
 
 @dataclass(frozen=True)
 class SystemSolution:
-    """`sigma` is the one that weighted the estimate, and `first_shift` is OLS or 2SLS."""
+    """What feasible GLS finds. `sigma` weighted the estimate, and `first_shift` is OLS or 2SLS."""
 
     weighted: gls.GlsEstimate
     sigma: Floats
@@ -125,7 +127,7 @@ def _coefficients(
         core, clusters = weighted.root.T @ meat.matrix @ weighted.root, meat.cluster_counts
         if len(clusters) == 2:
             core = without_negative_variances(root, core, problem.names, journal)
-    df = min(clusters) - 1 if clusters else sum(e.sample.nobs for e in problem.equations) - n_free
+    df = residual_df(sum(e.nobs for e in problem.equations), n_free, min(clusters, default=None))
     df = strata.df if strata else df
     coefficients = Coefficients(
         problem.names,
@@ -153,11 +155,15 @@ def _meat(
     """The covariance of the scores X'We, whose unit is a row with all its equations."""
     meat = vcov.estimate(*final_scores(problem, solution), purpose="covariance of the scores")
     if small:
-        sizes = [(e.sample.nobs, len(e.terms)) for e in problem.equations]
-        factors = np.sqrt([small_sample_factor(n, k, meat.clusters) for n, k in sizes])
-        each = factors[problem.owners]
-        meat = replace(meat, matrix=meat.matrix * np.outer(each, each))
+        meat = replace(meat, matrix=meat.matrix * small_sample_factors(problem, meat.clusters))
     return meat
+
+
+def small_sample_factors(system: SystemModel, clusters: Any) -> Floats:
+    """For each entry of the meat, the geometric mean of its two equations' factors."""
+    each = [small_sample_factor(e.nobs, e.n_params, clusters) for e in system.equations]
+    roots: Floats = np.sqrt(each).T[..., system.owners]
+    return roots[..., :, None] * roots[..., None, :]
 
 
 def _wald(coefficients: Coefficients, slopes: range, label: str, journal: Journal) -> Test | None:

@@ -2,23 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.linalg import block_diag, eigvalsh
+from scipy.linalg import eigvalsh
 
 from ivframe.arrays import Floats
 from ivframe.covariance import Choice, Family, sandwich_family
 from ivframe.engine import SystemSample
 from ivframe.estimators.iteration import Iteration, Limits, NotConvergedError
+from ivframe.estimators.matrices import inverse_of
 from ivframe.estimators.systems import gls
 from ivframe.estimators.systems.constraints import LinearConstraints, read_constraints
 from ivframe.estimators.systems.estimate import SystemEstimate, SystemSolution, summarise_system
 from ivframe.estimators.systems.independence import breusch_pagan, estimation_drift
 from ivframe.estimators.systems.likelihood import Accelerator, expected_sigma
+from ivframe.estimators.systems.model import SystemModel
 from ivframe.estimators.systems.problem import SystemProblem, pose_system
 from ivframe.estimators.systems.sigma import (
     Overlaps,
-    adjusted,
     is_positive_definite,
     overlaps,
     require_positive_definite,
@@ -28,7 +30,7 @@ from ivframe.journal import Journal
 
 @dataclass(frozen=True)
 class SystemEstimator:
-    """With `limits` it iterates. `is_pairwise` is Baum and Schaffer's estimator."""
+    """SUR or 3SLS, iterated if it has `limits`. `is_pairwise` is Baum and Schaffer's method."""
 
     title: str
     constraints: Sequence[str] = ()
@@ -36,6 +38,18 @@ class SystemEstimator:
     dfk: bool = False
     is_diagonal: bool = False
     is_pairwise: bool = False
+
+    @property
+    def can_be_batched(self) -> bool:
+        return not (self.limits or self.constraints)
+
+    def adjusted(self, system: SystemModel, sigma: Floats) -> Floats:
+        """Sigma with the divisor and the zeros that the options ask for."""
+        if self.dfk:
+            nobs = np.expand_dims(system.nobs, -1)
+            factors = np.sqrt(nobs / (nobs - np.array(system.sizes)))
+            sigma = sigma * factors[..., :, None] * factors[..., None, :]
+        return sigma * np.eye(len(system.equations)) if self.is_diagonal else sigma
 
 
 @dataclass(frozen=True)
@@ -56,13 +70,15 @@ def fit_system(
     solution = _FeasibleGls(estimator, problem, constraints, journal).solution()
     stack = problem.stack
     if not (solution.is_pairwise or sample.is_balanced):
-        stack = stack.mixing(gls.inverse_of_observed_block(solution.sigma))
+        stack = stack.mixing(partial(gls.inverse_of_observed_block, inverse_of(solution.sigma)))
     family = None if vcov == "unadjusted" else sandwich_family(vcov, stack, journal)
     estimate = summarise_system(problem, solution, family, small, estimator.dfk, journal)
     return SolvedSystem(problem, solution, estimate, family)
 
 
 class _FeasibleGls:
+    """The estimation of one system: OLS or 2SLS, Sigma, GLS, and the last two again to iterate."""
+
     def __init__(
         self,
         estimator: SystemEstimator,
@@ -77,7 +93,7 @@ class _FeasibleGls:
 
     def solution(self) -> SystemSolution:
         problem = self._problem
-        first = self._first_step()
+        first = self._constraints.imposed(problem, gls.first_step(problem))
         shared = overlaps(problem, first.shift)
         correlated, sigma = shared.covariance(), self._first_sigma(shared)
         weighted, steps = self._solve(sigma), None
@@ -99,34 +115,18 @@ class _FeasibleGls:
             first_shift=first.shift,
         )
 
-    def _first_step(self) -> gls.GlsEstimate:
-        """OLS or 2SLS. Across constrained equations, squares are added in the user's units."""
-        problem, equations = self._problem, self._problem.equations
-        weights = (problem.scales**2)[problem.owners]
-        information = block_diag(*(e.zx.T @ e.zx for e in equations))
-        target = np.concatenate([e.zx.T @ e.outcome[: e.n_instruments] for e in equations])
-        return gls.solve_normal_equations(
-            problem, weights[:, None] * information, weights * target, self._constraints
-        )
-
     def _first_sigma(self, shared: Overlaps) -> Floats:
-        sigma = shared.as_published() if self._is_pairwise else shared.covariance()
-        sigma, typical = self._adjusted(sigma), np.diag(shared.covariance())
+        sigma = self._estimator.adjusted(self._problem, shared.sigma(self._is_pairwise))
+        typical = np.diag(shared.covariance())
         if self._estimator.limits and not self._is_balanced:
             # Maximum likelihood needs only a start.
             return sigma if is_positive_definite(sigma, typical) else np.diag(typical)
         require_positive_definite(self._problem, sigma, typical, is_pairwise=not self._is_balanced)
         return sigma
 
-    def _adjusted(self, sigma: Floats) -> Floats:
-        problem, estimator = self._problem, self._estimator
-        sizes = [len(each.terms) for each in problem.equations]
-        return adjusted(sigma, problem.sample.nobs, sizes, estimator.dfk, estimator.is_diagonal)
-
     def _solve(self, sigma: Floats) -> gls.GlsEstimate:
-        rule = gls.observed_block_of_inverse if self._is_pairwise else gls.inverse_of_observed_block
-        products = gls.weighted_products(self._problem, rule(sigma), "normal equations")
-        return gls.solve(self._problem, products, self._constraints)
+        found = gls.given_sigma(self._problem, sigma, self._is_pairwise)
+        return self._constraints.imposed(self._problem, found)
 
     def _iterate(
         self, sigma: Floats, weighted: gls.GlsEstimate, limits: Limits
@@ -136,7 +136,7 @@ class _FeasibleGls:
         while len(steps) < limits.max_iter:
             self._journal.stop_if_cancelled()
             following, objective = expected_sigma(problem, sigma, weighted.shift)
-            following = self._adjusted(following)
+            following = self._estimator.adjusted(problem, following)
             require_positive_definite(problem, following, typical, is_pairwise=False)
             change = float(np.abs(eigvalsh(following - sigma, sigma)).max())
             sigma = accelerator.next(sigma, following, objective) if accelerator else following

@@ -29,10 +29,10 @@ def breusch_pagan(sigma: Floats, counts: Floats, drift: Floats | None = None) ->
 
 def estimation_drift(problem: SystemProblem, first: GlsEstimate, sigma: Floats) -> Floats:
     """How the correlations of 2SLS residuals, times root N, vary with the 2SLS estimates."""
-    held, projected = problem.stack.held, problem.projected
+    held = problem.stack.held
     assert held is not None
     residuals, owners = problem.residuals(first.shift), problem.owners
-    whole, explained = (each.roots[0].T @ each.roots[0] @ residuals for each in (held, projected))
+    whole, explained = (root.T @ root @ residuals for root in (held.roots[0], problem.zv))
     deviations = np.sqrt(np.diag(sigma))
     slopes = (whole - explained)[problem.regressors] / np.outer(deviations[owners], deviations)
     # The first step weights equation i by its scale squared, whatever its variance.

@@ -9,7 +9,8 @@ import numpy as np
 
 from ivframe.arrays import Floats
 from ivframe.engine import Patterns
-from ivframe.estimators.systems.gls import ObservedBlocks
+from ivframe.estimators.matrices import inverse_of
+from ivframe.estimators.systems.gls import inverse_with_corner
 from ivframe.estimators.systems.problem import SystemProblem
 from ivframe.estimators.systems.sigma import is_positive_definite
 
@@ -19,14 +20,17 @@ _ROUNDING = 1e-12
 
 def expected_sigma(problem: SystemProblem, sigma: Floats, shift: Floats) -> tuple[Floats, float]:
     """The next Sigma, and minus the log-likelihood at this one."""
-    to_residuals, blocks = problem.residuals(shift), ObservedBlocks(sigma)
+    to_residuals, precision = problem.residuals(shift), inverse_of(sigma)
+    log_determinant = np.linalg.slogdet(sigma).logabsdet
     constants = np.log(2 * np.pi) + 2 * np.log(problem.scales)
 
     def term(patterns: Patterns) -> list[Floats]:
-        matrices, log_determinants = blocks.inverted(patterns.observed)
+        matrices, corners = inverse_with_corner(precision, patterns.observed)
         residuals = patterns.combined(to_residuals)
         weighted = (residuals @ matrices).reshape(-1, len(sigma))
-        sizes = log_determinants + patterns.observed @ constants
+        sizes = (
+            log_determinant + np.linalg.slogdet(corners).logabsdet + patterns.observed @ constants
+        )
         deviance = patterns.counts @ sizes + weighted.ravel() @ residuals.ravel()
         gradient = weighted.T @ weighted - np.tensordot(patterns.counts, matrices, axes=1)
         return [gradient, np.array(deviance)]

@@ -7,26 +7,31 @@ import numpy as np
 
 from ivframe.arrays import Booleans, Floats
 from ivframe.estimators.coefficients import Coefficients
+from ivframe.estimators.matrices import inverse_of
 from ivframe.estimators.systems import gls
+from ivframe.estimators.systems.model import SystemModel
 from ivframe.estimators.systems.problem import SystemProblem
 from ivframe.journal import Journal
 
 _TOLERATED_ERROR = 0.1
 
 
+def true_meat(system: SystemModel, sigma: Floats) -> Floats:
+    """A row weighted by W has scores of covariance X'W Sigma W X, which is X'WX only in GLS."""
+
+    def variance(sigma: Floats, precision: Floats, observed: Booleans) -> Floats:
+        weights = gls.observed_block_of_inverse(precision, observed)
+        return weights @ sigma[..., None, :, :] @ weights
+
+    precision = inverse_of(sigma)
+    products = gls.weighted_products(system, variance, sigma, precision, purpose="true variance")
+    return products[..., system.regressors[:, None], system.regressors]
+
+
 def true_errors(
     problem: SystemProblem, sigma: Floats, root: Floats, reported: Coefficients, journal: Journal
 ) -> Floats:
-    """A row weighted by W has scores of covariance X'W Sigma W X, which is X'WX only in GLS."""
-    weigh = gls.observed_block_of_inverse(sigma)
-
-    def variance(observed: Booleans) -> Floats:
-        weights = weigh(observed)
-        return weights @ sigma @ weights
-
-    products = gls.weighted_products(problem, variance, "true variance")
-    meat = products[np.ix_(problem.regressors, problem.regressors)]
-    errors = replace(reported, core=root.T @ meat @ root).errors
+    errors = replace(reported, core=root.T @ true_meat(problem, sigma) @ root).errors
     remark, is_serious = misreport(list(problem.names.positions), reported.errors, errors)
     (journal.warn if is_serious else journal.note)(remark)
     return errors

@@ -1,15 +1,13 @@
 """Sigma, the covariance of the equations' errors, from residuals on each pair's shared rows."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.engine import Patterns
 from ivframe.errors import DataError, counted, listing
 from ivframe.estimators.matrices import least_eigenvalue_sign
+from ivframe.estimators.systems.model import CrossProducts, SystemModel, end_to_end
 from ivframe.estimators.systems.problem import SystemProblem
 
 _MOST_PAIRS_NAMED = 3
@@ -20,7 +18,7 @@ class Overlaps:
     """Sums over the rows that equations i and j share, at [i, j].
 
     They are of 1, the weight, and the weight times e_i, e_i squared and e_i e_j. There may be a
-    leading axis of groups.
+    leading axis of models.
     """
 
     counts: Floats
@@ -33,9 +31,11 @@ class Overlaps:
         """Each equation's variance is on its own rows. On balanced data this is E'E/N."""
         return self._about_overlap_means(self.products, self.sums.mT, self._means.mT)
 
-    def as_published(self) -> Floats:
+    def sigma(self, is_pairwise: bool) -> Floats:
         """Baum and Schaffer's loop overwrites each variance with that on one pair's overlap."""
         sigma = self.covariance()
+        if not is_pairwise:
+            return sigma
         own, last = np.arange(sigma.shape[-1]), sigma.shape[-1] - 1
         variances = self._about_overlap_means(self.squares, self.sums, self._means)
         partners = [last if i in (0, last - 1) else last - 1 for i in own]
@@ -55,32 +55,20 @@ class Overlaps:
         return (centred + self.weights * self._means * means) / self.counts
 
 
-def adjusted(sigma: Floats, nobs: Any, sizes: Sequence[int], dfk: bool, diagonal: bool) -> Floats:
-    """`sizes` are the equations' numbers of terms. Over groups, `nobs` is a column."""
-    if dfk:
-        factors = np.sqrt(nobs / (nobs - np.array(sizes)))
-        sigma = sigma * factors[..., :, None] * factors[..., None, :]
-    return sigma * np.eye(len(sizes)) if diagonal else sigma
-
-
-def overlaps(problem: SystemProblem, shift: Floats) -> Overlaps:
-    to_residuals = problem.residuals(shift)
-
-    def term(patterns: Patterns) -> list[Floats]:
-        observed, ones = patterns.observed.astype(np.float64), patterns.ones
-        residuals = patterns.combined(to_residuals)
-        flat = residuals.reshape(-1, observed.shape[1])
+def overlaps(system: SystemModel, shift: Floats) -> Overlaps:
+    def term(patterns: CrossProducts, to_residuals: Floats) -> list[Floats]:
+        observed, residuals = patterns.observed.astype(np.float64), patterns.combined(to_residuals)
         return [
-            (observed.T * patterns.counts) @ observed,
-            (observed.T * np.vecdot(ones, ones)) @ observed,
-            np.vecmat(ones, residuals).T @ observed,
-            (residuals**2).sum(axis=1).T @ observed,
-            flat.T @ flat,
+            (observed * patterns.counts[..., None]).mT @ observed,
+            (observed * patterns.weights[..., None]).mT @ observed,
+            residuals.sums.mT @ observed,
+            np.einsum("...re,...re->...e", residuals.left, residuals.right).mT @ observed,
+            end_to_end(residuals.left).mT @ end_to_end(residuals.right),
         ]
 
-    found = Overlaps(*problem.stack.total(term, "residual covariances"))
-    if apart := np.argwhere(np.triu(found.counts == 0)).tolist():
-        labels = problem.labels
+    found = Overlaps(*system.total(term, system.residuals(shift), purpose="residual covariances"))
+    if system.guard.trips((found.counts == 0).any(axis=(-2, -1))):
+        apart, labels = np.argwhere(np.triu(found.counts == 0)).tolist(), system.labels
         pairs = [f"{labels[i]!r} and {labels[j]!r}" for i, j in apart[:_MOST_PAIRS_NAMED]]
         rest = len(apart) - len(pairs)
         raise DataError(
@@ -93,7 +81,7 @@ def overlaps(problem: SystemProblem, shift: Floats) -> Overlaps:
 
 def is_positive_definite(sigma: Floats, typical: Floats) -> bool:
     """`typical` has the size to expect of each variance."""
-    return least_eigenvalue_sign(sigma / np.sqrt(np.outer(typical, typical)), 1.0) > 0
+    return bool(least_eigenvalue_sign(sigma / np.sqrt(np.outer(typical, typical)), 1.0) > 0)
 
 
 def require_positive_definite(
