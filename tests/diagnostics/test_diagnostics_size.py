@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy.signal import lfilter
+from support.weak_tests import weak_tests
 
 import ivframe as iv
 
@@ -49,18 +50,14 @@ def assert_sizes(tests, dependence, strength=1.0, endogeneity=0.0, expected=0):
     assert {name: size for name, size in sizes.items() if abs(size - 0.05) > MARGIN} == {}
 
 
-@pytest.fixture
-def without_sets(monkeypatch):
-    """`test_weak_robust.py` shows that the sets are what the tests accept."""
-    monkeypatch.setattr("ivframe.diagnostics.weak_robust.confidence_sets", lambda *_: {})
-
-
 @pytest.mark.parametrize("dependence", ["robust", "cluster", "hac"])
-def test_with_irrelevant_instruments(dependence, without_sets):
+def test_with_irrelevant_instruments(dependence):
+    """`test_weak_robust.py` shows that the sets are what these tests accept."""
+
     def tests(data, options):
         fit = iv.tsls(data, MODEL, **options)
         rank = fit.first_stage().glance().select(test=pl.lit("kp_lm"), p_value="kp_lm_p_value")
-        return fit.weak_robust(1), rank
+        return weak_tests(fit, 1), rank
 
     assert_sizes(tests, dependence, strength=0, endogeneity=1.5, expected=4)
 
@@ -100,11 +97,7 @@ def test_j_after_3sls(dependence):
 
 
 @pytest.mark.parametrize("dependence", ["unadjusted", "robust"])
-def test_breaks(dependence, monkeypatch):
-    monkeypatch.setattr(
-        "ivframe.engine.backends.backend.Rows.check_times", lambda _: None
-    )  # for speed
-
+def test_breaks(dependence):
     def tests(data, options):
         if dependence == "unadjusted":
             fit = iv.ols(data, "y ~ x + d", **options)

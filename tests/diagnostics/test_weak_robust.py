@@ -6,6 +6,7 @@ import pytest
 from ivmodels import tests as oracle
 from ivmodels.confidence_set import ConfidenceSet
 from oracles.diagnostics import clr_p_value
+from support.weak_tests import weak_tests
 
 import ivframe as iv
 from ivframe.diagnostics.clr_p_values import clr_p_values
@@ -28,7 +29,7 @@ def sets_of(result):
 
 
 def p_values(fit, value):
-    return dict(fit.weak_robust(value).tidy().select("test", "p_value").iter_rows())
+    return dict(weak_tests(fit, value).tidy().select("test", "p_value").iter_rows())
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -65,12 +66,12 @@ def test_agrees_with_ivmodels(seed, strength, k):
     ("strength", "k", "invalid", "sign"),
     [(1, 4, 0, 1), (0.08, 3, 0, -1), (0, 2, 0, 1), (0.05, 1, 0, 1), (0.4, 6, 0.6, -1)],
 )
-def test_a_set_is_exactly_what_its_test_accepts(vcov, strength, k, invalid, sign, monkeypatch):
+def test_a_set_is_exactly_what_its_test_accepts(vcov, strength, k, invalid, sign):
     data, model = simulated(5, strength, k, invalid=invalid, sign=sign)
     fit = iv.tsls(data, model, vcov=vcov, time="t")
     result = fit.weak_robust(level=0.9)
     sets = sets_of(result)
-    monkeypatch.setattr("ivframe.diagnostics.weak_robust.confidence_sets", lambda *_: {})
+    assert weak_tests(fit, 0).tidy().equals(result.tidy())
     for name, intervals in sets.items():
         edges = np.ravel(intervals)
         assert (np.diff(edges) > 0).all()

@@ -1,12 +1,11 @@
 """A pytest plugin that keeps the suite quick.
 
-A fit of a few hundred rows is mostly fixed costs: starting DuckDB, checking the times, and idle
-BLAS threads that spin. The modules in `OF_NUMBERS` are spared them. The rest, such as those of
+A fit of a few hundred rows is mostly fixed costs: starting DuckDB, and idle BLAS threads that
+spin. The modules whose names begin as in `OF_NUMBERS` are spared them. The rest, such as those of
 connections, faults and resources, run as a user's fits do.
 """
 
 import gc
-import re
 
 import duckdb
 import pytest
@@ -70,30 +69,12 @@ def connect_sharing(tmp_path_factory):
         database.close()
 
 
-@pytest.fixture(scope="session")
-def fetch_remembering():
-    """`fetch`, where the steps of time are checked once for each query and set of times."""
-    fetch, answers = PrivateDatabase.fetch, {}
-
-    def remembering(database, sql):
-        table = re.search(r"\bkept_\d+\b", sql)
-        if not (table and sql.startswith("-- The distances between successive times")):
-            return fetch(database, sql)
-        columns = ", ".join(sorted(set(re.findall(r"\bc\d+\b", sql))))
-        key = (sql, *fetch(database, f"SELECT sum(hash({columns})) FROM {table[0]}"))
-        if key not in answers:
-            answers[key] = fetch(database, sql)
-        return answers[key]
-
-    return remembering
-
-
 @pytest.fixture(scope="module", autouse=True)
-def spared_fixed_costs(request, connect_sharing, fetch_remembering):
+def spared_fixed_costs(request, connect_sharing):
     if not request.path.name.startswith(OF_NUMBERS):
         yield
         return
     with pytest.MonkeyPatch.context() as patch, ThreadpoolController().limit(limits=1):
         patch.setattr(duckdb, "connect", connect_sharing)
-        patch.setattr(PrivateDatabase, "fetch", fetch_remembering)
+        patch.setattr(PrivateDatabase, "fetch")
         yield
