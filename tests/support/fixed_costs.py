@@ -11,8 +11,6 @@ import duckdb
 import pytest
 from threadpoolctl import ThreadpoolController
 
-from ivframe.sources.databases import PrivateDatabase
-
 OF_NUMBERS = (
     "test_absorb",
     "test_accuracy",
@@ -76,5 +74,4 @@ def spared_fixed_costs(request, connect_sharing):
         return
     with pytest.MonkeyPatch.context() as patch, ThreadpoolController().limit(limits=1):
         patch.setattr(duckdb, "connect", connect_sharing)
-        patch.setattr(PrivateDatabase, "fetch")
         yield
