@@ -38,7 +38,7 @@ class Test:
 
 @dataclass(frozen=True)
 class TabulatedTest(Test):
-    """One whose distribution is neither, so that its p-value comes with it."""
+    """A test whose distribution is neither chi-squared nor F, so its p-value comes with it."""
 
     probability: float = 1.0
 
@@ -49,12 +49,12 @@ class TabulatedTest(Test):
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The covariance is `root @ core @ root.T`, where `core` is near the identity.
+    """Named estimates and their covariance, which is `root @ core @ root.T`.
 
-    `root` carries the units and the collinearity, so a test need not invert what they make
-    ill-conditioned. With `df`, tests are t and F. `constraints` has a row of slopes, with a
-    constant last, for each restriction that was imposed. A survey's F is adjusted for how few
-    degrees of freedom its design has.
+    `core` is near the identity. `root` carries the units and the collinearity, so a test need not
+    invert what they make ill-conditioned. With `df`, tests are t and F. `constraints` has a row of
+    slopes, with a constant last, for each restriction that was imposed. A survey's F is adjusted
+    for how few degrees of freedom its design has.
     """
 
     names: Names

@@ -8,9 +8,10 @@ from ivframe.estimators.coefficients import Test
 
 @dataclass(frozen=True)
 class Findings:
-    """`tests` go by their names in `tidy()`, and may be a bare statistic, or None.
+    """The tests of one null hypothesis.
 
-    `notes` and `doubts` are both printed under the table, and the doubts are warnings too.
+    `tests` go by their names in `tidy()`, and may be a bare statistic, or None. `notes` and
+    `doubts` are both printed under the table, and the doubts are warnings too.
     """
 
     title: str

@@ -11,7 +11,7 @@ Start = Mapping[str, float] | Sequence[float]
 
 @dataclass(frozen=True)
 class Limits:
-    """`tol` is the size of a step, in standard errors, at which an iteration has converged."""
+    """The stopping rule of an iteration. A step of `tol` standard errors has converged."""
 
     max_iter: int = 200
     tol: float = 1e-8
@@ -26,14 +26,14 @@ def start_by_name(start: Start, names: Collection[str]) -> Mapping[str, float]:
 
 
 class Iteration(NamedTuple):
-    """Hansen's J at one iteration, and the size of its step in standard errors."""
+    """One iteration's objective, and the size of its step in standard errors."""
 
     objective: float
     change: float
 
 
 class NotConvergedError(Exception):
-    """Becomes the user's `ConvergenceError` where the steps can be made into a frame."""
+    """A failure to converge, which the user gets as a `ConvergenceError` with a frame of steps."""
 
     def __init__(self, message: str, last: Mapping[str, float], steps: Sequence[Iteration]) -> None:
         super().__init__(message)

@@ -9,7 +9,7 @@ from support.pairwise import in_pairs
 
 import ivframe as iv
 from ivframe.estimators.linear import cue
-from ivframe.estimators.linear.cue_objective import Objective
+from ivframe.estimators.linear.cue_objective import CueObjective
 
 
 def weak_data(seed, endogenous=1, n=150):
@@ -58,7 +58,7 @@ def test_reaches_the_global_minimum_under_weak_instruments(endogenous):
 def test_derivatives_agree_with_differences():
     rng = np.random.default_rng(0)
     scores = rng.normal(size=(80, 4 * 3))
-    objective = Objective(rng.normal(size=(4, 3)), scores.T @ scores)
+    objective = CueObjective(rng.normal(size=(4, 3)), scores.T @ scores)
     point, steps = rng.normal(size=(1, 3)), 1e-6 * np.eye(3)
     value, gradient, hessian = objective.derivatives(point)
     above, below = objective.derivatives(point + steps), objective.derivatives(point - steps)

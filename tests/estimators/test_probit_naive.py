@@ -29,8 +29,7 @@ def test_the_score_and_hessian_at_random_points(p, q, seed):
     theta[likelihood.n_conditional :] *= rng.uniform(0.5, 2, p * (p + 1) // 2)
 
     def evaluated(point):
-        at = likelihood.split(point)
-        return likelihood.evaluation(at, likelihood.sums(at, values, np.ones(n)))
+        return likelihood.evaluation(point, likelihood.sums(point, values, np.ones(n)))
 
     found = evaluated(theta)
     expected = {

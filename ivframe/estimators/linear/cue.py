@@ -11,7 +11,7 @@ from ivframe.covariance import Family, MomentCovariance
 from ivframe.engine import Product
 from ivframe.errors import DataError, IdentificationError, OptionError, counted, listing, suggestion
 from ivframe.estimators.iteration import Iteration, Limits, NotConvergedError, Start, start_by_name
-from ivframe.estimators.linear.cue_objective import Minimum, Objective, minimise, valleys
+from ivframe.estimators.linear.cue_objective import CueObjective, Minimum, minimise, valleys
 from ivframe.estimators.linear.estimator import ApplicableTests, LinearEstimator
 from ivframe.estimators.linear.gmm import require_weight_matrix
 from ivframe.estimators.linear.kclass import k_class, liml_excess
@@ -76,7 +76,7 @@ class Cue(LinearEstimator):
 
 
 class _CueSearch:
-    """Each way of searching gives the minimum, and S at its direction."""
+    """The ways of searching for CUE's minimum. Each gives it, and S at its direction."""
 
     def __init__(self, problem: Problem, family: Family, center: bool, limits: Limits) -> None:
         self._problem, self._family, self._center, self._limits = problem, family, center, limits
@@ -141,13 +141,13 @@ class _CueSearch:
         step = np.linalg.solve(information + radial, tangent @ gradient).astype(np.float64)
         return step, float(np.sqrt(abs(step @ gradient)))
 
-    def _objective(self, subspace: Floats) -> Objective:
+    def _objective(self, subspace: Floats) -> CueObjective:
         moments = self._problem.moments(self._columns @ subspace)
         covariance = self._family.estimate(moments, center=self._center, purpose="fourth moments")
         self._last = covariance
-        return Objective(self._cross_products @ subspace, covariance.matrix)
+        return CueObjective(self._cross_products @ subspace, covariance.matrix)
 
-    def _covariance(self, objective: Objective, direction: Floats) -> MomentCovariance:
+    def _covariance(self, objective: CueObjective, direction: Floats) -> MomentCovariance:
         return replace(self._last, matrix=objective.covariances(direction[None])[0])
 
     def _require_invertible(self, covariance: MomentCovariance) -> None:

@@ -18,8 +18,8 @@ _LONGEST_STEP = 0.5
 _ROUNDING_OF_J = 1e-10
 
 
-class Objective:
-    """Every method takes one direction to a row."""
+class CueObjective:
+    """The CUE objective J as a function of a direction. Its methods take one direction to a row."""
 
     def __init__(self, cross_products: Floats, covariance: Floats) -> None:
         self.cross_products = cross_products
@@ -61,13 +61,15 @@ class Objective:
 
 @dataclass(frozen=True)
 class Minimum:
+    """The lowest point that a search found, and its steps on the way there."""
+
     direction: Floats
     value: float
     converged: bool
     steps: list[Iteration]
 
 
-def minimise(objective: Objective, starts: Floats, limits: Limits) -> Minimum:
+def minimise(objective: CueObjective, starts: Floats, limits: Limits) -> Minimum:
     """The lowest point that safeguarded Newton steps reach from any of `starts`.
 
     scipy's minimisers work on neither a sphere nor many starts at once.
@@ -103,7 +105,7 @@ def minimise(objective: Objective, starts: Floats, limits: Limits) -> Minimum:
     return Minimum(points[best], float(values[best]), bool(converged[best]), paths[best])
 
 
-def valleys(objective: Objective, strong: int) -> Floats:
+def valleys(objective: CueObjective, strong: int) -> Floats:
     """A start in each valley of J over the directions that may be weakly identified.
 
     Those are all but the first `strong` coordinates, which get their GMM values.

@@ -16,7 +16,7 @@ from ivframe.estimators.systems import gls
 from ivframe.estimators.systems.constraints import LinearConstraints, read_constraints
 from ivframe.estimators.systems.estimate import SystemEstimate, SystemSolution, summarise_system
 from ivframe.estimators.systems.independence import breusch_pagan, estimation_drift
-from ivframe.estimators.systems.likelihood import Accelerator, expected_sigma
+from ivframe.estimators.systems.likelihood import AndersonMixing, expected_sigma
 from ivframe.estimators.systems.model import SystemModel
 from ivframe.estimators.systems.problem import SystemProblem, pose_system
 from ivframe.estimators.systems.sigma import (
@@ -132,7 +132,7 @@ class _FeasibleGls:
         self, sigma: Floats, weighted: gls.GlsEstimate, limits: Limits
     ) -> tuple[Floats, gls.GlsEstimate, list[Iteration]]:
         problem, steps, typical = self._problem, list[Iteration](), np.diag(sigma)
-        accelerator = None if self._is_balanced else Accelerator(sigma)
+        accelerator = None if self._is_balanced else AndersonMixing(sigma)
         while len(steps) < limits.max_iter:
             self._journal.stop_if_cancelled()
             following, objective = expected_sigma(problem, sigma, weighted.shift)

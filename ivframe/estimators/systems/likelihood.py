@@ -40,7 +40,7 @@ def expected_sigma(problem: SystemProblem, sigma: Floats, shift: Floats) -> tupl
     return (following + following.T) / 2, float(deviance) / 2
 
 
-class Accelerator:
+class AndersonMixing:
     """Anderson (1965) mixing of the EM steps, which crawl when much is missing.
 
     scipy's `anderson` cannot be kept among positive definite matrices or made to go uphill. Here

@@ -16,8 +16,8 @@ from ivframe.estimators.coefficients import (
     without_negative_variances,
 )
 from ivframe.estimators.iteration import Iteration
-from ivframe.estimators.likelihood.newton import Ascent
-from ivframe.estimators.likelihood.probit.parameters import Linearised, Reporting
+from ivframe.estimators.likelihood.probit.likelihood import ProbitAscent
+from ivframe.estimators.likelihood.probit.parameters import ParameterMap, ReportedParameters
 from ivframe.estimators.likelihood.probit.problem import ProbitProblem
 from ivframe.estimators.linear.problem import beyond_floating_point
 from ivframe.estimators.matrices import upper_inverse
@@ -90,11 +90,11 @@ class SolvedProbit:
         return float(np.exp(self.problem.variance_centre @ a))
 
 
-def summarise(
+def summarise_probit(
     problem: ProbitProblem,
-    reporting: Reporting,
-    ascent: Ascent,
-    second_step: Ascent,
+    parameter_map: ParameterMap,
+    ascent: ProbitAscent,
+    second_step: ProbitAscent,
     choice: Choice,
     small: bool,
     journal: Journal,
@@ -102,11 +102,11 @@ def summarise(
     likelihood, mean, sample = problem.likelihood, problem.mean, problem.mean.sample
     theta, p = ascent.theta, likelihood.p
     covariance = _covariance(problem, ascent, choice, small, journal)
-    reported = reporting.linearised(theta)
-    coefficients = _coefficients(problem, reporting.names, reported, covariance, small, journal)
+    reported = parameter_map.linearised(theta)
+    coefficients = _coefficients(problem, parameter_map.names, reported, covariance, small, journal)
     tests = _wald_tests(problem, reported, theta, replace(coefficients, root=covariance.bread))
     _warn_of_vague_scale(problem, covariance, journal)
-    if likelihood.q and not p and (covariance.family is None or reporting.is_hip):
+    if likelihood.q and not p and (covariance.family is None or parameter_map.is_hip):
         ratio = 2 * (ascent.best.loglik - second_step.best.loglik)
         tests["heteroskedasticity"] = Test(max(ratio, 0.0), likelihood.q)
 
@@ -116,7 +116,7 @@ def summarise(
     constant = p * np.log(2 * np.pi) / 2 + np.log(np.diag(problem.spread)).sum()
     offset = float(likelihood.total_weight * constant)
     # gretl's minimum eigenvalue has N - 1 in place of N - L.
-    df = sample.nobs - (1 if reporting.is_hip else mean.n_instruments)
+    df = sample.nobs - (1 if parameter_map.is_hip else mean.n_instruments)
     estimate = ProbitEstimate(
         coefficients=coefficients,
         nobs=sample.nobs,
@@ -143,13 +143,13 @@ def summarise(
         choice=choice,
         vcov=covariance.family,
         bread=covariance.bread,
-        is_hip=reporting.is_hip,
+        is_hip=parameter_map.is_hip,
     )
 
 
 @dataclass(frozen=True)
 class _Covariance:
-    """That of the likelihood's own parameters is `bread @ core @ bread.T`."""
+    """The covariance of the likelihood's own parameters, which is `bread @ core @ bread.T`."""
 
     bread: Floats
     core: Floats
@@ -158,7 +158,7 @@ class _Covariance:
 
 
 def _covariance(
-    problem: ProbitProblem, ascent: Ascent, choice: Choice, small: bool, journal: Journal
+    problem: ProbitProblem, ascent: ProbitAscent, choice: Choice, small: bool, journal: Journal
 ) -> _Covariance:
     likelihood, information = problem.likelihood, ascent.best.information
     scores = partial(likelihood.scores, likelihood.split(ascent.theta))
@@ -179,7 +179,7 @@ def _covariance(
 def _coefficients(
     problem: ProbitProblem,
     names: Names,
-    reported: Linearised,
+    reported: ReportedParameters,
     covariance: _Covariance,
     small: bool,
     journal: Journal,
@@ -203,7 +203,7 @@ def _coefficients(
 
 
 def _wald_tests(
-    problem: ProbitProblem, reported: Linearised, theta: Floats, of_theta: Coefficients
+    problem: ProbitProblem, reported: ReportedParameters, theta: Floats, of_theta: Coefficients
 ) -> dict[str, Test | None]:
     """`of_theta` has the covariance of the likelihood's own parameters."""
     constants, a = problem.mean.sample.constants, problem.likelihood.rows_of[2]

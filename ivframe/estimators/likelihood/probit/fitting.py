@@ -11,8 +11,9 @@ from ivframe.engine import Sample, Subsample
 from ivframe.errors import OptionError, counted
 from ivframe.estimators.iteration import Limits, NotConvergedError, Start
 from ivframe.estimators.likelihood.newton import Ascent, ascend
-from ivframe.estimators.likelihood.probit.estimate import SolvedProbit, summarise
-from ivframe.estimators.likelihood.probit.parameters import Reporting
+from ivframe.estimators.likelihood.probit.estimate import SolvedProbit, summarise_probit
+from ivframe.estimators.likelihood.probit.likelihood import ProbitAscent
+from ivframe.estimators.likelihood.probit.parameters import ParameterMap
 from ivframe.estimators.likelihood.probit.problem import ProbitProblem, look_at_rows, pose_probit
 from ivframe.estimators.likelihood.probit.separation import check_separation
 from ivframe.journal import Journal
@@ -24,6 +25,8 @@ _ROUGH, _PRIOR = Limits(max_iter=30, tol=1.0), 1e-6
 
 @dataclass(frozen=True)
 class Probit:
+    """The options of a probit. `is_hip` asks for the parameters and conventions of gretl's HIP."""
+
     vcov: Choice
     is_hip: bool
     small: bool
@@ -33,15 +36,15 @@ class Probit:
 
 def fit_probit(samples: list[Sample], settings: Probit, journal: Journal) -> SolvedProbit:
     problem = pose_probit(samples, journal)
-    held, reporting = look_at_rows(problem, journal), Reporting(problem, settings.is_hip)
+    held, parameter_map = look_at_rows(problem, journal), ParameterMap(problem, settings.is_hip)
     likelihood, rows = problem.likelihood, held if held and held.is_whole else problem.stream
     first, start = _from_least_squares(problem), None
     if held and not held.is_whole:
         first, start = _from_some_rows(problem, held, first)
 
-    def ascent_from(theta: Floats) -> Ascent:
+    def ascent_from(theta: Floats) -> ProbitAscent:
         given = settings.start
-        theta = theta if given is None else reporting.started_at(given, theta)
+        theta = theta if given is None else parameter_map.started_at(given, theta)
         return Ascent(likelihood, theta, settings.limits)
 
     def watch() -> None:
@@ -60,10 +63,10 @@ def fit_probit(samples: list[Sample], settings: Probit, journal: Journal) -> Sol
         ascend(rows, [second_step, ascent], watch)
     for each in (ascent, second_step):
         if not each.is_converged:
-            raise _not_converged(problem, reporting, each)
-    reporting.check_scale(ascent.theta)
-    return summarise(
-        problem, reporting, ascent, second_step, settings.vcov, settings.small, journal
+            raise _not_converged(problem, parameter_map, each)
+    parameter_map.check_scale(ascent.theta)
+    return summarise_probit(
+        problem, parameter_map, ascent, second_step, settings.vcov, settings.small, journal
     )
 
 
@@ -93,7 +96,9 @@ def _from_some_rows(
     return second_step.theta, likelihood.profiled(whole.theta[: unshifted.n_conditional])
 
 
-def _not_converged(problem: ProbitProblem, reporting: Reporting, ascent: Ascent) -> Exception:
+def _not_converged(
+    problem: ProbitProblem, parameter_map: ParameterMap, ascent: ProbitAscent
+) -> Exception:
     if not ascent.steps:
         return OptionError("The likelihood cannot be computed at start=. Give smaller values.")
     likelihood, count = problem.likelihood, len(ascent.steps)
@@ -102,7 +107,10 @@ def _not_converged(problem: ProbitProblem, reporting: Reporting, ascent: Ascent)
         f"the last step was {ascent.steps[-1].change:.2g} standard errors. Raise max_iter=, or "
         "give start="
     )
-    if likelihood.p and np.sum(reporting.in_gretl_terms(theta)[0][: likelihood.p] ** 2) > 1 - 1e-6:
+    if (
+        likelihood.p
+        and np.sum(parameter_map.in_gretl_terms(theta)[0][: likelihood.p] ** 2) > 1 - 1e-6
+    ):
         reason = (
             "the correlation of the errors tends to 1 or -1, where the likelihood has no maximum. "
             "The instruments may be weak or invalid; see iv.first_stage"
@@ -115,6 +123,6 @@ def _not_converged(problem: ProbitProblem, reporting: Reporting, ascent: Ascent)
         )
     return NotConvergedError(
         f"The probit did not converge in {counted(count, 'iteration')}: {reason}.",
-        reporting.by_name(theta),
+        parameter_map.by_name(theta),
         ascent.steps,
     )

@@ -20,13 +20,16 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr, ndtr
 
 from ivframe.arrays import Floats, weighted_squares
+from ivframe.estimators.likelihood.newton import Ascent, Evaluation, Likelihood
 
 # Below this, Phi is too small to divide by.
 _FAR_TAIL = -25.0
+# Of a unit diagonal: an eigenvalue below which a variance equation is on a ridge or an asymptote.
+_UNIDENTIFIED = 1e-10
 
 
 class ProbitParameters(NamedTuple):
-    """In the order of the vector, which holds the lower triangle of C column by column."""
+    """The parts of the parameter vector, in its order. It holds C's triangle column by column."""
 
     d: Floats
     g: Floats
@@ -35,21 +38,17 @@ class ProbitParameters(NamedTuple):
     root: Floats
 
 
-class Evaluation(NamedTuple):
-    """`information` is the negative of the Hessian.
+@dataclass(frozen=True)
+class ProbitEvaluation(Evaluation):
+    """A probit's log-likelihood, with its parts for the outcome and for the first stages.
 
-    `first_order` leaves out the index's curvature, and is singular if the model is not identified.
+    `first_order` is the information without the index's curvature, which is singular if the model
+    is not identified.
     """
 
     conditional: float
     marginal: float
-    gradient: Floats
-    information: Floats
     first_order: Floats
-
-    @property
-    def loglik(self) -> float:
-        return self.conditional + self.marginal
 
 
 class LatentIndex(NamedTuple):
@@ -76,9 +75,12 @@ def tails(v: Floats, outcome: Floats) -> tuple[Floats, Floats, Floats]:
     return logs, sign * mills, curvature
 
 
+ProbitAscent = Ascent[ProbitEvaluation]
+
+
 @dataclass(frozen=True)
-class ProbitLikelihood:
-    """The numbers of endogenous regressors, regressors, variance terms and instruments."""
+class ProbitLikelihood(Likelihood[ProbitEvaluation]):
+    """A likelihood of `p` endogenous regressors, `k` regressors in all and `q` variance terms."""
 
     p: int
     k: int
@@ -126,6 +128,14 @@ class ProbitLikelihood:
         theta[self.n_conditional :] = np.linalg.cholesky(precision)[self.triangle]
         return theta
 
+    def step_length(self, step: Floats) -> float:
+        """No step may change the standard deviations by more than a typical factor of e."""
+        return float(np.linalg.norm(step[self.rows_of[2]]))
+
+    def is_identified(self, maximum: ProbitEvaluation) -> bool:
+        scaled = maximum.first_order / np.outer(maximum.units, maximum.units)
+        return not self.q or bool(np.linalg.eigvalsh(scaled)[0] > _UNIDENTIFIED)
+
     def index(self, at: ProbitParameters, values: Floats) -> LatentIndex:
         e, x, w, z = (values[rows] for rows in self.rows_of)
         shrink = np.exp(-at.a @ w) if self.q else 1.0
@@ -152,9 +162,8 @@ class ProbitLikelihood:
         )
         return mixture
 
-    def sums(self, at: ProbitParameters, values: Floats, weights: Floats) -> list[Floats]:
-        """All that `evaluation` needs of some rows."""
-        rows = self.index(at, values)
+    def sums(self, theta: Floats, values: Floats, weights: Floats) -> list[Floats]:
+        rows = self.index(self.split(theta), values)
         logs, residual, curvature = tails(rows.v, values[-1])
         slopes, residual = self.slopes(rows, values), weights * residual
         _, x, w, _ = self.rows_of
@@ -165,8 +174,8 @@ class ProbitLikelihood:
             slopes[x.start : w.stop] @ (values[w] * residual).T,
         ]
 
-    def evaluation(self, at: ProbitParameters, sums: Sequence[Floats]) -> Evaluation:
-        conditional, first, second, with_variance = sums
+    def evaluation(self, theta: Floats, sums: Sequence[Floats]) -> ProbitEvaluation:
+        (conditional, first, second, with_variance), at = sums, self.split(theta)
         mixture, (_, x, w, z) = self.mixture(at), self.rows_of
         # What the index's own second derivatives add: between a and (g, a), and G and d.
         bending = np.zeros((self.size, self.size))
@@ -178,8 +187,13 @@ class ProbitLikelihood:
         first_order[w.stop :, w.stop :] += information
         whole = mixture @ first
         whole[w.stop :] += gradient
-        return Evaluation(
-            float(conditional), marginal, whole, first_order + bending + bending.T, first_order
+        return ProbitEvaluation(
+            loglik=float(conditional) + marginal,
+            gradient=whole,
+            information=first_order + bending + bending.T,
+            conditional=float(conditional),
+            marginal=marginal,
+            first_order=first_order,
         )
 
     def scores(self, at: ProbitParameters, values: Floats) -> Floats:

@@ -22,7 +22,7 @@ _LARGEST_EXPONENT = 250
 
 
 @dataclass(frozen=True)
-class Linearised:
+class ReportedParameters:
     """The reported `values` at one point, and their derivatives in the likelihood's parameters.
 
     `orthonormal` is b on orthonormal regressors, where collinearity costs no digits. It and `psi`
@@ -37,8 +37,11 @@ class Linearised:
     chain: Floats
 
 
-class Reporting:
-    """The slopes are `_linear` of the unit-free ones, plus `_offset`."""
+class ParameterMap:
+    """The map between the likelihood's parameters and those that are reported.
+
+    The slopes are `_linear` of the unit-free ones, plus `_offset`.
+    """
 
     def __init__(self, problem: ProbitProblem, is_hip: bool) -> None:
         self._problem, self._likelihood, self.is_hip = problem, problem.likelihood, is_hip
@@ -69,7 +72,7 @@ class Reporting:
         """psi and vech C, with their derivatives."""
         return self._psi_and_root(theta), _derivatives(self._psi_and_root, theta)
 
-    def linearised(self, theta: Floats) -> Linearised:
+    def linearised(self, theta: Floats) -> ReportedParameters:
         likelihood, count = self._likelihood, len(self._linear)
         p, k, slopes = likelihood.p, likelihood.k, _derivatives(self._unit_free, theta)
         gretl, gretl_slopes = self.in_gretl_terms(theta)
@@ -78,7 +81,7 @@ class Reporting:
         # The ancillary parameters are functions of d and C alone.
         own = [*range(p), *range(likelihood.n_conditional, likelihood.size)]
         chain = np.linalg.solve(slopes[count:, own].T, gretl_slopes[:, own].T).T
-        return Linearised(
+        return ReportedParameters(
             values=self.values(theta),
             jacobian=np.vstack([self._linear @ slopes[:count], slopes[count:]]),
             orthonormal=(self._unit_free(theta)[:k], slopes[:k]),

@@ -20,8 +20,9 @@ _TWO_VALUES = 1e-9
 
 @dataclass(frozen=True)
 class ProbitProblem:
-    """`mean` and `variance` are the linear regressions of the outcome on each equation's terms.
+    """A probit's sample and likelihood, in orthonormal coordinates.
 
+    `mean` and `variance` are the linear regressions of the outcome on each equation's terms.
     `stream` has the rows as `likelihood` takes them. In a row, the endogenous regressors'
     least-squares residuals are `e @ spread`, and `spread` is lower triangular.
     """

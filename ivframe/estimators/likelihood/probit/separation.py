@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from ivframe.arrays import Floats
 from ivframe.engine import SampleRows, Subsample
 from ivframe.errors import DataError, counted
-from ivframe.estimators.likelihood.newton import Ascent
+from ivframe.estimators.likelihood.probit.likelihood import ProbitAscent
 from ivframe.estimators.likelihood.probit.problem import ProbitProblem
 
 # Mean information, or mean square in the doubtful rows, of a combination with mean square 1.
@@ -22,7 +22,7 @@ _CERTAIN = 5.0
 
 
 def check_separation(
-    problem: ProbitProblem, rows: SampleRows | Subsample, second_step: Ascent
+    problem: ProbitProblem, rows: SampleRows | Subsample, second_step: ProbitAscent
 ) -> None:
     n, theta = problem.likelihood.total_weight, second_step.theta
     if np.linalg.eigvalsh(second_step.best.information)[0] > _SUSPICIOUS * n:
