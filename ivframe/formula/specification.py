@@ -10,9 +10,13 @@ Level = str | int | float
 EFFECTS = Column("\0effects")
 
 
+def as_literal(level: Level) -> Number | Text:
+    return Text(level) if isinstance(level, str) else Number(level)
+
+
 def at_level(factor: Expression, level: Level) -> Expression:
     """1 where the factor is at the level, 0 at another, and missing where the factor is."""
-    return apply("at_level", factor, Text(level) if isinstance(level, str) else Number(level))
+    return apply("at_level", factor, as_literal(level))
 
 
 @dataclass(frozen=True)

@@ -24,13 +24,14 @@ from ivframe.formula import (
     substituted,
     walk,
 )
+from ivframe.formula.specification import as_literal
 from ivframe.journal import Journal
 from ivframe.postestimation.combinations import Combined, combined, in_blocks
 from ivframe.postestimation.indicators import CodedProducts, is_indicator
 from ivframe.postestimation.inputs import Inputs
 from ivframe.postestimation.margin_cells import MarginCell, MarginRow, MarginTotals, response_of
 from ivframe.postestimation.predictions import Asked, Predictor, estimable_part
-from ivframe.postestimation.scenarios import Fixed, Vocabulary, as_literal, with_fixed
+from ivframe.postestimation.scenarios import Fixed, Vocabulary, with_fixed
 from ivframe.postestimation.specification import Specification, side_by_side
 
 TotalsScan = Callable[

@@ -8,6 +8,7 @@ from typing import Any
 
 from ivframe.errors import FormulaError, NotApplicableError, OptionError, column_suggestion, listing
 from ivframe.formula import Call, Coding, Expression, Number, Text, columns_in, substituted
+from ivframe.formula.specification import as_literal
 from ivframe.postestimation.specification import Specification
 
 Fixed = dict[Expression, Number | Text]
@@ -107,10 +108,6 @@ class Vocabulary:
         if not isinstance(value, Real | str):
             raise OptionError(f"at= takes a number for {name!r}, not {value!r}.")
         return variable, Text(value) if isinstance(value, str) else Number(float(value))
-
-
-def as_literal(level: str | float) -> Number | Text:
-    return Text(level) if isinstance(level, str) else Number(level)
 
 
 def with_fixed(expression: Expression, fixed: Mapping[Expression, Expression]) -> Expression:

@@ -5,9 +5,8 @@ import polars as pl
 from ivframe.estimators import ProbitEstimate
 from ivframe.estimators.likelihood.probit import ANCILLARY, LNSIGMA
 from ivframe.report import cells
-from ivframe.report.page import Block, Grid, Page
 from ivframe.report.printout import Report, report
-from ivframe.report.summary import Heading, facts_of
+from ivframe.report.summary import Heading, coefficient_grid, fit_page
 
 _TESTS = {
     "overall": "All slopes zero",
@@ -53,10 +52,6 @@ def probit_summary(
     titles |= {name: f"{name} (first stage)" for name in estimate.endogenous}
     hidden = [*([] if first_stages else estimate.endogenous), *([] if ancillary else [ANCILLARY])]
     shown = tidy.filter(~pl.col("equation").is_in(hidden))
-    blocks = [
-        Block(cells.coefficient_rows(rows), titles.get(name, name))
-        for (name,), rows in shown.group_by("equation", maintain_order=True)
-    ]
     is_instrumented, criteria = bool(estimate.endogenous), estimate.criteria
     figures = {
         "Observations": f"{estimate.nobs:,}",
@@ -77,15 +72,8 @@ def probit_summary(
         "Excluded instruments": cells.names(estimate.excluded),
         **{_TESTS[name]: test and cells.result(test) for name, test in estimate.tests.items()},
     }
-    page = Page(
-        title=heading.estimator,
-        facts=facts_of(heading, estimate.coefficients),
-        figures=cells.given(figures),
-        grids=[Grid(cells.coefficient_header(estimate.coefficients.df, level), blocks)],
-        footer=cells.given(footer),
-        notes=heading.notes,
-    )
-    return report(page, shown)
+    grid = coefficient_grid(shown, estimate.coefficients.df, level, titles)
+    return report(fit_page(heading, estimate.coefficients, figures, [grid], footer), shown)
 
 
 def _long(value: float | None) -> str:

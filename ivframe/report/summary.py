@@ -1,6 +1,6 @@
 """The tables that fits print."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -54,15 +54,8 @@ def linear_summary(
         "Excluded instruments": cells.names(estimate.instruments[k1:]),
         heading.j_name: j and cells.result(j),
     }
-    header = cells.coefficient_header(coefficients.df, level)
-    page = Page(
-        title=heading.estimator,
-        facts=facts_of(heading, coefficients),
-        figures=_figures(estimate.statistics),
-        grids=[Grid(header, [Block(cells.coefficient_rows(tidy))])] if tidy.height else [],
-        footer=cells.given(footer),
-        notes=heading.notes,
-    )
+    grids = [coefficient_grid(tidy, coefficients.df, level)] if tidy.height else []
+    page = fit_page(heading, coefficients, _figures(estimate.statistics), grids, footer)
     return report(page, tidy)
 
 
@@ -83,24 +76,13 @@ def system_summary(
         ["Equation", "Obs", "Dropped", "Root MSE", "R-squared", wald, "df", "P-value"],
         [Block([_overview_row(name, each) for name, each in equations.items()])],
     )
-    blocks = [
-        Block(cells.coefficient_rows(rows), name)
-        for (name,), rows in tidy.group_by("equation", maintain_order=True)
-    ]
     footer = {
         "Endogenous": cells.names(estimate.endogenous),
         "Instruments": cells.names(estimate.instruments),
         "Constraints": cells.names(estimate.constraints, "; "),
     }
-    page = Page(
-        title=heading.estimator,
-        facts=facts_of(heading, coefficients),
-        figures=cells.given(figures),
-        grids=[overview, Grid(cells.coefficient_header(coefficients.df, level), blocks)],
-        footer=cells.given(footer),
-        notes=heading.notes,
-    )
-    return report(page, tidy)
+    grids = [overview, coefficient_grid(tidy, coefficients.df, level)]
+    return report(fit_page(heading, coefficients, figures, grids, footer), tidy)
 
 
 def _overview_row(name: str, statistics: Statistics) -> list[str]:
@@ -118,7 +100,23 @@ def _overview_row(name: str, statistics: Statistics) -> list[str]:
     ]
 
 
-def facts_of(heading: Heading, coefficients: Coefficients) -> list[tuple[str, str]]:
+def coefficient_grid(
+    tidy: pl.DataFrame, df: int | None, level: float, titles: Mapping[str, str] = {}
+) -> Grid:
+    """Any equations are blocks, under their names or their `titles`."""
+    parts = tidy.partition_by("equation", as_dict=True) if "equation" in tidy else {("",): tidy}
+    blocks = [Block(cells.coefficient_rows(rows), titles.get(n, n)) for (n,), rows in parts.items()]
+    return Grid(cells.coefficient_header(df, level), blocks)
+
+
+def fit_page(
+    heading: Heading,
+    coefficients: Coefficients,
+    figures: Mapping[str, object],
+    grids: Sequence[Grid],
+    footer: Mapping[str, object],
+) -> Page:
+    """The `figures` and the `footer` lose the entries that have no text."""
     is_small = coefficients.df and not coefficients.is_survey
     facts = {
         "Dependent variable": heading.dependent,
@@ -127,7 +125,8 @@ def facts_of(heading: Heading, coefficients: Coefficients) -> list[tuple[str, st
         and heading.weight_matrix + ", centred" * heading.is_centred,
         "Weights": heading.weights,
     }
-    return cells.given(facts)
+    shown = cells.given(facts), cells.given(figures), cells.given(footer)
+    return Page(heading.estimator, grids, *shown, heading.notes)
 
 
 def _course(statistics: Statistics) -> dict[str, object]:
@@ -138,7 +137,7 @@ def _course(statistics: Statistics) -> dict[str, object]:
     }
 
 
-def _figures(statistics: Statistics) -> list[tuple[str, str]]:
+def _figures(statistics: Statistics) -> dict[str, object]:
     absorbed = statistics.absorption
     figures = {
         "Observations": f"{statistics.nobs:,}",
@@ -154,5 +153,7 @@ def _figures(statistics: Statistics) -> list[tuple[str, str]]:
     if wald := statistics.wald:
         name = cells.distribution(wald)
         figures[name if wald.df_denom else f"Wald {name}"] = cells.fixed(wald.statistic, 2)
-        figures[f"Prob > {name.partition('(')[0]}"] = cells.fixed(wald.p_value, 4)
-    return cells.given(figures)
+        figures["Prob > chi2" if wald.df_denom is None else "Prob > F"] = cells.fixed(
+            wald.p_value, 4
+        )
+    return figures

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple, get_args, get_type_hints
 
 import pytest
-from support.helpers import MODEL
+from support.helpers import IN_TIME, MODEL
 
 import ivframe as iv
 from ivframe.engine.prepare.time_steps import TimeStep
@@ -145,3 +145,17 @@ def test_a_headings_switches_are_saved_as_words(
     assert [written["covariance"], written["weight_matrix"]] == words
     assert {name for name, value in vars(heading).items() if value is True} == switches
     assert heading == fit._record.heading
+
+
+@pytest.mark.parametrize(
+    ("vcov", "expected"),
+    [
+        (iv.Cluster("g", "h"), '"Cluster","columns":["g","h"]'),
+        (iv.HAC(2), '"HAC","lags":2,"kernel":"bartlett"'),
+        (iv.DriscollKraay("auto", "qs"), '"DriscollKraay","lags":"auto","kernel":"qs"'),
+        (iv.Survey(psu="g"), '"Survey","psu":"g","strata":null,"fpc":null'),
+    ],
+)
+def test_a_covariance_among_the_options_is_saved_under_its_keys(data, tmp_path, vcov, expected):
+    iv.ols(data, "y ~ x1", vcov=vcov, **IN_TIME).save(path := tmp_path / "fit.json")
+    assert '"vcov":{"iv.covariance":' + expected + "}" in path.read_text()
