@@ -87,7 +87,7 @@ class LinearModel:
         return solve_upper(self.triangle, orthonormal[..., None])[..., 0]
 
     def coefficients(self, shift: Floats) -> dict[str, float]:
-        return dict(zip(self.regressor_names, self.estimates(shift).T.tolist(), strict=True))
+        return dict(zip(self.regressor_names, self.estimates(shift).tolist(), strict=True))
 
     def in_units(self, shifts: Floats) -> Floats:
         """What each column of `shifts` adds to the coefficients."""
