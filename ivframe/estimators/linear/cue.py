@@ -59,7 +59,7 @@ class Cue(LinearEstimator):
                 self._failure(minimum), problem.coefficients(shift), minimum.steps
             )
         covariance = replace(covariance, matrix=covariance.matrix / share**2)
-        influence = efficient_gmm(problem, covariance).influence
+        _, influence = efficient_gmm(problem, covariance)
         j = minimum.value if problem.n_overidentifying else None
         return Solution(shift, influence, covariance, covariance, j, steps=minimum.steps)
 
@@ -95,7 +95,7 @@ class _CueSearch:
         objective = self._objective(np.eye(len(self._tsls)))
         first = self._covariance(objective, self._tsls)
         self._require_invertible(first)
-        starts = [*given, _direction(efficient_gmm(problem, first).shift), self._tsls]
+        starts = [*given, _direction(efficient_gmm(problem, first)[0]), self._tsls]
         with suppress(IdentificationError):
             starts.append(_direction(k_class(problem, liml_excess(problem))[0]))
         everywhere = np.vstack([*starts, valleys(objective, problem.n_exogenous)])

@@ -18,11 +18,8 @@ from ivframe.estimators.linear.statistics import (
     Absorption,
     Statistics,
     adjusted_r2,
+    goodness_of_fit,
     orthonormal_slopes,
-    r_squared,
-    residual_df,
-    residual_squares,
-    root_mean_square,
 )
 from ivframe.estimators.matrices import least_eigenvalue_sign
 from ivframe.formula import Names
@@ -50,7 +47,7 @@ def summarise(problem: Problem, solution: Solution, small: bool, journal: Journa
     is_survey = sample.strata is not None
     small = small and not is_survey
     n, typical = sample.nobs, problem.error_variance(solution.shift)
-    statistics = goodness_of_fit(problem, solution.shift, meat.cluster_counts, small)
+    statistics = sample_statistics(problem, solution.shift, meat.cluster_counts, small)
     names = Names(problem.coefficient_names(), problem.omitted_names())
 
     root = problem.in_units(np.sqrt(typical) * solution.bread)
@@ -78,15 +75,16 @@ def summarise(problem: Problem, solution: Solution, small: bool, journal: Journa
     )
 
 
-def goodness_of_fit(
+def sample_statistics(
     problem: Problem, shift: Floats, cluster_counts: tuple[int, ...], small: bool
 ) -> Statistics:
-    sample, k = problem.sample, len(problem.terms)
-    rss = residual_squares(problem, shift)
+    """The goodness of fit, allowing for a constant outcome, absorbed effects and strata."""
+    sample, k = problem.sample, problem.n_params
+    found = goodness_of_fit(problem, shift, cluster_counts, small)
     is_constant = problem.is_perfect and sample.basis.spans(
         problem.terms[: problem.constants], sample.roles.dependent
     )
-    r2, absorption = None if is_constant else r_squared(problem, rss), None
+    r2, absorption = None if is_constant else found.r2, None
     if absorbed := sample.absorbed:
         sizes = (effect.levels.height for effect in absorbed.effects)
         levels = dict(zip(map("^".join, sample.request.absorbed), sizes, strict=True))
@@ -94,21 +92,10 @@ def goodness_of_fit(
             levels, absorbed.rank, absorbed.n_singletons, r2 if k or r2 is None else 0.0
         )
         total = sample.squares(sample.roles.dependent)
-        r2 = 1 - rss / total if total > 0 else None
-    df_resid = residual_df(problem.n_free, k, min(cluster_counts, default=None))
-    return Statistics(
-        nobs=problem.nobs,
-        n_dropped=sample.n_dropped,
-        cluster_counts=cluster_counts,
-        n_params=k,
-        n_instruments=problem.n_instruments,
-        df_resid=sample.strata.df if sample.strata else df_resid,
-        rss=rss,
-        rmse=root_mean_square(problem, rss, small),
-        r2=r2,
-        adj_r2=None if r2 is None else adjusted_r2(problem, r2, k),
-        absorption=absorption,
-    )
+        r2 = 1 - found.rss / total if total > 0 else None
+    df = sample.strata.df if sample.strata else found.df_resid
+    adj_r2 = None if r2 is None else adjusted_r2(problem, r2, k)
+    return replace(found, df_resid=df, r2=r2, adj_r2=adj_r2, absorption=absorption)
 
 
 def check_representable(problem: Problem, root: Floats, covariance: Floats) -> None:

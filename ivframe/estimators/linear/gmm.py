@@ -49,8 +49,8 @@ class Gmm(LinearEstimator):
         while True:
             weighting = covariance(wmatrix, shift, "weight matrix")
             require_weight_matrix(model, weighting, "GMM")
-            found, j = efficient_gmm(model, weighting), hansen_j(model, weighting)
-            before, shift = shift, found.shift
+            before, j = shift, hansen_j(model, weighting)
+            shift, influence = efficient_gmm(model, weighting)
             if self.limits is None:
                 break
             steps.append(Iteration(j, _in_standard_errors(model, before, shift)))
@@ -66,7 +66,7 @@ class Gmm(LinearEstimator):
                 )
         meat = covariance(vcov, shift, "moment covariance") if self.sandwich else weighting
         j = j if model.n_overidentifying else None
-        return Solution(shift, found.influence, meat, weighting, j, steps=steps or None)
+        return Solution(shift, influence, meat, weighting, j, steps=steps or None)
 
     @property
     def batch_solver(self) -> BatchSolver | None:

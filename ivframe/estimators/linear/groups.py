@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ivframe.arrays import Floats, Integers
+from ivframe.arrays import Floats
 from ivframe.covariance import Choice, MomentCovariance
 from ivframe.covariance.cluster import FEW_CLUSTERS
 from ivframe.engine import EquationSums, GroupSums, Product
 from ivframe.estimators.batch import Batch, Batcher, can_batch
 from ivframe.estimators.coefficients import Test, small_sample_factor, wald_statistic, wald_test
 from ivframe.estimators.guards import BatchGuard
-from ivframe.estimators.linear import statistics as stats
 from ivframe.estimators.linear.estimator import BatchSolver, LinearEstimator
 from ivframe.estimators.linear.model import LinearModel, least_squares, orthonormal_regressors
+from ivframe.estimators.linear.statistics import Statistics, goodness_of_fit, orthonormal_slopes
 from ivframe.estimators.matrices import times, upper_inverse
 from ivframe.journal import Journal
 
@@ -37,12 +37,14 @@ def _fit(solve: BatchSolver, vcov: Choice, small: bool, sums: GroupSums) -> Batc
     family = _GroupCovariance(model, vcov == "unadjusted")
     # The guard sets aside any group of which there is something to say.
     solution = solve(model, family, family, Journal())
-    clusters, k = solution.meat.clusters, model.n_params
-    covariance = solution.bread @ solution.meat.matrix @ solution.bread.mT
+    meat = solution.meat
+    covariance = solution.bread @ meat.matrix @ solution.bread.mT
     if small:
-        covariance = times(small_sample_factor(model.nobs, k, clusters), covariance)
-    df = stats.residual_df(model.nobs, k, clusters)
-    fits = GroupFits(model, solution.shift, covariance, clusters, df, solution.j, solution.kappa)
+        covariance = times(
+            small_sample_factor(model.nobs, model.n_params, meat.clusters), covariance
+        )
+    statistics = goodness_of_fit(model, solution.shift, meat.cluster_counts, small)
+    fits = GroupFits(model, solution.shift, covariance, statistics, solution.j, solution.kappa)
     return batch_of([fits], small)
 
 
@@ -55,7 +57,6 @@ class GroupModels(LinearModel):
 
     guard: BatchGuard
     sums: GroupSums
-    n_dropped: Integers
     positions: list[int]
     coordinates: Floats
 
@@ -150,8 +151,7 @@ class GroupFits:
     model: GroupModels
     shift: Floats
     covariance: Floats
-    clusters: Any
-    df_resid: Integers
+    statistics: Statistics
     j: Any = None
     kappa: Any = None
 
@@ -166,44 +166,33 @@ class GroupFits:
         model, slopes = self.model, slice(self.model.constants, None)
         model.guard.trips(~(np.isfinite(self.errors) & (self.errors > 0)).all(axis=1))
         covariance = model.guard.invertible(self.covariance[:, slopes, slopes])
-        return np.asarray(wald_statistic(stats.orthonormal_slopes(model, self.shift), covariance))
+        return np.asarray(wald_statistic(orthonormal_slopes(model, self.shift), covariance))
 
-    def statistics(self, walds: Floats, small: bool, dfk: bool) -> list[stats.Statistics]:
-        """Those of the regular groups."""
-        model, k = self.model, self.model.n_params
-        rss, tested = stats.residual_squares(model, self.shift), k - model.constants
-        r2, rmse = stats.r_squared(model, rss), stats.root_mean_square(model, rss, small or dfk)
-        counts = [model.nobs, model.n_dropped, self.clusters, self.df_resid]
-        measures = [rss, rmse, r2, stats.adjusted_r2(model, r2, k), walds, self.j, self.kappa]
-        regular = model.guard.regular
-        columns = (np.broadcast_to(each, len(regular))[regular] for each in counts + measures)
-        return [
-            stats.Statistics(
-                nobs=nobs,
-                n_dropped=n_dropped,
-                cluster_counts=() if clusters is None else (clusters,),
-                n_params=k,
-                n_instruments=model.n_instruments,
-                df_resid=df,
-                rss=rss,
-                rmse=rmse,
-                r2=r2,
-                adj_r2=adj_r2,
-                wald=wald_test(wald, tested, df if small else None) if tested else None,
-                j=None if j is None else Test(j, model.n_overidentifying),
-                kappa=kappa,
-            )
-            for nobs, n_dropped, clusters, df, rss, rmse, r2, adj_r2, wald, j, kappa in zip(
-                *(column.tolist() for column in columns), strict=True
-            )
-        ]
+    def by_group(self, walds: Floats, small: bool) -> list[Statistics]:
+        """The statistics of each regular group, with its tests."""
+        model, regular = self.model, self.model.guard.regular
+        tested, surplus = model.n_params - model.constants, model.n_overidentifying
+
+        def listed(values: Any) -> list[Any]:
+            return list(np.broadcast_to(values, len(regular))[regular].tolist())
+
+        fields = vars(self.statistics) | {"kappa": self.kappa, "cluster_counts": None}
+        columns = {name: listed(values) for name, values in fields.items()}
+        counts = list(zip(*map(listed, self.statistics.cluster_counts), strict=True))
+        columns["cluster_counts"] = counts or [()] * int(regular.sum())
+        if tested:
+            pairs = zip(listed(walds), columns["df_resid"], strict=True)
+            columns["wald"] = [wald_test(wald, tested, df if small else None) for wald, df in pairs]
+        if self.j is not None:
+            columns["j"] = [Test(j, surplus) for j in listed(self.j)]
+        return list(map(Statistics, *columns.values()))
 
 
-def batch_of(equations: list[GroupFits], small: bool, dfk: bool = False) -> Batch:
+def batch_of(equations: list[GroupFits], small: bool) -> Batch:
     """The tables of the groups that are regular in every equation."""
     walds = [each.wald() for each in equations]
     regular = equations[0].model.guard.regular
-    tables = [e.statistics(wald, small, dfk) for e, wald in zip(equations, walds, strict=True)]
+    tables = [e.by_group(wald, small) for e, wald in zip(equations, walds, strict=True)]
     return Batch(
         regular,
         terms=[name for each in equations for name in each.model.regressor_names],

@@ -32,6 +32,7 @@ class LinearModel:
     n_instruments: int
     nobs: Any
     n_free: Any
+    n_dropped: Any
     regressors: Floats
     triangle: Floats
     ols: Floats

@@ -99,6 +99,7 @@ def pose(sample: Sample, journal: Journal, borrowed: Container[str] = ()) -> Pro
         n_instruments=len(instruments),
         nobs=sample.nobs,
         n_free=sample.n_free,
+        n_dropped=sample.n_dropped,
         regressors=regressors,
         triangle=triangle,
         ols=ols,

@@ -43,18 +43,29 @@ class Statistics:
     absorption: Absorption | None = None
 
 
-def residual_squares(model: LinearModel, shift: Floats) -> Any:
-    return model.scale**2 * model.error_variance(shift) * model.n_free
+def goodness_of_fit(
+    model: LinearModel, shift: Floats, cluster_counts: tuple[Any, ...], small: bool
+) -> Statistics:
+    """For a batch, each field that differs between the models is an array.
 
-
-def root_mean_square(model: LinearModel, rss: Any, small: bool) -> Any:
-    return float_if_scalar(np.sqrt(rss / (model.n_free - model.n_params * small)))
-
-
-def r_squared(model: LinearModel, rss: Any) -> Any:
-    """About the mean if there is an intercept, and within any absorbed effects."""
-    explained = model.ols[..., model.constants :]
-    return 1 - rss / (float_if_scalar(np.vecdot(explained, explained)) + model.scale**2)
+    R-squared is about the mean if there is an intercept, and within any absorbed effects.
+    """
+    k, explained = model.n_params, model.ols[..., model.constants :]
+    rss = model.scale**2 * model.error_variance(shift) * model.n_free
+    total = np.vecdot(explained, explained) + model.scale**2
+    r2 = float_if_scalar(1 - rss / np.where(total > 0, total, np.nan))
+    return Statistics(
+        nobs=model.nobs,
+        n_dropped=model.n_dropped,
+        cluster_counts=cluster_counts,
+        n_params=k,
+        n_instruments=model.n_instruments,
+        df_resid=residual_df(model.n_free, k, cluster_counts),
+        rss=rss,
+        rmse=float_if_scalar(np.sqrt(rss / (model.n_free - k * small))),
+        r2=r2,
+        adj_r2=adjusted_r2(model, r2, k),
+    )
 
 
 def adjusted_r2(model: LinearModel, r2: Any, n_params: int) -> Any:
@@ -63,8 +74,8 @@ def adjusted_r2(model: LinearModel, r2: Any, n_params: int) -> Any:
     return 1 - (1 - r2) * (model.nobs - has_constant) / (model.n_free - n_params)
 
 
-def residual_df(observations: Any, n_params: int, clusters: Any) -> Any:
-    return observations - n_params if clusters is None else clusters - 1
+def residual_df(observations: Any, n_params: int, cluster_counts: tuple[Any, ...]) -> Any:
+    return min(cluster_counts) - 1 if cluster_counts else observations - n_params
 
 
 def orthonormal_slopes(model: LinearModel, shift: Floats) -> Floats:

@@ -4,7 +4,6 @@ The controls are exactly identified, so S may be singular through them: more con
 clusters, or a dummy for one row. Where S has full rank these are the usual formulas.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -38,16 +37,8 @@ def obstacle_to_weighting(model: LinearModel, covariance: MomentCovariance) -> s
     return None
 
 
-@dataclass(frozen=True)
-class GmmEstimate:
-    """The GMM estimate: `shift` is `influence` times Z'y."""
-
-    shift: Floats
-    influence: Floats
-
-
-def efficient_gmm(model: LinearModel, covariance: MomentCovariance) -> GmmEstimate:
-    """b = (A Z'X)^-1 A Z'y, where the rows of A span those of X'Z S^-1."""
+def efficient_gmm(model: LinearModel, covariance: MomentCovariance) -> tuple[Floats, Floats]:
+    """The shift (A Z'X)^-1 A Z'y, and its influence matrix. A's rows span those of X'Z S^-1."""
     k1, s, zx = model.n_exogenous, covariance.matrix, model.zx
     weight = np.linalg.inv(s[..., k1:, k1:])
     a = np.zeros(zx.mT.shape)
@@ -55,7 +46,7 @@ def efficient_gmm(model: LinearModel, covariance: MomentCovariance) -> GmmEstima
     a[..., :k1, k1:] = -s[..., :k1, k1:] @ weight
     a[..., k1:, k1:] = zx[..., k1:, k1:].mT @ weight
     influence = np.linalg.solve(a @ zx, a).astype(np.float64, copy=False)
-    return GmmEstimate(np.matvec(influence, model.zy), influence)
+    return np.matvec(influence, model.zy), influence
 
 
 def least_objective(slopes: Floats, sums: Floats, covariance: Floats) -> Any:

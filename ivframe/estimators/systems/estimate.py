@@ -18,7 +18,7 @@ from ivframe.estimators.iteration import Iteration
 from ivframe.estimators.linear.estimate import (
     NOT_POSITIVE_DEFINITE,
     check_representable,
-    goodness_of_fit,
+    sample_statistics,
 )
 from ivframe.estimators.linear.statistics import Statistics, residual_df
 from ivframe.estimators.restrictions import RowSpace
@@ -80,7 +80,7 @@ def summarise_system(
             check_representable(equation, root[part], coefficients.covariance[part, part])
         slopes = range(part.start + equation.sample.constants, part.stop)
         equations[label] = replace(
-            goodness_of_fit(equation, shift[part], clusters, small or dfk),
+            sample_statistics(equation, shift[part], clusters, small or dfk),
             df_resid=df,
             wald=_wald(coefficients, slopes, label, journal),
             steps=solution.steps,
@@ -127,7 +127,7 @@ def _coefficients(
         core, clusters = weighted.root.T @ meat.matrix @ weighted.root, meat.cluster_counts
         if len(clusters) == 2:
             core = without_negative_variances(root, core, problem.names, journal)
-    df = residual_df(sum(e.nobs for e in problem.equations), n_free, min(clusters, default=None))
+    df = residual_df(sum(e.nobs for e in problem.equations), n_free, clusters)
     df = strata.df if strata else df
     coefficients = Coefficients(
         problem.names,

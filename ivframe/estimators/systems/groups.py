@@ -1,6 +1,6 @@
 """A system in every group of `by=`, as a batch of models that two-step GLS solves at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -13,7 +13,7 @@ from ivframe.engine import GroupSums
 from ivframe.estimators.batch import Batch, Batcher, can_batch
 from ivframe.estimators.guards import BatchGuard
 from ivframe.estimators.linear.groups import GroupFits, GroupModels, batch_of, pose_groups
-from ivframe.estimators.linear.statistics import residual_df
+from ivframe.estimators.linear.statistics import goodness_of_fit, residual_df
 from ivframe.estimators.matrices import inverse_of
 from ivframe.estimators.systems import gls
 from ivframe.estimators.systems.estimate import small_sample_factors
@@ -46,15 +46,18 @@ def _fit(estimator: SystemEstimator, vcov: Choice, small: bool, sums: GroupSums)
         guard.trips(clusters is not None and clusters < FEW_CLUSTERS)
         factors = small_sample_factors(system, clusters) if small else 1.0
         covariance = inverse @ (meat * factors) @ inverse
-    df = residual_df(sum(each.nobs for each in equations), len(system.owners), clusters)
+    counts = () if clusters is None else (clusters,)
+    df = residual_df(sum(each.nobs for each in equations), len(system.owners), counts)
 
-    def fits(covariance: Floats) -> list[GroupFits]:
-        return [
-            GroupFits(each, found.shift[:, part], covariance[:, part, part], clusters, df)
-            for each, part in zip(equations, system.parts, strict=True)
-        ]
+    def fits(covariance: Floats) -> Iterator[GroupFits]:
+        for model, part in zip(equations, system.parts, strict=True):
+            shift = found.shift[:, part]
+            statistics = goodness_of_fit(model, shift, counts, small or estimator.dfk)
+            yield GroupFits(
+                model, shift, covariance[:, part, part], replace(statistics, df_resid=df)
+            )
 
-    batch = batch_of(fits(covariance), small, estimator.dfk)
+    batch = batch_of(list(fits(covariance)), small)
     batch = replace(batch, equations=[labels[number] for number in system.owners])
     if not (is_pairwise and vcov == "unadjusted"):
         return batch

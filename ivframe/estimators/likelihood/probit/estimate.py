@@ -15,11 +15,13 @@ from ivframe.estimators.coefficients import (
     small_sample_factor,
     without_negative_variances,
 )
+from ivframe.estimators.guards import Guard
 from ivframe.estimators.iteration import Iteration
 from ivframe.estimators.likelihood.probit.likelihood import ProbitAscent
 from ivframe.estimators.likelihood.probit.parameters import ParameterMap, ReportedParameters
 from ivframe.estimators.likelihood.probit.problem import ProbitProblem
 from ivframe.estimators.linear.problem import beyond_floating_point
+from ivframe.estimators.linear.statistics import residual_df
 from ivframe.estimators.matrices import upper_inverse
 from ivframe.formula import Names
 from ivframe.journal import Journal
@@ -188,7 +190,7 @@ def _coefficients(
     root, core = reported.jacobian @ covariance.bread, covariance.core
     if len(counts) == 2:
         core = without_negative_variances(root, core, names, journal)
-    df = (min(counts) - 1 if counts else sample.nobs - size) if small else None
+    df = residual_df(sample.nobs, size, counts) if small else None
     coefficients = Coefficients(
         names=names,
         values=reported.values,
@@ -228,12 +230,9 @@ def _warn_of_vague_scale(problem: ProbitProblem, covariance: _Covariance, journa
 
 def _inverse_root(information: Floats) -> Floats:
     """R, where R R' is the inverse."""
-    try:
-        factor = np.linalg.cholesky(information)
-        if (np.diag(factor) ** 2 > 1e-14 * np.diag(information)).all():
-            return upper_inverse(factor.T.astype(np.float64))
-    except np.linalg.LinAlgError:
-        pass
+    factor = Guard().cholesky(information)
+    if factor is not None and (np.diag(factor) ** 2 > 1e-14 * np.diag(information)).all():
+        return upper_inverse(factor.T)
     raise DataError(
         "The outer product of the gradients is singular, as when an instrument is a dummy for one "
         "row, or the rows have few distinct values. Use vcov='hessian'."
