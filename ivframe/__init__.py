@@ -6,6 +6,7 @@ Importing it also gives polars frames an `.iv` namespace. Only the names in `__a
 import importlib as _importlib
 import typing as _typing
 
+from ivframe import catalogue as _catalogue
 from ivframe import datasets
 from ivframe import namespace as _namespace
 from ivframe.errors import (
@@ -18,24 +19,11 @@ from ivframe.errors import (
 )
 
 if _typing.TYPE_CHECKING:
-    from ivframe.api import (
-        compare,
-        cue,
-        first_stage,
-        forecast,
-        gmm,
-        hausman,
-        liml,
-        load,
-        ols,
-        read,
-        reg3,
-        sureg,
-        suregub,
-        tsls,
-    )
+    from ivframe.api import compare, first_stage, forecast, hausman, load, read
+    from ivframe.api.linear import cue, gmm, liml, ols, tsls
     from ivframe.api.moments import moments, moments_sql
     from ivframe.api.probit import probit
+    from ivframe.api.systems import reg3, sureg, suregub
     from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
     from ivframe.results import GroupedFit, LinearFit, ProbitFit, SystemFit
     from ivframe.results.moments import Moments
@@ -97,6 +85,8 @@ if not _typing.TYPE_CHECKING:  # or a type checker would accept any misspelt nam
 
     def __getattr__(name: str) -> object:
         if name in __all__:
+            if estimator := _catalogue.estimator_named(name):
+                return globals().setdefault(name, estimator)
             for path in _LAZY_MODULES:
                 module = _importlib.import_module(f"{__name__}.{path}")
                 if hasattr(module, name):

@@ -121,3 +121,15 @@ def listed(taker: str, given: object) -> list[object]:
     if len(found) > MAX_ENTRIES:
         raise OptionError(f"{taker} has more than {MAX_ENTRIES:,} entries, the limit.")
     return found
+
+
+def iteration_limits(
+    iterate: bool, max_iter: int | None, tol: float | None, most: int = Limits.max_iter
+) -> Limits | None:
+    """None for the two-step estimator."""
+    check_switch("iterate", iterate)
+    if iterate:
+        return limits(most if max_iter is None else max_iter, tol)
+    if max_iter is not None or tol is not None:
+        raise OptionError("Two steps are no iteration: max_iter= and tol= need iterate=True.")
+    return None

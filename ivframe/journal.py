@@ -37,6 +37,7 @@ class Journal:
         self._within = within
         self.progress = progress
         self.scans: list[Scan] = []
+        self.later_scans: list[Scan] = []
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.source_is_kept = False
@@ -45,6 +46,12 @@ class Journal:
         self._bar_due = time.monotonic() + (0 if progress else _SECONDS_BEFORE_BAR)
         self._rows_read = 0
         self._rows_expected: int | None = None
+
+    def later(self) -> "Journal":
+        """A journal for work after the fit, whose scans join `later_scans`."""
+        journal = Journal(self.progress)
+        journal.scans = self.later_scans
+        return journal
 
     def note(self, message: str) -> None:
         """Keep a remark for the foot of the printed table. It must cast no doubt on a number."""

@@ -1,42 +1,32 @@
 """`frame.iv`, on polars DataFrames and LazyFrames."""
 
+import sys
 from collections.abc import Callable
 from types import MethodType
 from typing import Any
 
 import polars as pl
 
+from ivframe.catalogue import ESTIMATORS, declarations, estimator_named
 
-class _Estimator:
-    """The function of the same name in `api`, which is imported only once it is asked for."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, namespace: "Namespace | None", owner: type) -> Callable[..., Any]:
-        from ivframe import api
-
-        function: Callable[..., Any] = getattr(api, self._name)
-        return function if namespace is None else MethodType(function, namespace._frame)
+_OTHER_FUNCTIONS = ("first_stage", "moments")
 
 
 class Namespace:
-    """The estimators, with this frame as their source."""
+    """The estimators, with this frame as their source. Each is imported once it is asked for."""
 
     def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
         self._frame = frame
 
-    ols = _Estimator()
-    tsls = _Estimator()
-    liml = _Estimator()
-    gmm = _Estimator()
-    cue = _Estimator()
-    first_stage = _Estimator()
-    sureg = _Estimator()
-    suregub = _Estimator()
-    reg3 = _Estimator()
-    probit = _Estimator()
-    moments = _Estimator()
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        is_other = name in _OTHER_FUNCTIONS
+        function = getattr(sys.modules["ivframe"], name) if is_other else estimator_named(name)
+        if function is None:
+            raise AttributeError(f"frame.iv has no attribute {name!r}")
+        return MethodType(function, self._frame)
+
+    def __dir__(self) -> list[str]:
+        return [*{*declarations("api", "estimator"), *ESTIMATORS, *_OTHER_FUNCTIONS}]
 
 
 def register() -> None:

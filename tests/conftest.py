@@ -9,7 +9,7 @@ from support.helpers import panel_data
 from ivframe import tuning
 from ivframe.engine import row_functions as streaming
 from ivframe.engine import system_sample as system
-from ivframe.engine.backends import backend as opening
+from ivframe.engine.backends import local as opening
 from ivframe.engine.backends.stream import blocks as batches
 from ivframe.engine.backends.stream import totals
 from ivframe.engine.prepare import pivot as widening

@@ -1,21 +1,34 @@
 """Settles the covariance and the weight matrix from the options that bear on them."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 
 from ivframe.api.options import CommonOptions
-from ivframe.covariance import HAC, Choice, Cluster, DriscollKraay, Survey
+from ivframe.covariance import Choice, Cluster, Survey, family_type
+from ivframe.engine import Request
 from ivframe.errors import (
     OptionError,
 )
 from ivframe.estimators.likelihood.probit import MODEL_BASED
 
-_COVARIANCES = "'unadjusted', 'robust', iv.Cluster, iv.HAC, iv.DriscollKraay or iv.Survey"
-
 
 @dataclass(frozen=True)
 class Covariances:
+    """The covariance and the weight matrix that were chosen."""
+
     vcov: Choice
     wmatrix: Choice
+
+    def in_words(self) -> str:
+        """The covariance, without what differs between groups, such as their automatic lags."""
+        return MODEL_BASED.get(str(self.vcov)) or family_type(self.vcov).in_words(self.vcov)
+
+    def with_columns(self, request: Request, columns: Container[str]) -> Request:
+        """The request, with what the covariances need of the data's `columns`."""
+        for choice in (self.vcov, self.wmatrix):
+            if choice not in MODEL_BASED:
+                request = family_type(choice).with_columns(choice, request, columns)
+        return request
 
 
 def covariances(options: CommonOptions, default: Choice, wmatrix: object = None) -> Covariances:
@@ -55,8 +68,6 @@ def probit_covariance(options: CommonOptions) -> Covariances:
 
 
 def _choice(name: str, value: object) -> Choice | None:
-    if value is None or isinstance(value, Cluster | HAC | DriscollKraay | Survey):
-        return value
-    if not isinstance(value, str) or value not in ("unadjusted", "robust"):
-        raise OptionError(f"{name}={value!r} is not one of {_COVARIANCES}.")
+    if value is not None:
+        family_type(value, name)  # which raises unless there is such a covariance
     return value

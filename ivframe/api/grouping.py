@@ -1,98 +1,55 @@
-"""Runs an estimator once, or under `by=` once for each group."""
+"""Runs an estimator once for each group of `by=`."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
 
-from ivframe.api.covariances import Covariances
+from ivframe.api.fitter import Fitter, fit_alone
 from ivframe.api.group_warnings import warn_once
-from ivframe.api.options import CommonOptions
-from ivframe.api.running import doubts_about, running
-from ivframe.arguments import names_in
-from ivframe.engine import GroupSums, Request
+from ivframe.engine import Backend, Capability, GroupSums
+from ivframe.engine.backends.row_backend import RowBackend, with_rows
 from ivframe.engine.build.rounding import is_single_precision
-from ivframe.engine.groups import Partition, one_group, with_group_sums
 from ivframe.engine.groups.padding import OneAtATimeError
-from ivframe.engine.moments.source import MomentSource, needs_rows
-from ivframe.engine.prepare.uses import uses_of, with_uses
-from ivframe.engine.scan.spec import SourceChangedError, check_rounded_key, source_changed
-from ivframe.errors import DataError, EmptyError, IvframeError, OptionError, listing
+from ivframe.engine.groups.sums import with_group_sums
+from ivframe.engine.scan.results import SourceChangedError, check_rounded_key, source_changed
+from ivframe.errors import DataError, EmptyError, IvframeError, listing
 from ivframe.estimators import Batcher
-from ivframe.formula import falsely_exogenous
 from ivframe.journal import Journal
 from ivframe.report.groups import shared_facts
 from ivframe.results import Fit
 from ivframe.results.grouped import GroupedFit, Groups
 from ivframe.results.live import Live
-from ivframe.sources import ColumnType, Source, SparkSource, Workspace
+from ivframe.sources import ColumnType, Source, Workspace
 
-_Fit = TypeVar("_Fit", bound=Fit)
 _Key = tuple[Any, ...]
 _Outcome = tuple[Fit | IvframeError, Journal]
 
 
-def fitted(
-    source: Source,
-    request: Request,
-    options: CommonOptions,
-    chosen: Covariances,
-    journal: Journal,
-    solve: Callable[[Source, Journal], _Fit],
-    batcher: Batcher | None = None,
-    *,
-    title: str,
-) -> _Fit:
-    """Under `by=` it is a `GroupedFit`, as the estimators' own signatures say."""
-
-    def one(rows: Source, remarks: Journal) -> _Fit:
-        with running(request, chosen, remarks):
-            return solve(rows, remarks)
-
-    if suspects := [term.label for model in request.models for term in falsely_exogenous(model)]:
-        journal.warn(
-            f"Taken as exogenous, though computed from an endogenous regressor: "
-            f"{listing(suspects)}. That is rarely valid. Put such terms in the brackets too, as in "
-            "[d + d:x ~ z + z:x]."
-        )
-    by = names_in("by", options.get("by"))
-    if len(set(by)) < len(by) or (options.get("by") is not None and not by):
-        raise OptionError("by= takes one or more columns, each once.")
-
-    def fit(rows: Source) -> _Fit | GroupedFit[Fit]:
-        if not by:
-            return one(rows, journal)
-        facts = shared_facts(title, request, chosen.vcov)
-        doubts = doubts_about(request, chosen)
-        return _Grouping(rows, request, by, one, doubts).fit(journal, batcher, facts)
-
-    result = with_uses(source, uses_of(request, by), fit)
-    journal.raise_warnings()
-    return cast(_Fit, result)
+def fit_by_group(
+    fitter: Fitter[Any], backend: Backend, by: list[str], journal: Journal
+) -> GroupedFit[Fit]:
+    """One fit for each group: stacked where that can be done, and else one at a time."""
+    rows = with_rows(backend, Capability.GROUPS, "by=")
+    return _GroupFits(fitter, rows, by).fit(journal)
 
 
-class _Grouping:
-    def __init__(
-        self,
-        source: Source,
-        request: Request,
-        by: list[str],
-        one: Callable[[Source, Journal], Fit],
-        doubts: list[str],
-    ) -> None:
-        """`doubts` are those that `one` would have of every group."""
-        if isinstance(source, MomentSource):
-            raise needs_rows("by=", "Make a moment table of each group.")
-        self._source, self._request, self._by, self._one = source, request, by, one
+class _GroupFits:
+    """The fits of one call's groups, and the means to make any of them again."""
+
+    def __init__(self, fitter: Fitter[Fit], backend: RowBackend[Any], by: list[str]) -> None:
+        self._fitter, self._backend, self._by = fitter, backend, by
+        self._one = partial(fit_alone, fitter, backend.request)
+        self._is_remote = Capability.LOCAL_ROWS not in backend.capabilities
         self._types: Mapping[str, ColumnType] = {}
-        self._keyless, self._doubts = 0, doubts
+        self._keyless, self._doubts = 0, fitter.doubts(backend.request)
 
-    def fit(
-        self, journal: Journal, batcher: Batcher | None, facts: Sequence[tuple[str, str]]
-    ) -> GroupedFit[Fit]:
-        groups = self._outcomes(journal, batcher)
+    def fit(self, journal: Journal) -> GroupedFit[Fit]:
+        fitter, request = self._fitter, self._backend.request
+        groups = self._outcomes(journal, fitter.batcher())
+        facts = shared_facts(fitter.title(request), request, fitter.covariances.in_words())
         if not (groups.fits or groups.batched):
             for error in groups.errors.values():
                 error.args = (f"No group can be fitted. In the first: {error}",)
@@ -105,7 +62,7 @@ class _Grouping:
         warn_once(groups, shown, self._keyless, journal)
         order = shown.select(pl.arg_sort_by([pl.nth(i).alias(str(i)) for i in range(shown.width)]))
         refit = partial(self._refit, groups.keys, journal.progress)
-        if isinstance(self._source, SparkSource):
+        if self._is_remote:
             for number, fit in groups.fits.items():
                 fit._live = cast(Live, _Refitted(fit, number, refit, journal.progress))
         return GroupedFit(groups, shown, order.to_series().to_list(), refit, journal, facts)
@@ -113,19 +70,18 @@ class _Grouping:
     def _outcomes(self, journal: Journal, batcher: Batcher | None) -> Groups:
         """What cannot be batched is fitted one group at a time, each with its own warnings."""
         groups = batcher and with_group_sums(
-            self._source,
-            self._request,
+            self._backend,
             self._by,
             journal,
             lambda sums: self._batched(sums, batcher),
         )
         results: dict[_Key, _Outcome] = {}
         if groups is None:
-            keys, results = self._singly(self._source, None, journal)
+            keys, results = self._singly(self._backend, None, journal)
             groups = Groups(keys)
         unbatched = sorted(set(range(groups.keys.height)) - set(groups.batched))
         if unbatched and not results:
-            _, results = self._singly(self._source.reopened(), groups.keys[unbatched], journal)
+            _, results = self._singly(self._reopened(), groups.keys[unbatched], journal)
         keys_by_number = groups.keys.rows()
         groups.warnings = dict.fromkeys(groups.batched if self._doubts else (), self._doubts)
         for number, warning in groups.batch.warnings.items() if groups.batch else ():
@@ -149,10 +105,13 @@ class _Grouping:
     ) -> dict[int, Fit]:
         wanted, journal = keys[list(numbers)], Journal(progress)
         if len(numbers) == 1:
-            return {numbers[0]: self._one(one_group(self._source, wanted), journal)}
-        _, found = self._singly(self._source.reopened(), wanted, journal)
+            return {numbers[0]: self._one(self._reopened().group(wanted), journal)}
+        _, found = self._singly(self._reopened(), wanted, journal)
         fits = (found.get(key, (None,))[0] for key in wanted.rows())
         return {n: fit for n, fit in zip(numbers, fits, strict=True) if isinstance(fit, Fit)}
+
+    def _reopened(self) -> RowBackend[Any]:
+        return type(self._backend)(self._backend.source.reopened(), self._backend.request)
 
     def _batched(self, sums: GroupSums, batcher: Batcher) -> Groups:
         try:
@@ -167,9 +126,9 @@ class _Grouping:
         return Groups(sums.keys, batch=batch if numbers else None, batched=numbers)
 
     def _singly(
-        self, source: Source, only: pl.DataFrame | None, journal: Journal
+        self, backend: RowBackend[Any], only: pl.DataFrame | None, journal: Journal
     ) -> tuple[pl.DataFrame, dict[_Key, _Outcome]]:
-        workspace, one, is_remote = Workspace(journal), self._one, isinstance(source, SparkSource)
+        workspace, one, is_remote = Workspace(journal), self._one, self._is_remote
 
         def outcome(rows: Source) -> _Outcome:
             remarks = Journal(within=None if is_remote else journal)
@@ -183,7 +142,7 @@ class _Grouping:
             return fit, remarks
 
         def work() -> list[tuple[pl.DataFrame, _Outcome]]:
-            partition = Partition(source, self._request, self._by, workspace)
+            partition = backend.partition(self._by, workspace)
             found = partition.each(outcome, only)
             if only is None:
                 self._types, self._keyless = partition.types, partition.keyless
@@ -207,16 +166,16 @@ class _Refitted:
     ) -> None:
         self._expected, self._number, self._refit = fit._coefficients, number, refit
         self.recipes: dict[str, pl.Expr] = {}
-        self.progress = progress
+        self.journal = Journal(progress)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("solved", "samples"):
+        if name not in ("solved", "samples", "source"):
             raise AttributeError(name)
         again = self._refit([self._number])[self._number]
         if not again._repeats(self._expected):
             raise source_changed()
         live = again._require_live("This")
-        self.solved, self.samples = live.solved, live.samples
+        self.solved, self.samples, self.source = live.solved, live.samples, live.source
         return getattr(self, name)
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:

@@ -1,61 +1,37 @@
 """The estimators of one linear equation."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Unpack
 
 from ivframe import arguments as checks
-from ivframe.api.binding import make_request
-from ivframe.api.checking import check_options, iteration_limits
-from ivframe.api.covariances import Covariances, covariances
-from ivframe.api.grouping import fitted
-from ivframe.api.loading import recorded
+from ivframe.api.fitter import Fitter
+from ivframe.api.linear_fitter import LinearFitter
 from ivframe.api.options import CommonOptions, Vcov
-from ivframe.api.running import running
-from ivframe.api.weighting import inherits_weights
-from ivframe.diagnostics.applicability import require_endogenous
-from ivframe.diagnostics.reduced_form import reduced_form
-from ivframe.engine import Sample, with_sample
-from ivframe.errors import (
-    IdentificationError,
-    IvframeError,
-    OptionError,
-    TooManyLevelsError,
-    listing,
-)
-from ivframe.estimators import (
-    LIML,
-    OLS,
-    TSLS,
-    Cue,
-    Gmm,
-    LinearEstimator,
-    Solved,
-    fit_linear,
-    linear_batcher,
-    posed,
-)
-from ivframe.formula import Model, has_two_parts
-from ivframe.journal import Journal
-from ivframe.report.summary import Heading, weights_in_words
-from ivframe.results import FirstStage, LinearFit, first_stage_of, parts_of
-from ivframe.sources import Source
+from ivframe.api.run import estimator
+from ivframe.catalogue import Flags
+from ivframe.errors import OptionError
+from ivframe.estimators import LIML, OLS, TSLS, Cue, Gmm
+from ivframe.results import LinearFit
+
+_OF_GMM: Flags = {
+    "center": ("switch", "centre the moments"),
+    "max_iter": ("integer", "the most iterations (default: 200)"),
+    "tol": ("number", "the last step, in standard errors (default: 1e-8)"),
+}
 
 
-@recorded
-def ols(source: object, model: str, **options: Unpack[CommonOptions]) -> LinearFit:
+@estimator(summary="least squares")
+def ols(source: object, model: str, **options: Unpack[CommonOptions]) -> Fitter[LinearFit]:
     """Least squares, with t and F tests unless `small=False`.
 
     `source` and the options are those of `tsls`. The model has no endogenous regressor.
     """
-    check_options(ols, options)
-    return _fit("ols", OLS, source, model, options, covariances(options, "unadjusted"))
+    return LinearFitter.of(OLS, model, options, uses_instruments=False)
 
 
-@recorded
-def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> LinearFit:
+@estimator(summary="two-stage least squares")
+def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> Fitter[LinearFit]:
     """Two-stage least squares, as Stata's `ivregress 2sls`.
 
     Args:
@@ -79,12 +55,16 @@ def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> Linear
         compute: `"auto"`, `"sql"` or `"arrow"`. The results agree.
         progress: True or False forces the progress bar on or off.
     """
-    check_options(tsls, options)
-    estimator = TSLS
-    return _fit("tsls", estimator, source, model, options, covariances(options, "unadjusted"))
+    return LinearFitter.of(TSLS, model, options)
 
 
-@recorded
+@estimator(
+    summary="LIML, Fuller or k-class",
+    flags={
+        "fuller": ("number", "Fuller's constant"),
+        "kappa": ("number", "a fixed k for the k-class estimator"),
+    },
+)
 def liml(
     source: object,
     model: str,
@@ -92,7 +72,7 @@ def liml(
     fuller: float | None = None,
     kappa: float | None = None,
     **options: Unpack[CommonOptions],
-) -> LinearFit:
+) -> Fitter[LinearFit]:
     """Limited-information maximum likelihood, as Stata's `ivregress liml`.
 
     Args:
@@ -101,22 +81,29 @@ def liml(
 
     `source`, `model` and the other options are those of `tsls`.
     """
-    check_options(liml, options)
     if fuller is not None and kappa is not None:
         raise OptionError("fuller= adjusts LIML's kappa and kappa= replaces it. Give only one.")
     if kappa is not None:
-        estimator = replace(
+        member = replace(
             LIML, title="k-class estimator", fuller=None, kappa=checks.check_number("kappa", kappa)
         )
     elif fuller is not None:
         fuller = checks.check_number("fuller", fuller, least=0)
-        estimator = replace(LIML, title=f"Fuller's LIML (a = {fuller:g})", fuller=fuller)
+        member = replace(LIML, title=f"Fuller's LIML (a = {fuller:g})", fuller=fuller)
     else:
-        estimator = LIML
-    return _fit("liml", estimator, source, model, options, covariances(options, "unadjusted"))
+        member = LIML
+    return LinearFitter.of(member, model, options)
 
 
-@recorded
+@estimator(
+    summary="two-step or iterated GMM",
+    flags=_OF_GMM
+    | {
+        "iterate": ("switch", "update the weight matrix to convergence"),
+        "wmatrix": ("covariance", "the weight matrix (default: as --vcov)"),
+        "sandwich": ("switch", "the covariance of Stata's ivregress gmm"),
+    },
+)
 def gmm(
     source: object,
     model: str,
@@ -128,7 +115,7 @@ def gmm(
     max_iter: int | None = None,
     tol: float | None = None,
     **options: Unpack[CommonOptions],
-) -> LinearFit:
+) -> Fitter[LinearFit]:
     """Efficient GMM, robust by default.
 
     Args:
@@ -142,21 +129,21 @@ def gmm(
 
     `source`, `model` and the other options are those of `tsls`.
     """
-    check_options(gmm, options)
     checks.check_switch("center", center)
     checks.check_switch("sandwich", sandwich, optional=True)
-    limits = iteration_limits(iterate, max_iter, tol)
-    chosen = covariances(options, "robust", wmatrix)
-    differ = chosen.vcov != chosen.wmatrix
+    limits = checks.iteration_limits(iterate, max_iter, tol)
+    steps = Gmm("Iterated GMM" if limits else "Two-step GMM", limits, center)
+    fitter = LinearFitter.of(steps, model, options, vcov="robust", wmatrix=wmatrix)
+    differ = fitter.covariances.vcov != fitter.covariances.wmatrix
     if differ and sandwich is not None and not sandwich:
         raise OptionError("When wmatrix= and vcov= differ, only the sandwich covariance is valid.")
-    estimator = Gmm(
-        "Iterated GMM" if limits else "Two-step GMM", limits, center, differ or bool(sandwich)
-    )
-    return _fit("gmm", estimator, source, model, options, chosen)
+    return replace(fitter, estimator=replace(steps, sandwich=differ or bool(sandwich)))
 
 
-@recorded
+@estimator(
+    summary="continuously updated GMM",
+    flags=_OF_GMM | {"start": ("numbers", "a starting value for each term")},
+)
 def cue(
     source: object,
     model: str,
@@ -166,7 +153,7 @@ def cue(
     max_iter: int | None = None,
     tol: float | None = None,
     **options: Unpack[CommonOptions],
-) -> LinearFit:
+) -> Fitter[LinearFit]:
     """Continuously updated GMM, robust by default. `vcov` is also the weight matrix.
 
     Args:
@@ -177,122 +164,6 @@ def cue(
 
     `source`, `model` and the other options are those of `tsls`.
     """
-    check_options(cue, options)
     checks.check_switch("center", center)
-    estimator = Cue(checks.starting_values(start), checks.limits(max_iter, tol), center)
-    return _fit("cue", estimator, source, model, options, covariances(options, "robust"))
-
-
-@inherits_weights
-def first_stage(
-    source: object, model: str, *, force_nonrobust: bool = False, **options: Unpack[CommonOptions]
-) -> FirstStage[LinearFit]:
-    """The strength of the instruments, before any fit. It is the same as `fit.first_stage()`.
-
-    `source`, `model` and the other options are those of `tsls`.
-    """
-    check_options(first_stage, options)
-    checks.check_switch("force_nonrobust", force_nonrobust)
-    chosen, journal = covariances(options, "unadjusted"), Journal(options.get("progress"))
-    data, request = make_request(
-        "first_stage", source, model, options, chosen, journal, is_two_part=has_two_parts(model)
-    )
-    if request.survey:
-        raise OptionError("first_stage is not defined under iv.Survey. Cluster on the PSUs.")
-
-    def examine(sample: Sample) -> FirstStage[LinearFit]:
-        problem, (family,) = posed(sample, [chosen.vcov], journal)
-        require_endogenous(problem, "first_stage()")
-        form = reduced_form(problem, family)
-        return first_stage_of(form, family, journal.progress, force_nonrobust)
-
-    with running(request, chosen, journal):
-        found = with_sample(data, request, journal, examine)
-    journal.raise_warnings()
-    return found
-
-
-def _fit(
-    kind: str,
-    estimator: LinearEstimator,
-    data: object,
-    model: str,
-    options: CommonOptions,
-    chosen: Covariances,
-) -> LinearFit:
-    """`y ~ d + x | z + x` lists instruments if that model is identified, and else effects."""
-    fit = partial(_fit_as_read, kind, estimator, data, model, options, chosen)
-    if kind == "ols" or not has_two_parts(model):
-        return fit(is_two_part=False)
-    try:
-        return fit(is_two_part=True)
-    except (IdentificationError, TooManyLevelsError):
-        with suppress(IvframeError):
-            return fit(is_two_part=False)
-        raise
-
-
-def _fit_as_read(
-    kind: str,
-    estimator: LinearEstimator,
-    data: object,
-    model: str,
-    options: CommonOptions,
-    chosen: Covariances,
-    *,
-    is_two_part: bool,
-) -> LinearFit:
-    journal = Journal(options.get("progress"))
-    source, request = make_request(
-        kind, data, model, options, chosen, journal, is_two_part=is_two_part
-    )
-    (equation,) = request.models
-    if kind == "ols" and equation.endogenous:
-        endogenous = listing(term.label for term in equation.endogenous)
-        raise equation.endogenous[0].place.error(
-            f"ols uses no instruments, but {endogenous} is marked endogenous. Use tsls, or make it "
-            "an ordinary regressor."
-        )
-    if kind != "ols" and not equation.endogenous:
-        journal.warn(_nothing_is_instrumented(kind, equation))
-    small = options.get("small")
-    small = kind == "ols" if small is None else bool(small)
-
-    def one(rows: Source, journal: Journal) -> LinearFit:
-        def solve(sample: Sample) -> Solved:
-            problem, families = posed(sample, [chosen.vcov, chosen.wmatrix], journal)
-            return fit_linear(estimator, problem, families, small, journal)
-
-        return _result(with_sample(rows, request, journal, solve), estimator, chosen, journal)
-
-    batcher = linear_batcher(estimator, chosen.vcov, chosen.wmatrix, small)
-    title = (estimator if equation.endogenous else OLS).title
-    return fitted(source, request, options, chosen, journal, one, batcher, title=title)
-
-
-def _nothing_is_instrumented(kind: str, model: Model) -> str:
-    message = f"Nothing is instrumented, so {kind} gives ordinary least squares. "
-    if model.absorbed:
-        effects = listing("^".join(column.name for column in each) for each in model.absorbed)
-        message += f"It absorbs {effects} as fixed effects: a bar means the same as absorb=. "
-    return message + "To instrument d by z, write y ~ x + [d ~ z]. If OLS is meant, use ols."
-
-
-def _result(
-    solved: Solved, estimator: LinearEstimator, chosen: Covariances, journal: Journal
-) -> LinearFit:
-    request = solved.problem.sample.request
-    is_instrumented = len(solved.problem.terms) > solved.problem.n_exogenous
-    heading = Heading(
-        estimator=(estimator if is_instrumented else OLS).title,
-        dependent=request.models[0].dependent.label,
-        covariance=solved.vcov.description,
-        weight_matrix=solved.wmatrix.description if isinstance(estimator, Gmm | Cue) else None,
-        weights=weights_in_words(request),
-        j_name="Sargan's test" if chosen.wmatrix == "unadjusted" else "Hansen's J",
-        notes=journal.notes,
-        is_model_based=solved.vcov.is_unadjusted,
-        is_sandwich=isinstance(estimator, Gmm) and estimator.sandwich,
-        is_centred=estimator.center,
-    )
-    return LinearFit(*parts_of(solved, heading, journal))
+    search = Cue(checks.starting_values(start), checks.limits(max_iter, tol), center)
+    return LinearFitter.of(search, model, options, vcov="robust")

@@ -1,55 +1,16 @@
-"""Opens a saved fit, and remembers the calls that let one find its source again."""
+"""Opens a saved fit, and joins it to its source again."""
 
-import inspect
 import math
 import os
 import re
-from collections.abc import Callable, Sequence
-from functools import wraps
 from pathlib import Path
-from typing import Any, ParamSpec, Protocol, TypeVar, cast, overload
 
-from ivframe.api.weighting import inherits_weights
+from ivframe.catalogue import estimator_named
 from ivframe.errors import DataError
 from ivframe.formula import LEAST_INEXACT, has_two_parts
 from ivframe.journal import Journal
-from ivframe.results import Fit, GroupedFit, LinearFit, ProbitFit, SystemFit
-from ivframe.saving import EstimatorCall, Record, read_record
-
-_Arguments = ParamSpec("_Arguments")
-_Fit = TypeVar("_Fit", bound=Fit)
-_Made = TypeVar("_Made", bound=Fit, covariant=True)
-
-_ESTIMATORS: dict[str, Callable[..., Fit]] = {}
-
-
-class Estimating(Protocol[_Arguments, _Made]):
-    """An estimator, which also takes `by=`."""
-
-    @overload
-    def __call__(self, *positional: _Arguments.args, **named: _Arguments.kwargs) -> _Made: ...
-
-    @overload
-    def __call__(
-        self, source: object, model: Any, *, by: str | Sequence[str], **options: Any
-    ) -> GroupedFit[_Made]: ...
-
-
-def recorded(estimator: Callable[_Arguments, _Fit]) -> Estimating[_Arguments, _Fit]:
-    """Keeps the estimator's arguments with its fit, unless some are not plain data."""
-    signature = inspect.signature(estimator)
-
-    @inherits_weights
-    @wraps(estimator)
-    def remembering(*positional: _Arguments.args, **named: _Arguments.kwargs) -> _Fit:
-        made = estimator(*positional, **named)
-        model = signature.bind(*positional, **named).arguments["model"]
-        if call := EstimatorCall.of(estimator.__name__, model, named):
-            made._remember(call)
-        return made
-
-    _ESTIMATORS[estimator.__name__] = remembering
-    return cast("Estimating[_Arguments, _Fit]", remembering)
+from ivframe.results import LinearFit, ProbitFit, SystemFit
+from ivframe.saving import Record, read_record
 
 
 def load(path: str | os.PathLike[str], source: object = None) -> LinearFit | SystemFit | ProbitFit:
@@ -64,7 +25,7 @@ def load(path: str | os.PathLike[str], source: object = None) -> LinearFit | Sys
     fit = (LinearFit if record.linear else SystemFit if record.system else ProbitFit)(record, None)
     if source is None:
         return fit
-    if record.call is None or record.call.estimator not in _ESTIMATORS:
+    if record.call is None or (estimator := estimator_named(record.call.estimator)) is None:
         raise DataError(
             "This fit cannot be joined to a source: a file cannot hold the polars expressions or "
             "other objects in its options. Fit the model again."
@@ -73,7 +34,7 @@ def load(path: str | os.PathLike[str], source: object = None) -> LinearFit | Sys
     if record.equations[0].has_effects and not arguments.get("absorb") and has_two_parts(model):
         # The bar was read as absorbed effects, and that reading stays.
         model, _, arguments["absorb"] = (part.strip() for part in model.rpartition("|"))
-    again = _ESTIMATORS[record.call.estimator](source, model, **arguments)
+    again = estimator(source, model, **arguments)
     now, saved = again.glance(), fit.glance()
     has_same_rows = now["nobs"].equals(saved["nobs"])
     if not fit.coef:  # effects alone have no coefficient to compare

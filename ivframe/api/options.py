@@ -8,6 +8,7 @@ import polars as pl
 from ivframe.arguments import check_switch
 from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
 from ivframe.engine import Compute, WeightType
+from ivframe.engine.moments.source import HoldsMoments
 from ivframe.engine.prepare.time_steps import parse_step
 from ivframe.errors import (
     ArgumentError,
@@ -48,7 +49,7 @@ class CommonOptions(SampleOptions, total=False):
 
 
 def check_common(estimator: str, options: CommonOptions, own: Iterable[str]) -> None:
-    known = [*own, *CommonOptions.__annotations__, *["by"] * (estimator != "first_stage")]
+    known = [*own, *CommonOptions.__annotations__]
     for name in options:
         if name not in known:
             hint = suggestion(name, known) or f" It takes {listing(known, most=30)}."
@@ -68,3 +69,11 @@ def check_common(estimator: str, options: CommonOptions, own: Iterable[str]) -> 
             raise OptionError("time_step= needs time=, the column that it steps through.")
     if options.get("time") is not None and options["time"] == options.get("panel"):
         raise OptionError("time= and panel= name the same column.")
+
+
+def with_weights_of(source: object, options: CommonOptions) -> CommonOptions:
+    """The options, with the weights that a moment table was made with. They can change `vcov`."""
+    if not (isinstance(source, HoldsMoments) and (contents := source._source.contents).weights):
+        return options
+    weights = options.get("weights") or contents.weights
+    return {"weight_type": contents.weight_type, **options, "weights": weights}

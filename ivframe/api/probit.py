@@ -1,17 +1,17 @@
 """The probit."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, Unpack, cast
 
 from ivframe import arguments as checks
 from ivframe.api.binding import make_probit_request
-from ivframe.api.checking import check_options
-from ivframe.api.covariances import probit_covariance
-from ivframe.api.grouping import fitted
-from ivframe.api.loading import recorded
+from ivframe.api.covariances import Covariances, probit_covariance
+from ivframe.api.fitter import Fitter
 from ivframe.api.options import CommonOptions, SampleOptions, Terms
+from ivframe.api.run import estimator
 from ivframe.covariance import Cluster, Survey
-from ivframe.engine import with_system
+from ivframe.engine import Request, SystemSample
 from ivframe.errors import require_choice
 from ivframe.estimators import Probit, fit_probit
 from ivframe.estimators.likelihood.probit import MODEL_BASED
@@ -21,7 +21,18 @@ from ivframe.results import ProbitFit, parts_of
 from ivframe.sources import Source
 
 
-@recorded
+@estimator(
+    summary="probit: plain, with endogenous regressors, heteroskedastic, or both",
+    flags={
+        "het": ("texts", "the terms of the variance equation"),
+        "compat": (["hip"], "gretl's parameters and test statistics"),
+        "start": ("numbers", "a starting value for each term"),
+        "max_iter": ("integer", "the most iterations (default: 200)"),
+        "tol": ("number", "the last step, in standard errors (default: 1e-8)"),
+    },
+    without=["absorb"],
+    vcov=["opg", "hessian", "robust", "cluster", "survey"],
+)
 def probit(
     source: object,
     model: str,
@@ -33,7 +44,7 @@ def probit(
     max_iter: int | None = None,
     tol: float | None = None,
     **options: Unpack[SampleOptions],
-) -> ProbitFit:
+) -> Fitter[ProbitFit]:
     """Maximum-likelihood probit: plain, with endogenous regressors, heteroskedastic, or both.
 
     It covers Stata's `probit`, `ivprobit` and `hetprobit`, and gretl's HIP.
@@ -50,11 +61,9 @@ def probit(
 
     `source`, `model` and the other options are those of `tsls`.
     """
-    common = cast(CommonOptions, {**options, "vcov": cast(Any, vcov)})
-    check_options(probit, common)
     if compat is not None:
         require_choice("compat", compat, ["hip"])
-    chosen, journal = probit_covariance(common), Journal(options.get("progress"))
+    chosen = probit_covariance(cast(CommonOptions, {**options, "vcov": cast(Any, vcov)}))
     settings = Probit(
         vcov=chosen.vcov,
         is_hip=compat == "hip",
@@ -62,27 +71,40 @@ def probit(
         start=checks.starting_values(start),
         limits=checks.limits(max_iter, tol),
     )
-    data, request = make_probit_request(source, model, het, common, chosen, journal)
-    if request.weight_type == "probability" and chosen.vcov in MODEL_BASED:
-        journal.warn(f"vcov={chosen.vcov!r} is not valid under probability weights.")
+    return _ProbitFitter(settings, chosen)
 
-    def one(rows: Source, journal: Journal) -> ProbitFit:
-        solved = with_system(
-            rows, request, journal, lambda system: fit_probit(system.equations, settings, journal)
-        )
+
+@dataclass(frozen=True)
+class _ProbitFitter(Fitter[ProbitFit]):
+    """The fitter of a probit, whose variance equation is a second model of the same outcome."""
+
+    settings: Probit
+    covariances: Covariances
+
+    def bind(
+        self, name: str, data: object, model: object, options: CommonOptions, journal: Journal
+    ) -> tuple[Source, Request]:
+        chosen, het = self.covariances, options.get("het")
+        source, request = make_probit_request(data, model, het, options, chosen, journal)
+        if request.weight_type == "probability" and chosen.vcov in MODEL_BASED:
+            journal.warn(f"vcov={chosen.vcov!r} is not valid under probability weights.")
+        return source, request
+
+    def fit(self, system: SystemSample, journal: Journal) -> ProbitFit:
+        solved = fit_probit(system.equations, self.settings, journal)
         likelihood = solved.problem.likelihood
         heading = Heading(
             estimator=_title(bool(likelihood.q), bool(likelihood.p)),
             dependent=solved.problem.outcome,
-            covariance=solved.vcov.description if solved.vcov else MODEL_BASED[str(chosen.vcov)],
-            weights=weights_in_words(request),
+            covariance=solved.vcov.description if solved.vcov else self.covariances.in_words(),
+            weights=weights_in_words(system.request),
             notes=journal.notes,
             is_model_based=solved.vcov is None,
         )
         return ProbitFit(*parts_of(solved, heading, journal))
 
-    title = _title(len(request.models) > 1, bool(request.models[0].endogenous))
-    return fitted(data, request, common, chosen, journal, one, title=title)
+    def title(self, request: Request) -> str:
+        return _title(len(request.models) > 1, bool(request.models[0].endogenous))
 
 
 def _title(is_heteroskedastic: bool, is_instrumented: bool) -> str:

@@ -1,19 +1,19 @@
 """The estimators of several equations together."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Literal, Unpack
+from dataclasses import dataclass, replace
+from typing import Literal, Self, Unpack
 
 from ivframe import arguments as checks
 from ivframe.api.binding import make_system_request
-from ivframe.api.checking import check_options, iteration_limits
-from ivframe.api.covariances import covariances
-from ivframe.api.grouping import fitted
-from ivframe.api.loading import recorded
+from ivframe.api.covariances import Covariances, covariances
+from ivframe.api.fitter import Fitter
 from ivframe.api.options import CommonOptions
-from ivframe.engine import with_system
+from ivframe.api.run import estimator
+from ivframe.catalogue import Flags
+from ivframe.engine import Request, SystemSample
 from ivframe.errors import OptionError, require_choice
-from ivframe.estimators import SystemEstimator, fit_system, system_batcher
+from ivframe.estimators import Batcher, SystemEstimator, fit_system, system_batcher
 from ivframe.journal import Journal
 from ivframe.report.summary import Heading, weights_in_words
 from ivframe.results import SystemFit, parts_of
@@ -23,9 +23,25 @@ System = str | Sequence[str] | Mapping[str, str]
 Constraints = str | Sequence[str] | None
 
 SYSTEM_ITERATIONS = 1_000
+_FLAGS: Flags = {
+    "iterate": ("switch", "update Sigma to convergence"),
+    "constraints": ("texts", "such as '[y1]x = [y2]x'"),
+    "max_iter": ("integer", "the most iterations (default: 1000)"),
+    "tol": ("number", "the last step, in standard errors (default: 1e-8)"),
+}
+_DFK: Flags = {"dfk": ("on or off", "divide Sigma by N - K, not N")}
+_EXAMPLE = (
+    "'(y1 ~ x1) (y2 ~ x2)' or '(demand: q p income) (supply: q p cost)', or one formula with "
+    "--panel and --time"
+)
 
 
-@recorded
+@estimator(
+    summary="seemingly unrelated regression on complete rows",
+    flags=_FLAGS | _DFK,
+    without=["absorb", "endog", "instruments"],
+    example=_EXAMPLE,
+)
 def sureg(
     source: object,
     model: System,
@@ -36,7 +52,7 @@ def sureg(
     max_iter: int | None = None,
     tol: float | None = None,
     **options: Unpack[CommonOptions],
-) -> SystemFit:
+) -> Fitter[SystemFit]:
     """Seemingly unrelated regression on the rows that every equation has, as Stata's `sureg`.
 
     Args:
@@ -50,13 +66,17 @@ def sureg(
 
     `source` and the other options are those of `tsls`.
     """
-    check_options(sureg, options)
     checks.check_switch("dfk", dfk)
-    estimator = _estimator("seemingly unrelated regression", iterate, constraints, max_iter, tol)
-    return _fit("sureg", replace(estimator, dfk=dfk), source, model, options)
+    steps = _estimator("seemingly unrelated regression", iterate, constraints, max_iter, tol)
+    return _SystemFitter.of(replace(steps, dfk=dfk), options)
 
 
-@recorded
+@estimator(
+    summary="seemingly unrelated regression on unbalanced data",
+    flags=_FLAGS | {"method": (["pairwise", "gls"], "default: pairwise, as published")},
+    without=["absorb", "endog", "instruments"],
+    example=_EXAMPLE,
+)
 def suregub(
     source: object,
     model: System,
@@ -67,7 +87,7 @@ def suregub(
     max_iter: int | None = None,
     tol: float | None = None,
     **options: Unpack[CommonOptions],
-) -> SystemFit:
+) -> Fitter[SystemFit]:
     """Seemingly unrelated regression in which each equation keeps all its own rows.
 
     Args:
@@ -77,17 +97,21 @@ def suregub(
 
     `source`, `model` and the other options are those of `sureg`.
     """
-    check_options(suregub, options)
     require_choice("method", method, ("pairwise", "gls"))
     title = f"SUR on unbalanced data ({'GLS' if method == 'gls' else 'pairwise'})"
-    estimator = _estimator(title, iterate, constraints, max_iter, tol)
+    steps = _estimator(title, iterate, constraints, max_iter, tol)
     if iterate and method == "pairwise":
         raise OptionError('The pairwise method does not iterate: iterate=True needs method="gls".')
-    estimator = replace(estimator, is_pairwise=method == "pairwise")
-    return _fit("suregub", estimator, source, model, options, own_samples=True)
+    steps = replace(steps, is_pairwise=method == "pairwise")
+    return _SystemFitter.of(steps, options, own_samples=True)
 
 
-@recorded
+@estimator(
+    summary="three-stage least squares",
+    flags=_FLAGS | _DFK | {"method": (["3sls", "2sls"], "default: 3sls")},
+    without=["absorb"],
+    example=_EXAMPLE,
+)
 def reg3(
     source: object,
     model: System,
@@ -99,7 +123,7 @@ def reg3(
     max_iter: int | None = None,
     tol: float | None = None,
     **options: Unpack[CommonOptions],
-) -> SystemFit:
+) -> Fitter[SystemFit]:
     """Three-stage least squares, as Stata's `reg3`.
 
     The dependent variables are endogenous, and every other regressor is an instrument.
@@ -111,61 +135,65 @@ def reg3(
 
     `source`, `model` and the other options are those of `sureg`.
     """
-    check_options(reg3, options)
     require_choice("method", method, ("3sls", "2sls"))
     checks.check_switch("dfk", dfk, optional=True)
     is_diagonal = method == "2sls"
     title = f"{'two' if is_diagonal else 'three'}-stage least squares"
-    estimator = _estimator(title, iterate, constraints, max_iter, tol)
-    estimator = replace(estimator, dfk=is_diagonal if dfk is None else dfk, is_diagonal=is_diagonal)
-    return _fit("reg3", estimator, source, model, options, instrumented=True)
+    steps = _estimator(title, iterate, constraints, max_iter, tol)
+    steps = replace(steps, dfk=is_diagonal if dfk is None else dfk, is_diagonal=is_diagonal)
+    return _SystemFitter.of(steps, options, is_instrumented=True)
 
 
 def _estimator(
     title: str, iterate: bool, constraints: Constraints, max_iter: int | None, tol: float | None
 ) -> SystemEstimator:
-    limits = iteration_limits(iterate, max_iter, tol, SYSTEM_ITERATIONS)
+    limits = checks.iteration_limits(iterate, max_iter, tol, SYSTEM_ITERATIONS)
     title = f"Iterated {title}" if iterate else title[0].upper() + title[1:]
     return SystemEstimator(
         title, checks.texts("constraints=", [constraints], optional=True), limits
     )
 
 
-def _fit(
-    name: str,
-    estimator: SystemEstimator,
-    data: object,
-    model: System,
-    options: CommonOptions,
-    *,
-    own_samples: bool = False,
-    instrumented: bool = False,
-) -> SystemFit:
-    chosen, journal = covariances(options, "unadjusted"), Journal(options.get("progress"))
-    source, request = make_system_request(
-        name, data, model, options, chosen, journal, instrumented=instrumented
-    )
-    request = replace(request, own_samples=own_samples)
-    small = estimator.is_diagonal if options.get("small") is None else bool(options["small"])
+@dataclass(frozen=True)
+class _SystemFitter(Fitter[SystemFit]):
+    """The fitter of a system. With `own_samples`, an equation keeps the rows that others lack."""
 
-    def one(rows: Source, journal: Journal) -> SystemFit:
-        solved = with_system(
-            rows,
-            request,
-            journal,
-            lambda sample: fit_system(estimator, sample, chosen.vcov, small, journal),
+    method: SystemEstimator
+    covariances: Covariances
+    small: bool
+    own_samples: bool = False
+    is_instrumented: bool = False
+
+    @classmethod
+    def of(cls, method: SystemEstimator, options: CommonOptions, **kind: bool) -> Self:
+        small = method.is_diagonal if options.get("small") is None else bool(options["small"])
+        return cls(method, covariances(options, "unadjusted"), small, **kind)
+
+    def bind(
+        self, name: str, data: object, model: object, options: CommonOptions, journal: Journal
+    ) -> tuple[Source, Request]:
+        source, request = make_system_request(
+            name, data, model, options, self.covariances, journal, instrumented=self.is_instrumented
         )
-        labels = [each.dependent.label for each in request.models]
+        return source, replace(request, own_samples=self.own_samples)
+
+    def fit(self, system: SystemSample, journal: Journal) -> SystemFit:
+        solved = fit_system(self.method, system, self.covariances.vcov, self.small, journal)
+        request = system.equations[0].backend.request
+        outcome = request.models[0].dependent.label
         heading = Heading(
-            estimator=estimator.title,
-            dependent=f"{labels[0]}, for each {request.panel}" if request.is_long else None,
+            estimator=self.method.title,
+            dependent=f"{outcome}, for each {request.panel}" if request.is_long else None,
             covariance=solved.estimate.covariance,
             weights=weights_in_words(request),
             notes=journal.notes,
-            is_model_based=chosen.vcov == "unadjusted",
-            has_dfk=estimator.dfk,
+            is_model_based=solved.vcov is None,
+            has_dfk=self.method.dfk,
         )
         return SystemFit(*parts_of(solved, heading, journal))
 
-    batcher = system_batcher(estimator, chosen.vcov, small)
-    return fitted(source, request, options, chosen, journal, one, batcher, title=estimator.title)
+    def title(self, request: Request) -> str:
+        return self.method.title
+
+    def batcher(self) -> Batcher | None:
+        return system_batcher(self.method, self.covariances.vcov, self.small)

@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from ivframe import api
-from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
+from ivframe.api.options import CommonOptions
+from ivframe.catalogue import estimator_named
+from ivframe.cli.flags import flag_of
+from ivframe.covariance import FAMILIES
 from ivframe.errors import OptionError
 from ivframe.report.export import as_csv, as_json
 from ivframe.report.frames import check_level
@@ -17,8 +20,6 @@ from ivframe.results.tests import Diagnostics
 from ivframe.sources import relation_in
 from ivframe.sources.macros import macros_text
 from ivframe.sources.resources import resources
-
-_SERIAL = {"hac": HAC, "driscoll-kraay": DriscollKraay}
 
 
 def output_of(options: dict[str, Any], warned: Sequence[str]) -> str:
@@ -49,7 +50,7 @@ def _is_same_file(first: str, second: str) -> bool:
 
 
 def _run(source: object, options: dict[str, Any], warned: Sequence[str]) -> str:
-    estimator = getattr(api, options.pop("estimator"))
+    estimator: Any = estimator_named(options.pop("estimator"))
     model = options.pop("model")
     output_format, level = options.pop("format", "table"), options.pop("level", 0.95)
     check_level(level)
@@ -89,22 +90,18 @@ def _beside_the_tables(
 
 def _gather_covariances(options: dict[str, Any]) -> None:
     """Fold the flags that describe a covariance into the values of --vcov and --wmatrix."""
-    kinds = {name: options[name] for name in ("vcov", "wmatrix") if name in options}
-    serial = {name: options.pop(name) for name in ("lags", "kernel") if name in options}
-    if serial and not set(kinds.values()) & set(_SERIAL):
-        raise OptionError("--lags and --kernel go with --vcov hac or --vcov driscoll-kraay.")
-    design = {name: options.pop(name) for name in ("psu", "strata", "fpc") if name in options}
-    if design and "survey" not in kinds.values():
-        raise OptionError("--psu, --strata and --fpc go with --vcov survey.")
-    columns = options.pop("cluster", None) if "cluster" in kinds.values() else None
-    for name, kind in kinds.items():
-        if kind == "cluster":
-            if columns is None:
-                raise OptionError(f"--{name} cluster needs --cluster COLUMN.")
-            options[name] = Cluster(*columns)
-        elif kind == "survey":
-            options[name] = Survey(**design)
-        elif kind in _SERIAL:
-            if "lags" not in serial:
-                raise OptionError(f"--{name} {kind} needs --lags, a number or auto.")
-            options[name] = _SERIAL[kind](**serial)
+    chosen = {name: FAMILIES.get(options.get(name, "")) for name in ("vcov", "wmatrix")}
+    given = {flag: options[flag] for f in FAMILIES.values() for flag in f.flags if flag in options}
+    for flag in given:
+        owners = [family for family in FAMILIES.values() if flag in family.flags]
+        if any(family in owners for family in chosen.values()):
+            del options[flag]
+        elif flag not in CommonOptions.__annotations__:
+            words = " or ".join(f"--vcov {family.word}" for family in owners)
+            raise OptionError(f"{flag_of(flag)} goes with {words}.")
+    for name, family in chosen.items():
+        if family and family.options:
+            first = next(iter(family.flags), "")
+            if fields(family.options)[0].default is MISSING and first not in given:
+                raise OptionError(f"--{name} {family.word} needs {flag_of(first)}.")
+            options[name] = family.choice_from({f: given[f] for f in family.flags if f in given})

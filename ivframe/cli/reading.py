@@ -3,6 +3,7 @@
 from typing import Any
 
 from ivframe.api import read
+from ivframe.cli.flags import flag_of
 from ivframe.errors import OptionError
 
 _FLAGS = ("missing", "day_first", "sheet", "header_row")
@@ -14,7 +15,8 @@ def with_source_read(options: dict[str, Any]) -> dict[str, Any]:
     if not given:
         return options
     if "database" in options:
-        flag = next(iter(given)).replace("_", "-")
-        raise OptionError(f"--{flag} is for files, and does not go with --database.")
+        raise OptionError(
+            f"{flag_of(next(iter(given)))} is for files, and does not go with --database."
+        )
     others = {name: value for name, value in options.items() if name not in given}
     return {**others, "source": read(options["source"], **given)}

@@ -1,12 +1,14 @@
 """Errors correlated within clusters: the robust S of cluster totals, or S1 + S2 - S12 for two."""
 
-from dataclasses import dataclass
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
 
-import numpy as np
-
-from ivframe.covariance.family import Family, MomentCovariance
-from ivframe.engine import Grouping, Product, Summable
+from ivframe.covariance.family import Family, MomentCovariance, Series, covariance
+from ivframe.engine import Grouping, OuterSum, Request, Summable
 from ivframe.errors import DataError, OptionError
+from ivframe.formula import combined_columns
 from ivframe.journal import Journal
 
 FEW_CLUSTERS = 10
@@ -33,28 +35,41 @@ class Cluster:
         return f"Cluster({', '.join(map(repr, self.columns))})"
 
 
+@covariance(
+    word="cluster", options=Cluster, flags={"cluster": ("texts", "cluster by one column or two")}
+)
 class ClusterFamily(Family):
-    def __init__(self, sample: Summable, choice: Cluster, journal: Journal) -> None:
-        super().__init__(sample)
-        self._journal = journal
-        self.description = f"clustered by {' and '.join(choice.columns)}"
-        keys = list(map(sample.request.columns_of_cluster, choice.columns))
+    """The covariance of moments that are independent between clusters."""
+
+    def __init__(
+        self, sample: Summable, choice: Cluster, journal: Journal, pilot: Series = None
+    ) -> None:
+        super().__init__(sample, choice, journal)
+        keys = list(map(sample.origin.request.columns_of_cluster, choice.columns))
         self.groupings = [(1, Grouping(each)) for each in keys]
         if len(keys) == 2:
             self.groupings.append((-1, Grouping(tuple(dict.fromkeys(keys[0] + keys[1])))))
 
-    def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
-        parts, counts = [], []
-        for sign, grouping in self.groupings:
-            title = f"{purpose}, by {' and '.join(grouping.keys)}"
-            total = self._sample.outer(moments, grouping, center=center, purpose=title)
-            parts.append(sign * total.matrix)
-            if sign > 0:
-                check_cluster_count(total.groups, "cluster", "^".join(grouping.keys), self._journal)
-                counts.append(total.groups)
-        return self._counting_effects(
-            np.sum(parts, axis=0), tuple(counts), [g.keys for _, g in self.groupings]
-        )
+    @classmethod
+    def in_words(cls, choice: Cluster) -> str:
+        return f"clustered by {' and '.join(choice.columns)}"
+
+    @classmethod
+    def with_columns(cls, choice: Cluster, request: Request, columns: Container[str]) -> Request:
+        parts = ([name] if name in columns else combined_columns(name) for name in choice.columns)
+        return replace(request, clusters=tuple(dict.fromkeys(chain(request.clusters, *parts))))
+
+    @classmethod
+    def choice_from(cls, settings: Mapping[str, Any]) -> Cluster:
+        (columns,) = settings.values()
+        return Cluster(*columns)
+
+    def combined(self, sums: Sequence[OuterSum]) -> MomentCovariance:
+        counts = [each.groups for each in sums[:2]]
+        for count, (_, grouping) in zip(counts, self.groupings, strict=False):
+            check_cluster_count(count, "cluster", "^".join(grouping.keys), self._journal)
+        clusterings = [grouping.keys for _, grouping in self.groupings]
+        return self._counting_effects(self._signed_total(sums), tuple(counts), clusterings)
 
 
 def check_cluster_count(count: int, noun: str, column: str, journal: Journal) -> None:

@@ -5,11 +5,13 @@ mean, where the stratum has n PSUs, a share f of its population's.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, replace
 
-from ivframe.covariance.family import Family, MomentCovariance
-from ivframe.engine import STRATA, Grouping, Product, Summable, SurveyColumns
+from ivframe.covariance.family import Family, MomentCovariance, Series, covariance
+from ivframe.engine import STRATA, Grouping, OuterSum, Request, Summable, SurveyColumns
 from ivframe.errors import OptionError, counted
+from ivframe.journal import Journal
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,23 @@ class Survey(SurveyColumns):
                 raise OptionError(f"{option}= takes the name of a column, not {name!r}.")
 
 
+@covariance(
+    word="survey",
+    options=Survey,
+    flags={
+        "psu": ("text", "for survey: the primary sampling units"),
+        "strata": ("text", "for survey: the strata"),
+        "fpc": ("text", "for survey: the share of PSUs sampled, or their population"),
+    },
+)
 class SurveyFamily(Family):
-    def __init__(self, sample: Summable, choice: Survey) -> None:
-        super().__init__(sample)
-        strata = sample.strata
+    """The covariance of moments under a survey's design."""
+
+    def __init__(
+        self, sample: Summable, choice: Survey, journal: Journal, pilot: Series = None
+    ) -> None:
+        super().__init__(sample, choice, journal)
+        strata = sample.origin.strata
         assert strata
         self._n_psus, count = sum(strata.psus.values()), len(strata.psus)
         self.description = (
@@ -48,9 +63,13 @@ class SurveyFamily(Family):
             (-1, Grouping((STRATA,), by_stratum=between)),
         ]
 
-    def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
-        psus, strata = (
-            self._sample.outer(moments, grouping, center=center, purpose=f"{purpose}, by {unit}")
-            for (_, grouping), unit in zip(self.groupings, ("PSU", "stratum"), strict=True)
-        )
-        return self._counting_effects(psus.matrix - strata.matrix, (self._n_psus,), self._psus)
+    @classmethod
+    def in_words(cls, choice: Survey) -> str:
+        return "survey design"
+
+    @classmethod
+    def with_columns(cls, choice: Survey, request: Request, columns: Container[str]) -> Request:
+        return replace(request, survey=choice)
+
+    def combined(self, sums: Sequence[OuterSum]) -> MomentCovariance:
+        return self._counting_effects(self._signed_total(sums), (self._n_psus,), self._psus)

@@ -1,18 +1,24 @@
 """Homoskedastic, independent errors: S = (u'u/N) Z'Z/N. It needs no scan."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.covariance.family import Family, MomentCovariance
-from ivframe.engine import Product, Sample
+from ivframe.covariance.family import Family, MomentCovariance, covariance
+from ivframe.engine import Product, Sample, SharedScan
 
 
+@covariance(word="unadjusted")
 class UnadjustedFamily(Family):
-    description = "unadjusted"
+    """The covariance of one equation's moments under i.i.d. errors."""
+
     is_unadjusted = True
     _sample: Sample
 
-    def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:
+    def ask(
+        self, scan: SharedScan, *moments: Product, center: bool = False, purpose: str
+    ) -> Callable[[], MomentCovariance]:
         sample = self._sample
 
         def block(a: Product, b: Product) -> Floats:
@@ -22,4 +28,5 @@ class UnadjustedFamily(Family):
                 squares = squares - sample.total_weight * means
             return np.asarray(np.kron(a.left.T @ b.left, squares / sample.nobs), dtype=np.float64)
 
-        return self._counting_effects(np.block([[block(a, b) for b in moments] for a in moments]))
+        matrix = np.block([[block(a, b) for b in moments] for a in moments])
+        return lambda: self._counting_effects(matrix)

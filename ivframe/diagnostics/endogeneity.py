@@ -12,7 +12,8 @@ Null: the tested regressors Y1 are uncorrelated with the error.
   the fit's own instruments under the same S.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -20,20 +21,24 @@ from ivframe.arrays import Floats
 from ivframe.diagnostics import applicability
 from ivframe.diagnostics.forms import as_f, quadratic, require_invertible, span
 from ivframe.diagnostics.score import score_test
-from ivframe.engine import Product
+from ivframe.engine import Product, SharedScan
 from ivframe.errors import NotApplicableError, listing
 from ivframe.estimators import Findings, Solved, Test
 from ivframe.estimators.linear.problem import Problem
 from ivframe.estimators.linear.weighting import least_objective
 
+_Tests = Callable[[], dict[str, Test]]
+
 
 def endogeneity(
     solved: Solved,
+    scan: SharedScan,
     terms: Sequence[str] = (),
     prewhiten: int | None = None,
     force_weights: bool = False,
     force_nonrobust: bool = False,
-) -> Findings:
+) -> Callable[[], Findings]:
+    """Ask `scan` for the sums, and give a function for the tests."""
     problem = solved.problem
     applicability.require_endogenous(problem, "endogeneity()")
     applicability.require_residuals(problem, "endogeneity()")
@@ -58,18 +63,18 @@ def endogeneity(
             "test. Fit with ols."
         )
     if form == "c":
-        tests = {"c": _c_statistic(solved, added)}
+        tests = _c_statistic(solved, added, scan)
     elif solved.vcov.is_unadjusted or force_nonrobust:
-        tests = _durbin_wu_hausman(problem, added)
+        tests = partial(_durbin_wu_hausman, problem, added)
     elif len(tested) < len(problem.terms) - problem.n_exogenous:
         raise NotApplicableError(
             "After robust 2SLS, only all the endogenous regressors can be tested together. For a "
             "subset, fit with gmm, whose endogeneity() gives the C statistic."
         )
     else:
-        tests = _wooldridge(solved, added, order)
+        tests = _wooldridge(solved, added, order, scan)
     null = f"{', '.join(names)} {'is' if len(names) == 1 else 'are'} exogenous"
-    return Findings("Tests of endogeneity", null, tests, notes)
+    return lambda: Findings("Tests of endogeneity", null, tests(), notes)
 
 
 def _added_instruments(problem: Problem, tested: list[int]) -> Floats:
@@ -101,17 +106,24 @@ def _durbin_wu_hausman(problem: Problem, added: Floats) -> dict[str, Test]:
     }
 
 
-def _wooldridge(solved: Solved, added: Floats, prewhiten: int) -> dict[str, Test]:
+def _wooldridge(solved: Solved, added: Floats, prewhiten: int, scan: SharedScan) -> _Tests:
     problem, sample = solved.problem, solved.problem.sample
     beyond = np.linalg.qr(added - problem.regressors @ (problem.regressors.T @ added)).Q
     slopes, df = beyond.T @ problem.outcome, added.shape[1]
     residual = problem.outcome - beyond @ slopes
     _require_left_over(problem, df, float(residual @ residual))
-    score = score_test(sample, solved.vcov, Product(beyond, problem.outcome[:, None]), prewhiten)
-    covariance = solved.vcov.estimate(Product(beyond, residual[:, None]), purpose="regression test")
-    wald = quadratic(slopes, covariance, residual @ residual / sample.nobs, "The regression test")
-    regression = as_f(wald, df, sample, len(problem.terms) + df, covariance)
-    return {"score": score, "regression": regression} if score else {"regression": regression}
+    of_scores = Product(beyond, problem.outcome[:, None])
+    score = score_test(sample, solved.vcov, of_scores, prewhiten, scan)
+    asked = solved.vcov.ask(scan, Product(beyond, residual[:, None]), purpose="regression test")
+
+    def tests() -> dict[str, Test]:
+        found, covariance = score(), asked()
+        typical = residual @ residual / sample.nobs
+        wald = quadratic(slopes, covariance, typical, "The regression test")
+        regression = as_f(wald, df, sample, len(problem.terms) + df, covariance)
+        return {**({"score": found} if found else {}), "regression": regression}
+
+    return tests
 
 
 def _require_left_over(problem: Problem, df: int, share: float) -> None:
@@ -122,20 +134,21 @@ def _require_left_over(problem: Problem, df: int, share: float) -> None:
         )
 
 
-def _c_statistic(solved: Solved, added: Floats) -> Test:
+def _c_statistic(solved: Solved, added: Floats, scan: SharedScan) -> _Tests:
     """Only the excluded instruments' moments enter J, since the controls' can be set to zero."""
     problem = solved.problem
     instruments, residual = _two_stage(problem, added)
-    covariance = solved.wmatrix.estimate(
-        Product(instruments, residual[:, None]),
-        center=solved.estimator.center,
-        purpose="C statistic",
-    )
-    require_invertible(covariance, 1 / problem.sample.nobs, "The C statistic")
+    moments, center = Product(instruments, residual[:, None]), solved.estimator.center
+    asked = solved.wmatrix.ask(scan, moments, center=center, purpose="C statistic")
     slopes = instruments.T @ problem.regressors[:, problem.n_exogenous :]
     sums = residual @ instruments
-    wider, own = (
-        least_objective(slopes[:count], sums[:count], covariance.matrix[:count, :count])
-        for count in (len(sums), problem.n_excluded)
-    )
-    return Test(max(wider - own, 0.0), added.shape[1])
+
+    def tests() -> dict[str, Test]:
+        require_invertible(covariance := asked(), 1 / problem.sample.nobs, "The C statistic")
+        wider, own = (
+            least_objective(slopes[:count], sums[:count], covariance.matrix[:count, :count])
+            for count in (len(sums), problem.n_excluded)
+        )
+        return {"c": Test(max(wider - own, 0.0), added.shape[1])}
+
+    return tests

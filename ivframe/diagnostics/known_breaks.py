@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ivframe.covariance import MomentCovariance
-from ivframe.engine import Sample, TimeValue, after_break, with_regimes
+from ivframe.engine import TimeValue, after_break, build_samples
 from ivframe.errors import DataError, IdentificationError
 from ivframe.estimators import TSLS, Solved, Test
 from ivframe.estimators.linear.estimate import summarise
@@ -27,7 +27,10 @@ def known_breaks(
     journal: Journal,
     remarks: Journal,
 ) -> dict[str, Test]:
-    def test(sample: Sample) -> dict[str, Test]:
+    backend = solved.problem.sample.with_breaks(starts, terms, journal)
+
+    def test() -> dict[str, Test]:
+        (sample,) = build_samples(backend).equations
         family, unheard = solved.vcov.on(sample), Journal()
         try:
             problem = pose(sample, unheard)
@@ -59,7 +62,7 @@ def known_breaks(
         ratio = solved.estimate.statistics.rss / estimate.statistics.rss
         return {"wald": wald, "lr": Test(max(sample.n_free * math.log(ratio), 0.0), wald.df)}
 
-    return with_regimes(solved.problem.sample, starts, terms, journal, test)
+    return backend.run(journal, test)
 
 
 def has_likelihood(solved: Solved) -> bool:

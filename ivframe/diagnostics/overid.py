@@ -9,6 +9,8 @@ Null: the instruments are uncorrelated with the error, and rightly left out of t
   are every instrument times every equation's residual.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
@@ -16,7 +18,7 @@ from ivframe.covariance import MomentCovariance
 from ivframe.diagnostics import applicability
 from ivframe.diagnostics.forms import SingularError, as_f, require_invertible
 from ivframe.diagnostics.score import score_test
-from ivframe.engine import Product
+from ivframe.engine import Product, SharedScan
 from ivframe.errors import NotApplicableError
 from ivframe.estimators import Findings, Solved, SolvedSystem, Test
 from ivframe.estimators.linear.kclass import liml_excess
@@ -33,10 +35,12 @@ _EXACTLY_IDENTIFIED = (
 
 def overid(
     solved: Solved,
+    scan: SharedScan,
     prewhiten: int | None = None,
     force_weights: bool = False,
     force_nonrobust: bool = False,
-) -> Findings:
+) -> Callable[[], Findings]:
+    """Ask `scan` for the sums, and give a function for the tests."""
     problem = solved.problem
     applicability.require_endogenous(problem, "overid()")
     applicability.require_residuals(problem, "overid()")
@@ -54,16 +58,20 @@ def overid(
 
     if form != "hansen_j" and (solved.vcov.is_unadjusted or force_nonrobust):
         tests = _after_tsls(solved) if form == "sargan" else _after_liml(solved)
-        return Findings(_TITLE, _NULL, tests, notes)
+        return lambda: Findings(_TITLE, _NULL, tests, notes)
     j = solved.estimate.statistics.j
     if j is None:
         obstacle = obstacle_to_weighting(problem, solved.solution.moments)
         raise SingularError(f"Hansen's J cannot be computed: {obstacle}.")
     differ = solved.vcov is not solved.wmatrix
     doubts = [_IF_WEIGHTED_RIGHT.format(solved.wmatrix.description)] if differ else []
-    score = _score(solved, j, order) if form == "sargan" else None
-    found = {**({"score": score} if score else {}), "hansen_j": j}
-    return Findings(_TITLE, _NULL, found, notes, doubts)
+    score = _score(solved, j, order, scan) if form == "sargan" else lambda: None
+
+    def findings() -> Findings:
+        scored = {"score": found} if (found := score()) else {}
+        return Findings(_TITLE, _NULL, {**scored, "hansen_j": j}, notes, doubts)
+
+    return findings
 
 
 def saved_j(
@@ -97,15 +105,17 @@ def _after_liml(solved: Solved) -> dict[str, Test]:
     }
 
 
-def _score(solved: Solved, j: Test, prewhiten: int) -> Test | None:
+def _score(solved: Solved, j: Test, prewhiten: int, scan: SharedScan) -> Callable[[], Test | None]:
     problem, request = solved.problem, solved.problem.sample.request
     if solved.vcov.groupings[0][1].is_by_row and (
         not request.weights or request.weights_count_rows
     ):
-        return j  # they are then the same statistic, and J needs no scan
+        return lambda: j  # they are then the same statistic, and J needs no scan
     surplus = problem.excluded @ null_space(problem.zx[problem.n_exogenous :].T)
     residual = problem.residual(solved.solution.shift)
-    return score_test(problem.sample, solved.vcov, Product(surplus, residual[:, None]), prewhiten)
+    return score_test(
+        problem.sample, solved.vcov, Product(surplus, residual[:, None]), prewhiten, scan
+    )
 
 
 def system_overid(solved: SolvedSystem, force_weights: bool = False) -> Findings:

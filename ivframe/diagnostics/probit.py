@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.covariance import sandwich_family
+from ivframe.covariance import family_of
 from ivframe.diagnostics.forms import quadratic
 from ivframe.engine import Product
 from ivframe.errors import NotApplicableError
@@ -107,7 +107,7 @@ def _score_test(solved: SolvedProbit, directions: _Directions, count: int) -> fl
     nuisance = np.linalg.solve(solved.information, likelihood.mixture(at) @ crossed)
     scored = problem.stream.scored(scores, likelihood.size + count)
     efficient = Product(np.vstack([-nuisance, np.eye(count)]), scored.scores.right)
-    family = sandwich_family(solved.choice, scored, Journal())
+    family = family_of(solved.choice, scored, Journal())
     covariance = family.estimate(efficient, purpose="score test")
     return quadratic(sums, covariance, 0.0, "The score test")
 

@@ -4,13 +4,14 @@ The controls are partialled out, and one scan gives the joint covariance of all 
 statistic of instrument strength, and every test that is robust to their weakness, follows from it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ivframe.arrays import Floats
 from ivframe.covariance import Family, MomentCovariance
-from ivframe.engine import Product
+from ivframe.engine import Product, SharedScan
 from ivframe.estimators.linear.problem import Problem
 
 
@@ -45,26 +46,32 @@ class ReducedForm:
         return float(np.sum((self.residuals @ direction) ** 2)) / self.problem.sample.n_free
 
 
-def reduced_form(problem: Problem, family: Family) -> ReducedForm:
+def reduced_form(problem: Problem, family: Family, scan: SharedScan) -> Callable[[], ReducedForm]:
+    """Ask `scan` for the sums, and give a function for the regressions."""
     variables = np.column_stack([problem.regressors[:, problem.n_exogenous :], problem.outcome])
     slopes = problem.excluded.T @ variables
     residuals = variables - problem.excluded @ slopes
     k2, width = slopes.shape
     left, _, right = np.linalg.svd(slopes[:, :-1])
     weakest, spare = np.append(right[-1], 0.0), left[:, width - 2 :].astype(np.float64)
-    joint = family.estimate(
+    asked = family.ask(
+        scan,
         Product(problem.excluded, residuals),
         Product(problem.excluded @ spare, (variables @ weakest)[:, None]),
         purpose="reduced forms",
     )
-    size = k2 * width
-    return ReducedForm(
-        problem=problem,
-        slopes=slopes,
-        residuals=residuals,
-        covariance=joint.matrix[:size, :size].reshape(k2, width, k2, width),
-        weakest=weakest,
-        spare=spare,
-        under_null=replace(joint, matrix=joint.matrix[size:, size:]),
-        is_unadjusted=family.is_unadjusted,
-    )
+
+    def form() -> ReducedForm:
+        joint, size = asked(), k2 * width
+        return ReducedForm(
+            problem=problem,
+            slopes=slopes,
+            residuals=residuals,
+            covariance=joint.matrix[:size, :size].reshape(k2, width, k2, width),
+            weakest=weakest,
+            spare=spare,
+            under_null=replace(joint, matrix=joint.matrix[size:, size:]),
+            is_unadjusted=family.is_unadjusted,
+        )
+
+    return form

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.engine.build.strata import Strata
-from ivframe.engine.request import Request
-from ivframe.engine.sample import Product, Sample
+from ivframe.engine.backends.capabilities import Capability
+from ivframe.engine.sample import Product, Sample, Summable
 from ivframe.engine.scan.plan import ScorePlan
-from ivframe.engine.scan.shared import OuterSum
-from ivframe.engine.scan.spec import BY_ROW, Derivation, Grouping, RowFunction, added
+from ivframe.engine.scan.results import added
+from ivframe.engine.scan.shared import SumRequest
+from ivframe.engine.scan.spec import BY_ROW, Derivation, Grouping, RowFunction
 
 # The most that `thinned` holds (16 MB), unless that would be too few rows for the columns.
 _CELLS_HELD, _ROWS_HELD_PER_VECTOR = 2_000_000, 10
@@ -38,27 +38,29 @@ class Subsample:
 
 @dataclass(frozen=True)
 class SampleRows:
-    """`combinations` of the sample's centred columns, one to a row, seen a block at a time."""
+    """The sample's rows, a block at a time, as `combinations` of its centred columns."""
 
     sample: Sample
     combinations: Floats
 
     def total(self, term: RowFunction, purpose: str) -> list[Floats]:
         """Each array that `term` gives, added up over the sample in one scan."""
-        summer, scale = self.sample.summer, self.sample.summer.weight_scale
-        scores = replace(summer.template, combinations=self.combinations)
-        return summer.scanner.total(
-            scores, lambda values, weights: term(values, scale * weights), summer.checksum, purpose
-        )
+        scanner, scale = self.sample.scanner, self.sample.weight_scale
+        scores = replace(scanner.template, combinations=self.combinations)
+
+        def scaled(values: Floats, weights: Floats) -> Sequence[Floats]:
+            return term(values, scale * weights)
+
+        return scanner.streamed(lambda kernel: kernel.total(scores, scaled), added, purpose)
 
     def thinned(self, term: RowFunction, purpose: str) -> tuple[list[Floats], Subsample | None]:
         """As `total`, and in the same scan as many rows as a fixed amount of memory holds.
 
         Rows that lie on other machines stay there.
         """
-        if self.sample.summer.scanner.is_distributed:
+        if Capability.LOCAL_ROWS not in self.sample.backend.capabilities:
             return self.total(term, purpose), None
-        width, rows = len(self.combinations), self.sample.summer.scanner.extent.rows
+        width, rows = len(self.combinations), self.sample.scanner.extent.rows
         share = max(_CELLS_HELD // width, _ROWS_HELD_PER_VECTOR * width) / rows
         chance, kept = np.random.default_rng(0), list[Floats]()
 
@@ -76,7 +78,7 @@ class SampleRows:
 
 
 @dataclass(frozen=True)
-class RowScores:
+class RowScores(Summable):
     """What covariances are taken of: the `width` scores that `function` makes of a row."""
 
     stream: SampleRows
@@ -84,36 +86,23 @@ class RowScores:
     width: int
 
     @property
-    def request(self) -> Request:
-        return self.stream.sample.request
-
-    @property
-    def periods(self) -> int:
-        return self.stream.sample.periods
-
-    @property
-    def strata(self) -> Strata | None:
-        return self.stream.sample.strata
+    def origin(self) -> Sample:
+        return self.stream.sample
 
     @property
     def scores(self) -> Product:
         """Here a product has combinations of the scores on its left, and 1 on its right."""
         return Product(np.eye(self.width), np.ones((1, 1)))
 
-    def outer(
-        self,
-        products: Sequence[Product],
-        grouping: Grouping = BY_ROW,
-        *,
-        center: bool = False,
-        purpose: str,
-    ) -> OuterSum:
+    def sum_of(
+        self, products: Sequence[Product], grouping: Grouping = BY_ROW, *, center: bool = False
+    ) -> SumRequest:
         assert not center, "scores add up to zero"
-        summer = self.stream.sample.summer
-        plan = ScorePlan(summer.template)
+        scanner = self.origin.scanner
+        plan = ScorePlan(scanner.template)
         inputs = [plan.operand(row) for row in self.stream.combinations]
-        scale = plan.operand(plan.constant * summer.weight_scale)
+        scale = plan.operand(plan.constant * scanner.weight_scale)
         plan.pairs += [(plan.n_operands + i, scale) for i in range(self.width)]
+        plan.derivation = Derivation(inputs, self.function, self.width)
         expansion = np.vstack([product.left.T for product in products])
-        derivation = Derivation(inputs, self.function, self.width)
-        return summer.outer(plan, expansion, grouping, purpose, derivation=derivation)
+        return SumRequest.of(scanner, plan, expansion, grouping)

@@ -1,22 +1,27 @@
 """The estimation sample, as estimators and covariances see it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import accumulate, pairwise
-from typing import Protocol, TypeVar
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ivframe.arrays import Floats
+from ivframe.engine.backends.backend import Backend
+from ivframe.engine.backends.choice import backend_for
 from ivframe.engine.build.basis import Basis
 from ivframe.engine.build.strata import Strata
 from ivframe.engine.effects.absorbed import Absorbed
-from ivframe.engine.prepare.design import Design
-from ivframe.engine.request import Request
+from ivframe.engine.prepare.design import Roles
+from ivframe.engine.request import Request, TimeValue
 from ivframe.engine.scan.plan import ScorePlan
-from ivframe.engine.scan.shared import OuterSum, Summer
-from ivframe.engine.scan.spec import BY_ROW, Grouping
+from ivframe.engine.scan.results import added
+from ivframe.engine.scan.row_totals import Add, TotalsByGroup, total_over_rows
+from ivframe.engine.scan.runner import Scanner
+from ivframe.engine.scan.shared import OuterSum, SharedScan, SumRequest
+from ivframe.engine.scan.spec import BY_ROW, Grouping, RowFunction
 from ivframe.formula import Coding, Expression, Level, Regressor
 from ivframe.journal import Journal
 
@@ -34,52 +39,32 @@ class Product:
     right: Floats
 
 
-class Summable(Protocol):
-    """What a covariance needs of a sample, of one equation or of a system."""
+class Summable(ABC):
+    """Whatever a covariance can be taken of: a sample, a system's vectors, or any scores."""
 
     @property
-    def request(self) -> Request: ...
+    @abstractmethod
+    def origin(self) -> "Sample":
+        """The sample, or the first of those, whose rows are summed."""
 
-    @property
-    def periods(self) -> int: ...
+    @abstractmethod
+    def sum_of(
+        self, products: Sequence[Product], grouping: Grouping = BY_ROW, *, center: bool = False
+    ) -> SumRequest:
+        """A request for the sum of t t', where t adds up weight times `products` over a group.
 
-    @property
-    def strata(self) -> Strata | None: ...
-
-    def outer(
-        self,
-        products: Sequence[Product],
-        grouping: Grouping = BY_ROW,
-        *,
-        center: bool = False,
-        purpose: str,
-    ) -> OuterSum:
-        """The sum over groups of t t', where t adds up weight times `products` over a group.
-
-        It takes one scan. `center` first subtracts the products' weighted means.
+        `center` first subtracts the products' weighted means. A `SharedScan` answers it.
         """
 
-
-@dataclass(frozen=True)
-class Roles:
-    """The positions of the model's columns, in the order in which the basis takes them."""
-
-    exogenous: range
-    instruments: range
-    endogenous: range
-    dependent: int
-
-    @classmethod
-    def of(cls, design: Design) -> "Roles":
-        widths = map(len, (design.exogenous, design.instruments, design.endogenous))
-        edges = list(accumulate(widths, initial=1))
-        edges[0] = 0 if design.intercept else 1
-        exogenous, instruments, endogenous = (range(*ends) for ends in pairwise(edges))
-        return cls(exogenous, instruments, endogenous, dependent=edges[-1])
+    def outer(
+        self, products: Sequence[Product], grouping: Grouping = BY_ROW, *, purpose: str
+    ) -> OuterSum:
+        """That sum, from a scan of its own."""
+        return SharedScan().ask(self.sum_of(products, grouping), purpose)()
 
 
 @dataclass(frozen=True)
-class Sample:
+class Sample(Summable):
     """One equation's rows, reduced to a small matrix and a way to ask for further sums.
 
     `basis.coordinates` has the same weighted cross products as the data, so least squares on it
@@ -99,10 +84,9 @@ class Sample:
     basis: Basis
     nobs: int
     n_dropped: int
-    periods: int
     total_weight: float
     constant_terms: list[str]
-    summer: Summer
+    scanner: Scanner
     number: int
     positions: list[int]
     regressors: list[Regressor]
@@ -114,9 +98,22 @@ class Sample:
     rounding: Floats
 
     @property
+    def origin(self) -> "Sample":
+        return self
+
+    @property
+    def backend(self) -> Backend:
+        return self.scanner.backend
+
+    @property
+    def periods(self) -> int:
+        """The number of periods from the first to the last, gaps included."""
+        return self.scanner.extent.periods
+
+    @property
     def weight_scale(self) -> float:
         """The factor that makes the weights sum to the number of rows, unless they count rows."""
-        return self.summer.weight_scale
+        return self.scanner.weight_scale
 
     @property
     def n_absorbed(self) -> int:
@@ -139,11 +136,24 @@ class Sample:
 
     def again(self, journal: Journal, work: Callable[[], _Result]) -> _Result:
         """Do `work`, which may ask for more sums. Only then is the source opened again."""
-        return self.summer.scanner.rows.run(journal, work)
+        return self.backend.run(journal, work)
+
+    def with_breaks(
+        self, starts: Sequence[TimeValue], breaking: Sequence[str], journal: Journal
+    ) -> Backend:
+        """A back end for the same rows, whose columns in `breaking` may change at `starts`."""
+
+        def check() -> None:
+            self.scanner.row_backend.check_times()
+            self.scanner.check_rows()
+
+        self.again(journal, check)
+        request = replace(self.backend.request, breaks=tuple(starts), breaking=tuple(breaking))
+        return backend_for(self.backend.source, request)
 
     def as_read(self, column: int) -> Floats:
         """One of `names` among the centred columns, without the rounding that the basis adds."""
-        template, position = self.summer.template, self.positions[column]
+        template, position = self.scanner.template, self.positions[column]
         combination = np.eye(1, len(template.columns), position).ravel()
         combination[0] += template.shifts[position]
         return combination
@@ -156,29 +166,34 @@ class Sample:
     def means(self, combinations: Floats) -> Floats:
         return self.basis.coordinates[:, 0] @ combinations / self.total_weight
 
-    def outer(
+    def total(
         self,
-        products: Sequence[Product],
-        grouping: Grouping = BY_ROW,
-        *,
-        center: bool = False,
-        purpose: str,
-    ) -> OuterSum:
-        plan, scale = ScorePlan(self.summer.template), self.summer.weight_scale
+        extras: Sequence[Expression],
+        over: Sequence[str],
+        term: RowFunction,
+        add: Add = added,
+    ) -> TotalsByGroup:
+        """In each group of `over`, what `term` makes of the values of `extras`, added up."""
+        return total_over_rows(
+            self.scanner, self.number, extras, over, term, add, purpose="averages"
+        )
+
+    def sum_of(
+        self, products: Sequence[Product], grouping: Grouping = BY_ROW, *, center: bool = False
+    ) -> SumRequest:
+        plan, scale = ScorePlan(self.scanner.template), self.scanner.weight_scale
         expansion = block_diag(*(self._planned(product, plan) for product in products))
         if center:
             means = [(p.left.T @ p.right).ravel() / self.total_weight for p in products]
             plan.pairs.append((0, plan.operand(plan.constant * scale)))
             expansion = np.column_stack([expansion, -np.concatenate(means)])
-        if not plan.pairs:  # as with effects alone, where a scan is only to count the groups
-            if grouping.is_by_row:
-                return OuterSum(expansion @ expansion.T, self.summer.scanner.extent.rows)
+        if not (plan.pairs or grouping.is_by_row):  # with effects alone, only to count the groups
             plan.pairs, expansion = [(0, 0)], np.zeros((len(expansion), 1))
-        return self.summer.outer(plan, expansion, grouping, purpose)
+        return SumRequest.of(self.scanner, plan, expansion, grouping)
 
     def _planned(self, product: Product, plan: ScorePlan) -> Floats:
         """Add the scores that `product` needs, and return the matrix that turns them into it."""
-        basis, scale = self.basis, self.summer.weight_scale
+        basis, scale = self.basis, self.scanner.weight_scale
         left, right = product.left, product.right.T @ basis.combinations
         is_plain = not left[basis.n_plain :].any()
         if basis.conditioned is not None and basis.loadings is not None and not is_plain:

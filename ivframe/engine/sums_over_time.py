@@ -10,10 +10,12 @@ import numpy as np
 import polars as pl
 
 from ivframe.arrays import Floats, Integers
+from ivframe.engine.backends.capabilities import Capability
 from ivframe.engine.sample import Sample
-from ivframe.engine.scan.by_time import TimedScan
+from ivframe.engine.scan.by_time import scan_by_time
 from ivframe.engine.scan.plan import ScorePlan
-from ivframe.engine.scan.spec import Grouping, TimedScores, added
+from ivframe.engine.scan.results import TimedScores, added
+from ivframe.engine.scan.spec import Grouping
 from ivframe.errors import DataError
 
 _CELLS_AT_A_TIME = 100_000
@@ -44,17 +46,19 @@ class RunningSums:
 def running_sums(
     sample: Sample, groupings: Sequence[tuple[int, Grouping]], take: Callable[[RunningSums], None]
 ) -> None:
-    summer, vectors = sample.summer, sample.basis.combinations
-    summer.scanner.rows.check_times()
-    plan = ScorePlan(summer.template)
-    operands = [plan.operand(np.sqrt(summer.weight_scale) * vector) for vector in vectors]
+    """Hand the sums before each time to `take`, in order and a block of times at a time."""
+    scanner, vectors = sample.scanner, sample.basis.combinations
+    scanner.row_backend.check_times()
+    plan = ScorePlan(scanner.template)
+    operands = [plan.operand(np.sqrt(sample.weight_scale) * vector) for vector in vectors]
     plan.pairs += [(right, left) for i, left in enumerate(operands) for right in operands[i:]]
-    scan, width = TimedScan(summer, plan.scores(False), groupings), len(plan.pairs)
-    accumulating = partial(_Accumulator, width, bool(groupings), summer.weights_count_rows)
-    if summer.scanner.is_distributed:
-        _take_in_order(scan.in_parts(partial(_periods, accumulating), _joined), take)
+    counts_rows = sample.request.weights_count_rows
+    accumulating = partial(_Accumulator, len(plan.pairs), bool(groupings), counts_rows)
+    scan = partial(scan_by_time, scanner, plan.scores(False), groupings)
+    if Capability.LOCAL_ROWS in sample.backend.capabilities:
+        scan(accumulating(take).add, _joined)
     else:
-        scan.in_order(accumulating(take).add)
+        _take_in_order(scan(partial(_periods, accumulating), _joined), take)
 
 
 def _periods(accumulating: Callable[..., "_Accumulator"], block: TimedScores) -> _Periods:
@@ -71,7 +75,7 @@ def _joined(ours: _Periods, theirs: _Periods) -> _Periods:
     size = sum(each.size for each in next(iter(ours.values()), []))
     if len(ours) > (most := min(_MOST_PERIODS, _MOST_PERIOD_CELLS // (size or 1))):
         raise DataError(
-            f"On Spark, the search for a break brings each period's sums to the driver, and there "
+            f"On a cluster, the search for a break brings each period's sums here, and there "
             f"are more than {most:,} periods. Give the date as at=, or use coarser periods."
         )
     return ours
@@ -97,6 +101,8 @@ def _starts(times: pl.Series) -> Integers:
 
 
 class _Accumulator:
+    """The totals of all rows so far, from which the sums before each time follow."""
+
     def __init__(
         self, width: int, has_outer: bool, weights_count: bool, take: Callable[[RunningSums], None]
     ) -> None:
@@ -105,16 +111,18 @@ class _Accumulator:
         self._totals: dict[str, Floats] = {}
         self._last_time: Any = None
 
-    def add(self, block: TimedScores) -> None:
+    def add(self, block: TimedScores) -> _Periods:
+        """Take the next rows in time. Their sums are handed on at once, so none are returned."""
         times = block.times
         if times.is_empty():
-            return
+            return {}
         is_new = np.zeros(len(times), dtype=bool)
         is_new[_starts(times)] = True
         is_new[0] = self._last_time is None or (times[:1] != self._last_time).item()
         self._last_time, starts = times[-1:], np.flatnonzero(is_new)
         for begin, end in pairwise([0, *starts[self._step :: self._step].tolist(), len(times)]):
             self._add(block, slice(begin, end), np.flatnonzero(is_new[begin:end]))
+        return {}
 
     def total(self, block: TimedScores, rows: slice) -> list[Floats]:
         """The sums that `RunningSums` would have for a time after these rows."""

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ivframe.arrays import Booleans, Floats
-from ivframe.engine.build.strata import Strata
 from ivframe.engine.request import Request
-from ivframe.engine.sample import Product, Sample
+from ivframe.engine.sample import Product, Sample, Summable
 from ivframe.engine.scan.plan import ScorePlan, gram_scores
-from ivframe.engine.scan.shared import OuterSum, Summer
+from ivframe.engine.scan.runner import Scanner
+from ivframe.engine.scan.shared import SumRequest
 from ivframe.engine.scan.spec import BY_ROW, Grouping, Mixing, PatternWeights
 
 # Up to these, a Gram matrix is held for each pattern (32 MB in all), and no more scans are needed.
@@ -39,7 +39,10 @@ class Patterns:
 
 @dataclass(frozen=True)
 class SystemSample:
-    """`gram` is that of all the centred columns, if they are well-conditioned as they are."""
+    """The samples of a request's equations.
+
+    `gram` is that of all the centred columns, if they are well-conditioned as they are.
+    """
 
     request: Request
     equations: list[Sample]
@@ -47,7 +50,7 @@ class SystemSample:
     nobs: int
     total_weight: float
     is_balanced: bool
-    summer: Summer
+    scanner: Scanner
 
     def stack(self, vectors: Sequence[tuple[int, Floats]]) -> "Stack":
         """Vectors side by side, each matrix of them in the basis of the equation numbered."""
@@ -56,7 +59,7 @@ class SystemSample:
 
 
 @dataclass(frozen=True)
-class Stack:
+class Stack(Summable):
     """Vectors from several equations, each zero outside its own equation's rows."""
 
     system: SystemSample
@@ -64,16 +67,8 @@ class Stack:
     weigh: PatternWeights | None = None
 
     @property
-    def request(self) -> Request:
-        return self.system.request
-
-    @property
-    def periods(self) -> int:
-        return self.system.equations[0].periods
-
-    @property
-    def strata(self) -> Strata | None:
-        return self.system.equations[0].strata
+    def origin(self) -> Sample:
+        return self.system.equations[0]
 
     def total(self, term: Callable[[Patterns], Sequence[Floats]], purpose: str) -> list[Floats]:
         """Each array that `term` gives, added up over all rows.
@@ -83,62 +78,57 @@ class Stack:
         """
         if self.held is not None:
             return list(term(self.held))
-        summer = self.system.summer
-        root_scale = np.sqrt(summer.weight_scale)
+        scanner = self.system.scanner
+        root_scale = np.sqrt(scanner.weight_scale)
 
         def of_rows(observed: Booleans, scores: Floats) -> Sequence[Floats]:
             roots = np.multiply(scores.T, root_scale, order="C")[:, None, :]
             return term(self._patterns(observed, np.ones(len(roots)), roots))
 
-        scores = gram_scores(summer.template, self._with_constant)
-        return summer.scanner.visit(scores, of_rows, summer.checksum, purpose)
+        scores = gram_scores(scanner.template, self._with_constant)
+        return scanner.total_by_pattern(scores, of_rows, purpose)
 
     @cached_property
     def held(self) -> Patterns | None:
         """All the patterns, unless they are too many."""
-        system, summer, vectors = self.system, self.system.summer, self._with_constant
+        system, scanner, vectors = self.system, self.system.scanner, self._with_constant
         if system.is_balanced:
             if system.gram is None:
-                gram = summer.gram(vectors, "cross products between equations")
+                gram = scanner.gram(vectors, "cross products between equations")
             else:
                 gram = vectors @ system.gram @ vectors.T
             everywhere = np.ones((1, len(system.equations)), dtype=bool)
             return self._patterns(everywhere, np.array([system.nobs]), _roots(gram[None]))
         most = min(_MOST_PATTERNS, _MOST_PATTERN_CELLS // len(vectors) ** 2)
-        scores, purpose = gram_scores(summer.template, vectors), "cross products on each overlap"
-        parts = summer.scanner.by_pattern(scores, most, summer.checksum, purpose)
+        scores, purpose = gram_scores(scanner.template, vectors), "cross products on each overlap"
+        parts = scanner.by_pattern(scores, most, purpose)
         if parts is None:
             return None
-        grams = summer.weight_scale * np.array([part.outer for part in parts.values()])
+        grams = scanner.weight_scale * np.array([part.outer for part in parts.values()])
         rows = np.array([part.rows for part in parts.values()], dtype=np.float64)
         return self._patterns(np.array(list(parts), dtype=bool), rows, _roots(grams))
 
     def mixing(self, weigh: PatternWeights) -> "Stack":
-        """The same vectors, but `outer` takes one product for each equation and mixes them.
+        """The same vectors, but `sum_of` takes one product for each equation and mixes them.
 
         In each row, their right factors are first multiplied by the matrix of its pattern.
         """
         return replace(self, weigh=weigh)
 
-    def outer(
-        self,
-        products: Sequence[Product],
-        grouping: Grouping = BY_ROW,
-        *,
-        center: bool = False,
-        purpose: str,
-    ) -> OuterSum:
+    def sum_of(
+        self, products: Sequence[Product], grouping: Grouping = BY_ROW, *, center: bool = False
+    ) -> SumRequest:
         assert not center, "no estimator of a system centres its scores"
-        summer = self.system.summer
-        plan, scale = ScorePlan(summer.template), summer.weight_scale
+        scanner = self.system.scanner
+        plan, scale = ScorePlan(scanner.template), scanner.weight_scale
         sides = [(p.left.T @ self.combinations, p.right.T @ self.combinations) for p in products]
         if self.weigh is None:
             expansion = block_diag(*(plan.product(*pair, scale, is_plain=False) for pair in sides))
-            return summer.outer(plan, expansion, grouping, purpose)
+            return SumRequest.of(scanner, plan, expansion, grouping)
         lefts = [[plan.operand(row) for row in left] for left, _ in sides]
-        mixing = Mixing([plan.operand(scale * right[0]) for _, right in sides], self.weigh)
+        plan.mixing = Mixing([plan.operand(scale * right[0]) for _, right in sides], self.weigh)
         plan.pairs += [(i, plan.n_operands + n) for n, left in enumerate(lefts) for i in left]
-        return summer.outer(plan, np.eye(len(plan.pairs)), grouping, purpose, mixing)
+        return SumRequest.of(scanner, plan, np.eye(len(plan.pairs)), grouping)
 
     @property
     def _with_constant(self) -> Floats:
@@ -150,7 +140,7 @@ class Stack:
         system, ones = self.system, roots[..., -1]
         # Weights that count rows do so up to the rounding down of their total.
         counted = system.nobs * (ones**2).sum(axis=1)
-        counts = counted if system.summer.weights_count_rows else rows
+        counts = counted if system.request.weights_count_rows else rows
         return Patterns(observed, counts, roots[..., :-1], ones * np.sqrt(system.total_weight))
 
 

@@ -6,7 +6,7 @@ from itertools import starmap
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.engine import Grouping, Product, Sample, total_over_sample
+from ivframe.engine import Grouping, Product, Sample
 from ivframe.errors import NotApplicableError
 from ivframe.estimators import Solved, SolvedProbit, SolvedSystem
 from ivframe.estimators.coefficients import sandwich
@@ -24,9 +24,7 @@ def describe(sample: Sample) -> dict[str, Floats]:
     def term(values: Floats, weights: Floats) -> list[Floats]:
         return reduce(_pooled, starmap(_summary, products.blocks(values, weights)))
 
-    total, means, squares, least, most = total_over_sample(
-        sample, products.read, (), term, _pooled
-    )[()]
+    total, means, squares, least, most = sample.total(products.read, (), term, _pooled)[()]
     deviations = np.sqrt(squares / total * sample.nobs / (sample.nobs - 1))
     table = np.column_stack([means, deviations, least, most])
     return dict(zip((sample.names[j] for j in columns), table, strict=True))

@@ -1,6 +1,7 @@
 """The account of a fit's scans."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import polars as pl
 
@@ -19,7 +20,8 @@ _SCHEMA = {
 }
 
 
-def explanation(scans: Sequence[Scan], is_kept: bool) -> Report:
+def explanation(of_fit: Sequence[Scan], later: Sequence[Scan], is_kept: bool) -> Report:
+    scans = [*of_fit, *(replace(scan, purpose=f"after the fit: {scan.purpose}") for scan in later)]
     records = [(n, s.purpose, s.kernel, s.rows, s.seconds, s.sql) for n, s in enumerate(scans, 1)]
     lines = [
         [str(n), purpose, kernel, "" if rows is None else f"{rows:,}", f"{seconds:.3f}"]

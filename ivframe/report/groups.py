@@ -5,10 +5,8 @@ from itertools import groupby, islice
 
 import polars as pl
 
-from ivframe.covariance import HAC, Choice, Cluster, DriscollKraay, Survey
 from ivframe.engine import Request
 from ivframe.errors import counted
-from ivframe.estimators.likelihood.probit import MODEL_BASED
 from ivframe.report import cells
 from ivframe.report.frames import FULL_NAME
 from ivframe.report.page import Block, Grid, Page
@@ -17,12 +15,12 @@ from ivframe.report.summary import weights_in_words
 _GROUPS_PRINTED = 10
 
 
-def shared_facts(estimator: str, request: Request, vcov: Choice) -> list[tuple[str, str]]:
+def shared_facts(estimator: str, request: Request, covariance: str) -> list[tuple[str, str]]:
     outcomes = dict.fromkeys(model.dependent.label for model in request.models)
     facts = {
         "Estimator": estimator,
         "Dependent variable": ", ".join(outcomes),
-        "Standard errors": _in_words(vcov),
+        "Standard errors": covariance,
         "Weights": weights_in_words(request),
     }
     return cells.given(facts)
@@ -62,13 +60,3 @@ def with_full_names(tidy: pl.DataFrame) -> pl.DataFrame:
     if "equation" not in tidy.columns:
         return tidy
     return tidy.with_columns(term=FULL_NAME)
-
-
-def _in_words(vcov: Choice) -> str:
-    """Without what differs between groups, such as their strata and automatic lags."""
-    if isinstance(vcov, Cluster):
-        return f"clustered by {' and '.join(vcov.columns)}"
-    if isinstance(vcov, HAC | DriscollKraay):
-        lags = "automatic lags" if vcov.lags == "auto" else counted(vcov.lags, "lag")
-        return f"{'HAC' if isinstance(vcov, HAC) else 'Driscoll-Kraay'}, {lags}"
-    return "survey design" if isinstance(vcov, Survey) else MODEL_BASED.get(vcov, vcov)

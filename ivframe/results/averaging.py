@@ -7,7 +7,6 @@ from typing import Any, Literal
 import polars as pl
 
 from ivframe import arguments as checks
-from ivframe.engine import total_over_sample
 from ivframe.errors import OptionError, require_choice
 from ivframe.journal import Journal
 from ivframe.postestimation.contrasts import KINDS, contrasts
@@ -60,9 +59,8 @@ class Averaging(Predicting):
         margins = Margins(self._predictor, chosen, self._vocabulary, wanted, remarks)
         margins.ask(varied, at, effects)
         sample = self._require_live("margins()").samples[number if record.system else 0]
-        scan = partial(total_over_sample, sample)
-        work = partial(margins.results, groups, at_means, scan, self._evaluator.constants)
-        combined, settings = sample.again(Journal(self._progress), work)
+        work = partial(margins.results, groups, at_means, sample.total, self._evaluator.constants)
+        combined, settings = sample.again(self._journal(), work)
         remarks.raise_warnings()
         return MarginsResult(
             combined, settings, wanted.statistic, bool(effects), at_means, remarks.notes
@@ -103,7 +101,7 @@ class Averaging(Predicting):
     def describe_sample(self) -> PrintedFrame:
         """The weighted `mean` and `std_dev`, the `min` and the `max` of each model column."""
         samples = self._require_live("describe_sample()").samples
-        found = samples[0].again(Journal(self._progress), lambda: list(map(describe, samples)))
+        found = samples[0].again(self._journal(), lambda: list(map(describe, samples)))
         rows = [
             (sample.equation, term, sample.nobs, *numbers.tolist())
             for sample, table in zip(samples, found, strict=True)
@@ -126,7 +124,7 @@ class Averaging(Predicting):
         """Each coefficient's `deff` and `deft` under `iv.Survey`: Stata's `estat effects`."""
         live = self._require_live("design_effects()")
         work = partial(design_effects, live.solved, live.samples[0])
-        deff, deft = live.samples[0].again(Journal(self._progress), work)
+        deff, deft = live.samples[0].again(self._journal(), work)
         effects = pl.DataFrame({"deff": deff, "deft": deft}, nan_to_null=True)
         frame = self.tidy().drop("statistic", "p_value", "conf_low", "conf_high").hstack(effects)
         titles = {"term": "", "estimate": "Estimate", "std_error": "Std. error"}

@@ -101,8 +101,9 @@ class Fit(Printed, Tabulated):
         return self._combine("Nonlinear", checks.texts("nlcom", expressions), linear=False)
 
     def explain(self) -> Report:
-        """Each scan that the fit made: its kernel, SQL, rows and time."""
-        return explanation(self._record.scans, self._record.is_kept)
+        """Each scan that the fit, and the work after it, made: its kernel, SQL, rows and time."""
+        later = self._live.journal.later_scans if self._live else []
+        return explanation(self._record.scans, later, self._record.is_kept)
 
     def plot(self, level: float = 0.95) -> plots.Chart:
         """The slopes with their confidence intervals, as an Altair chart.
@@ -136,9 +137,9 @@ class Fit(Printed, Tabulated):
         """All that is printed under the table, doubts or not."""
         return self._record.heading.notes
 
-    @property
-    def _progress(self) -> bool | None:
-        return self._live.progress if self._live else None
+    def _journal(self) -> Journal:
+        """A journal for work after the fit."""
+        return self._live.journal.later() if self._live else Journal(None)
 
     @property
     def _evaluator(self) -> Evaluator:
@@ -180,7 +181,7 @@ class Fit(Printed, Tabulated):
 
     def _again(self, work: Callable[[], _Result]) -> _Result:
         """Do `work`, which may scan the source again."""
-        journal = Journal(self._progress)
+        journal = self._journal()
         result = self._require_live("This").samples[0].again(journal, work)
         journal.raise_warnings()
         return result

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 import numpy as np
 import polars as pl
 
-from ivframe.engine.scan.spec import source_changed
+from ivframe.engine.scan.results import source_changed
 from ivframe.errors import DataError, IvframeError, NotApplicableError
 from ivframe.estimators import Batch
 from ivframe.journal import Journal
@@ -147,7 +147,7 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
 
     def explain(self) -> Report:
         """Each scan of the source. A group's own fit explains what was done with its rows."""
-        return explanation(self._journal.scans, is_kept=False)
+        return explanation(self._journal.scans, (), is_kept=False)
 
     if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
 

@@ -1,6 +1,6 @@
 """The object that a linear estimator returns."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,16 +9,16 @@ import polars as pl
 from ivframe import arguments as checks
 from ivframe.covariance import Family
 from ivframe.diagnostics import applicability
-from ivframe.diagnostics.battery import run_all
+from ivframe.diagnostics.battery import Prepare, run_all
 from ivframe.diagnostics.breaks import structural_break
 from ivframe.diagnostics.endogeneity import endogeneity
 from ivframe.diagnostics.first_stage import strength
 from ivframe.diagnostics.overid import overid, saved_j
 from ivframe.diagnostics.reduced_form import ReducedForm, reduced_form
 from ivframe.diagnostics.weak_robust import weak_robust
-from ivframe.engine import TimeValue
+from ivframe.engine import SharedScan, TimeValue
 from ivframe.errors import NotApplicableError, OptionError
-from ivframe.estimators import Coefficients, Solved, fit_first_stage
+from ivframe.estimators import Coefficients, Findings, Solved, fit_first_stage
 from ivframe.estimators.linear.problem import Problem
 from ivframe.journal import Journal
 from ivframe.report import frames
@@ -73,11 +73,15 @@ class LinearFit(Averaging):
         solved = self._solved("diagnostics()")
         if len(solved.problem.terms) == solved.problem.n_exogenous:
             return Diagnostics({}, ["With no endogenous regressor, none of these tests applies."])
-        criterion = solved.estimator.tests.stock_yogo
-        families = {
-            "endogeneity": lambda: [endogeneity(solved)],
-            "overid": lambda: [overid(solved)],
-            "first_stage": lambda: strength(self._reduced_form(), False, criterion).findings(),
+
+        def first_stage(scan: SharedScan) -> Callable[[], list[Findings]]:
+            form, criterion = self._reduced_form(scan), solved.estimator.tests.stock_yogo
+            return lambda: strength(form(), False, criterion).findings()
+
+        families: dict[str, Prepare] = {
+            "endogeneity": partial(endogeneity, solved),
+            "overid": partial(overid, solved),
+            "first_stage": first_stage,
         }
         return Diagnostics(*self._again(lambda: run_all(families)))
 
@@ -98,7 +102,7 @@ class LinearFit(Averaging):
         names = checks.texts("endogeneity", terms, optional=True)
         options = _test_options(prewhiten, force_weights, force_nonrobust)
         solved = self._solved("endogeneity()")
-        return TestResult(self._again(lambda: endogeneity(solved, names, *options)))
+        return TestResult(self._again(lambda: endogeneity(solved, SharedScan(), names, *options)()))
 
     def overid(
         self,
@@ -110,13 +114,13 @@ class LinearFit(Averaging):
         """Test the overidentifying restrictions: Stata's `estat overid`. See `endogeneity`."""
         options = _test_options(prewhiten, force_weights, force_nonrobust)
         self._require_no_survey("overid()")
-        j, is_gmm = self._estimate.statistics.j, self._record.kind in ("gmm", "cue")
-        if self._live is None and is_gmm and j and prewhiten is None and not force_nonrobust:
-            heading, weight_type = self._record.heading, self._record.setting.weight_type
-            vcov, wmatrix = heading.covariance, str(heading.weight_matrix)
-            return TestResult(saved_j(j, weight_type, force_weights, vcov, wmatrix))
+        j, heading = self._estimate.statistics.j, self._record.heading
+        is_plain = prewhiten is None and not force_nonrobust
+        if self._live is None and j and is_plain and (wmatrix := heading.weight_matrix):
+            weight_type = self._record.setting.weight_type
+            return TestResult(saved_j(j, weight_type, force_weights, heading.covariance, wmatrix))
         solved = self._solved("overid()")
-        return TestResult(self._again(lambda: overid(solved, *options)))
+        return TestResult(self._again(lambda: overid(solved, SharedScan(), *options)()))
 
     def first_stage(self, *, force_nonrobust: bool = False) -> FirstStage["LinearFit"]:
         """The strength of the instruments: Stata's `estat firststage`, and `ivreg2`'s additions.
@@ -128,9 +132,13 @@ class LinearFit(Averaging):
         checks.check_switch("force_nonrobust", force_nonrobust)
         solved = self._solved("first_stage()")
         applicability.require_endogenous(solved.problem, "first_stage()")
-        form = self._again(self._reduced_form)
+        form = self._again(self._reduced_form(SharedScan()))
         return first_stage_of(
-            form, solved.vcov, self._progress, force_nonrobust, solved.estimator.tests.stock_yogo
+            form,
+            solved.vcov,
+            self._journal().progress,
+            force_nonrobust,
+            solved.estimator.tests.stock_yogo,
         )
 
     def weak_robust(
@@ -146,7 +154,8 @@ class LinearFit(Averaging):
         applicability.require_residuals(problem, "weak_robust()")
         frames.check_level(level)
         values = checks.null_values(value, list(self.coef)[problem.n_exogenous :])
-        inverted = self._again(lambda: weak_robust(self._reduced_form(), values, level, remarks))
+        form = self._reduced_form(SharedScan())
+        inverted = self._again(lambda: weak_robust(form(), values, level, remarks))
         remarks.raise_warnings()
         return WeakRobustResult(
             inverted, level, self.tidy().select("term", "estimate", "std_error").row(-1)
@@ -171,7 +180,7 @@ class LinearFit(Averaging):
             raise OptionError(
                 "trim= limits the search for an unknown date. Leave out at= or trim=."
             )
-        share, journal = checks.trimming(trim), Journal(self._progress)
+        share, journal = checks.trimming(trim), self._journal()
         found = structural_break(self._solved("structural_break()"), starts, share, names, journal)
         return BreakResult(*found, str(self._record.setting.time))
 
@@ -193,10 +202,18 @@ class LinearFit(Averaging):
         assert isinstance(solved, Solved)
         return solved
 
-    def _reduced_form(self) -> ReducedForm:
-        solved = self._solved("This")
-        self._form = self._form or reduced_form(solved.problem, solved.vcov)
-        return self._form
+    def _reduced_form(self, scan: SharedScan) -> Callable[[], ReducedForm]:
+        """It is kept, so only the first test that needs it asks for sums."""
+        solved, known = self._solved("This"), self._form
+        if known:
+            return lambda: known
+        asked = reduced_form(solved.problem, solved.vcov, scan)
+
+        def form() -> ReducedForm:
+            self._form = asked()
+            return self._form
+
+        return form
 
 
 def first_stage_of(

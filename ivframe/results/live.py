@@ -11,6 +11,7 @@ from ivframe.journal import Journal
 from ivframe.postestimation.specification import specify, specify_probit
 from ivframe.report.summary import Heading
 from ivframe.saving import Record
+from ivframe.sources import Source
 
 AnySolved = Solved | SolvedSystem | SolvedProbit
 
@@ -22,7 +23,11 @@ class Live:
     solved: AnySolved
     samples: list[Sample]
     recipes: dict[str, pl.Expr]
-    progress: bool | None
+    journal: Journal
+
+    @property
+    def source(self) -> Source:
+        return self.samples[0].backend.source
 
 
 def parts_of(solved: AnySolved, heading: Heading, journal: Journal) -> tuple[Record, Live]:
@@ -54,4 +59,4 @@ def parts_of(solved: AnySolved, heading: Heading, journal: Journal) -> tuple[Rec
         scans=journal.scans,
         is_kept=journal.source_is_kept,
     )
-    return record, Live(solved, samples, recipes, journal.progress)
+    return record, Live(solved, samples, recipes, journal)

@@ -52,7 +52,7 @@ class Predicting(Fit):
         outputs = self._outputs(statistic, lower, upper, equation)
         if data is not None:
             self._warn_of_new_cells(statistic)
-        journal = Journal(self._progress)
+        journal = self._journal()
         found = self._evaluator.read(self._source(data), list(outputs.values()), journal)
         found.columns = list(outputs)
         if statistic == "scores":
@@ -112,9 +112,7 @@ class Predicting(Fit):
             estimates, errors = function.at(inputs.to_numpy())
             return frames.inference_frame(estimates, errors, self._coefficients.df, level)
 
-        return self._evaluator.read(
-            self._source(data), function.inputs, Journal(self._progress), inferred
-        )
+        return self._evaluator.read(self._source(data), function.inputs, self._journal(), inferred)
 
     def _errors(self, data: object, statistic: str, equation: object) -> pl.Series:
         """By a matrix product, since an expression would grow with the square of the terms."""
@@ -128,7 +126,7 @@ class Predicting(Fit):
             found = np.sqrt(function.at(values)[1] ** 2 + own)
             return pl.DataFrame({statistic: found}, nan_to_null=True)
 
-        journal = Journal(self._progress)
+        journal = self._journal()
         return self._evaluator.read(
             self._source(data), function.inputs, journal, errors
         ).to_series()
@@ -155,7 +153,7 @@ class Predicting(Fit):
         if data is not None:
             source = source_of(data)
         else:
-            source = self._require_live("Without data=, this").samples[0].summer.scanner.rows.source
+            source = self._require_live("Without data=, this").source
         if step := watched(source.unordered_step)():
             journal = Journal()
             journal.warn(

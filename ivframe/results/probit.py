@@ -9,11 +9,11 @@ from ivframe import arguments as checks
 from ivframe.covariance import family_of
 from ivframe.diagnostics import applicability
 from ivframe.diagnostics import probit as tests
-from ivframe.diagnostics.battery import run_all
+from ivframe.diagnostics.battery import run_each
 from ivframe.diagnostics.reduced_form import reduced_form
+from ivframe.engine import SharedScan
 from ivframe.estimators import Findings, SolvedProbit
 from ivframe.estimators.likelihood.probit import LNSIGMA
-from ivframe.journal import Journal
 from ivframe.postestimation.probit import ProbitPredictor
 from ivframe.report import frames
 from ivframe.report.printout import Report
@@ -58,18 +58,18 @@ class ProbitFit(Averaging):
     def diagnostics(self) -> Diagnostics:
         """Those that apply of the overall, endogeneity, overid, variance and normality tests."""
         estimate = self._estimate
-        families: dict[str, Callable[[], list[Findings]]] = {}
+        families: dict[str, Callable[[], Findings]] = {}
         for name in ("overall", "endogeneity", "overid", "heteroskedasticity", "normality"):
             if name in estimate.tests:
-                families[name] = partial(lambda n: [tests.from_estimates(estimate, n)], name)
+                families[name] = partial(tests.from_estimates, estimate, name)
             elif name == "overid" and len(estimate.excluded) > len(estimate.endogenous) > 0:
-                families[name] = lambda: [self._scanning("diagnostics()", tests.overid)]
+                families[name] = partial(self._scanning, "diagnostics()", tests.overid)
             elif name == "normality" and not estimate.endogenous:
-                families[name] = lambda: [self._scanning("diagnostics()", tests.normality)]
+                families[name] = partial(self._scanning, "diagnostics()", tests.normality)
         footer = []
         if estimate.min_eigenvalue is not None:
             footer = [("Cragg-Donald statistic", f"{estimate.min_eigenvalue:.4f}")]
-        return Diagnostics(*run_all(families), footer=footer, is_grouped=False)
+        return Diagnostics(*run_each(families), footer=footer, is_grouped=False)
 
     def endogeneity(self) -> TestResult:
         """The Wald test that the first stages' errors are uncorrelated with the outcome's."""
@@ -85,11 +85,11 @@ class ProbitFit(Averaging):
         checks.check_switch("force_nonrobust", force_nonrobust)
         self._require_no_survey("first_stage()")
         applicability.require_endogenous_in(self._estimate.endogenous, "first_stage()")
-        solved, journal = self._solved("first_stage()"), Journal(self._progress)
+        solved, journal = self._solved("first_stage()"), self._journal()
         problem, choice = solved.problem.mean, solved.choice if solved.vcov else "unadjusted"
         family = family_of(choice, problem.sample, journal)
-        form = problem.sample.again(journal, lambda: reduced_form(problem, family))
-        return first_stage_of(form, family, self._progress, force_nonrobust)
+        form = problem.sample.again(journal, reduced_form(problem, family, SharedScan()))
+        return first_stage_of(form, family, journal.progress, force_nonrobust)
 
     @property
     def _is_main(self) -> pl.Expr:

@@ -1,11 +1,13 @@
 """The object that an estimator of several equations returns."""
 
+from collections.abc import Callable
+
 import numpy as np
 import polars as pl
 
 from ivframe import arguments as checks
 from ivframe.arrays import Booleans
-from ivframe.diagnostics.battery import run_all
+from ivframe.diagnostics.battery import run_each
 from ivframe.diagnostics.overid import system_overid
 from ivframe.errors import NotApplicableError
 from ivframe.estimators import Findings, SolvedSystem
@@ -58,10 +60,10 @@ class SystemFit(Averaging):
     def diagnostics(self) -> Diagnostics:
         """The test of independence and, after `reg3`, that of overidentification."""
         self._require_no_survey("diagnostics()")
-        families = {"independence": lambda: [self._independence()]}
+        families: dict[str, Callable[[], Findings]] = {"independence": self._independence}
         if self._estimate.instruments:
-            families["overid"] = lambda: [self._overid(force_weights=False)]
-        return Diagnostics(*run_all(families))
+            families["overid"] = lambda: self._overid(force_weights=False)
+        return Diagnostics(*run_each(families))
 
     def summary(self, level: float = 0.95) -> Report:
         """The printed table, as text that also shows as HTML in a notebook."""

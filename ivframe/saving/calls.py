@@ -7,12 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
+from ivframe.covariance import FAMILIES
 from ivframe.errors import DataError
 
-_COVARIANCES: dict[str, Any] = {
-    kind.__name__: kind for kind in (Cluster, HAC, DriscollKraay, Survey)
-}
 _TAG = "iv.covariance"
 _NOT_RECORDED = ("source", "model", "by", "compute", "progress")
 
@@ -42,7 +39,7 @@ class EstimatorCall:
 
 
 def _plain(value: object) -> object:
-    if type(value) in _COVARIANCES.values():
+    if any(type(value) is family.options for family in FAMILIES.values()):
         return {_TAG: type(value).__name__, **vars(value)}
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
@@ -54,7 +51,7 @@ def _covariance(value: Any) -> object:
         return value
     settings = dict(value)
     try:
-        kind = _COVARIANCES[settings.pop(_TAG)]
-        return kind(*settings["columns"]) if kind is Cluster else kind(**settings)
-    except (LookupError, TypeError):
+        by_name = {each.options.__name__: each for each in FAMILIES.values() if each.options}
+        return by_name[settings.pop(_TAG)].choice_from(settings)
+    except (LookupError, TypeError, ValueError):
         raise DataError("The saved fit's covariance is damaged. Save the fit again.") from None

@@ -15,13 +15,20 @@ from ivframe.sources.foreign_frames import ArrowSource, PandasSource
 from ivframe.sources.read_options import Files, ReadOptions
 from ivframe.sources.reading import reading
 from ivframe.sources.relations import RelationSource
-from ivframe.sources.source import PolarsSource, Source
-from ivframe.sources.spark import SparkSource, SparkTable, to_spark
-from ivframe.sources.tables import PolarsTable, SqlTable, Table
+from ivframe.sources.source import LocalSource, PolarsSource, RowSource, Source
+from ivframe.sources.spark import SparkSource, to_spark
+from ivframe.sources.tables import (
+    BatchSource,
+    DuckDbTable,
+    LocalTable,
+    PolarsTable,
+    SqlTable,
+    Table,
+)
 from ivframe.sources.workspace import Workspace
 
 
-def open_source(source: object) -> Source:
+def open_source(source: object) -> RowSource:
     """Wrap what the user passed. No rows are read but a CSV's first few and a workbook's."""
     with reading():
         if isinstance(source, pl.DataFrame):

@@ -38,17 +38,35 @@ def frame_of(rows: Any) -> pl.DataFrame:
     return pl.DataFrame(rows.rename_columns([name.lower() for name in rows.schema.names]))
 
 
-class Database(ABC):
+class SqlEngine(ABC):
+    """Whatever runs the engine's SQL."""
+
+    journal: Journal
+
+    @abstractmethod
+    def keep(self, sql: str, purpose: str) -> str:
+        """A query for the same rows that is cheap to scan again, where that can be had."""
+
+    @abstractmethod
+    def fetch(self, sql: str) -> list[tuple[Any, ...]]: ...
+
+    @abstractmethod
+    def frame(self, sql: str) -> pl.DataFrame: ...
+
+    @abstractmethod
+    def interrupt(self) -> None:
+        """From any thread, stop the statement under way, and never one of someone else's."""
+
+
+class Database(SqlEngine):
+    """A connection to DuckDB."""
+
     BATCH_ROWS = 65_536
 
     def __init__(self, journal: Journal, connection: Any) -> None:
         self.journal = journal
         self._connection = connection
         self._is_busy = False
-
-    @abstractmethod
-    def keep(self, sql: str, purpose: str) -> str:
-        """A query for the same rows that is cheap to scan again, where that can be had."""
 
     @abstractmethod
     def _relation(self, sql: str) -> Any: ...
@@ -74,7 +92,6 @@ class Database(ABC):
                 yield frame_of(batch)
 
     def interrupt(self) -> None:
-        """From any thread, stop the statement under way, and never one of someone else's."""
         if self._is_busy and self._connection is not None:
             with suppress(Exception):  # it may have closed meanwhile
                 self._connection.interrupt()

@@ -10,12 +10,12 @@ import polars as pl
 from ivframe.errors import DataError
 from ivframe.sources.column_types import ColumnType
 from ivframe.sources.reading import reading
-from ivframe.sources.source import PolarsSource, Source
+from ivframe.sources.source import LocalSource, PolarsSource
 from ivframe.sources.tables import Table
 from ivframe.sources.workspace import Workspace
 
 
-class _ForeignSource(Source):
+class _ForeignSource(LocalSource):
     @abstractmethod
     def _convert(self, position: int) -> pl.Series: ...
 

@@ -18,7 +18,7 @@ from ivframe.sources.feed import Feed
 from ivframe.sources.file_watch import FileWatch
 from ivframe.sources.reading import reading
 from ivframe.sources.source import PolarsSource
-from ivframe.sources.tables import Table
+from ivframe.sources.tables import PolarsTable
 from ivframe.sources.workspace import Workspace
 
 
@@ -83,7 +83,7 @@ class ReadSource(PolarsSource):
 
     def select(
         self, aliases: Mapping[str, str], workspace: Workspace
-    ) -> tuple[Table, dict[str, ColumnType]]:
+    ) -> tuple[PolarsTable, dict[str, ColumnType]]:
         FileWatch(self._files).attach(workspace)
         source = self._inspected(aliases, workspace.journal, self._plan)
         return PolarsSource.select(source, aliases, workspace)

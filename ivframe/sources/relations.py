@@ -13,8 +13,8 @@ from ivframe.sources.databases import Batches, BorrowedDatabase, frame_of, one_t
 from ivframe.sources.feed import Feed
 from ivframe.sources.reading import reading
 from ivframe.sources.row_order import unordered_step_in_duckdb
-from ivframe.sources.source import PolarsSource, Source
-from ivframe.sources.tables import SqlTable, Table
+from ivframe.sources.source import LocalSource, PolarsSource
+from ivframe.sources.tables import DuckDbTable, Table
 from ivframe.sources.workspace import Workspace
 
 _KINDS = {
@@ -30,7 +30,7 @@ _KINDS = {
 _ONLY_AS_TEXT = re.compile("INTERVAL|^(UUID|BIT|BIGNUM|TIME WITH TIME ZONE)$")
 
 
-class RelationSource(Source):
+class RelationSource(LocalSource):
     def __init__(self, relation: Any) -> None:
         self._relation = relation
         with one_thread_at_a_time:
@@ -51,7 +51,7 @@ class RelationSource(Source):
         has_zone = any(each.name == "TIMESTAMP WITH TIME ZONE" for each in types.values())
         if has_zone and not _reads_clocks_plainly(database):
             return self.as_polars().select(aliases, workspace)
-        return SqlTable(database, f"SELECT * FROM {database.view}"), types
+        return DuckDbTable(database, f"SELECT * FROM {database.view}"), types
 
     def as_polars(self) -> PolarsSource:
         def readable(position: int) -> str:

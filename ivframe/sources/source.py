@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import polars as pl
 
@@ -28,31 +28,22 @@ class Computed(NamedTuple):
     recipe: pl.Expr | None
 
 
-class Source(ABC):
+class Source:
     """The user's data, with its own column names."""
 
     columns: Sequence[str]
     computed: Mapping[str, Computed] = {}
 
-    @abstractmethod
-    def select(
-        self, aliases: Mapping[str, str], workspace: Workspace
-    ) -> tuple[Table, dict[str, ColumnType]]:
-        """A table of only these columns, each under its alias, and their types by name.
-
-        Floats come as doubles, Booleans as integers, and Enums and Categoricals as text.
-        """
-
-    @abstractmethod
-    def as_polars(self) -> "PolarsSource":
-        """The same data as a source that polars expressions can be added to."""
-
-    def read_for(self, uses: ColumnUses) -> "Source":
+    def read_for(self, uses: ColumnUses) -> Self:
         """The source with its columns typed for these uses. Only a file of text has a choice."""
         return self
 
     def reopened(self) -> "Source":
         """The source as it is now, for a scan long after the fit."""
+        return self
+
+    def collected(self) -> "Source":
+        """The source in this process. It is for a small table of sums, and never for rows."""
         return self
 
     def unordered_step(self) -> str | None:
@@ -65,8 +56,31 @@ class Source(ABC):
         return self.columns.index(name)
 
 
-class PolarsSource(Source):
-    """`on_select` lets whatever feeds the frame close along with the workspace.
+class RowSource(Source, ABC):
+    """A source that has rows, wherever they lie."""
+
+    @abstractmethod
+    def select(
+        self, aliases: Mapping[str, str], workspace: Workspace
+    ) -> tuple[Table, dict[str, ColumnType]]:
+        """A table of only these columns, each under its alias, and their types by name.
+
+        Floats come as doubles, Booleans as integers, and Enums and Categoricals as text.
+        """
+
+
+class LocalSource(RowSource):
+    """A source whose rows this process can read with polars."""
+
+    @abstractmethod
+    def as_polars(self) -> "PolarsSource":
+        """The same data as a source that polars expressions can be added to."""
+
+
+class PolarsSource(LocalSource):
+    """A polars frame, or whatever one streams.
+
+    `on_select` lets whatever feeds the frame close along with the workspace.
 
     `strays` has the `ColumnType.stray` of the columns that have one, and `origin` is the source
     that the frame streams, if it is another.
@@ -93,7 +107,7 @@ class PolarsSource(Source):
 
     def select(
         self, aliases: Mapping[str, str], workspace: Workspace
-    ) -> tuple[Table, dict[str, ColumnType]]:
+    ) -> tuple[PolarsTable, dict[str, ColumnType]]:
         if self._on_select:
             self._on_select(workspace)
         types = {

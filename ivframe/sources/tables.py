@@ -10,7 +10,7 @@ from typing import Self, TypeVar
 
 import polars as pl
 
-from ivframe.sources.databases import Batches, Database
+from ivframe.sources.databases import Batches, Database, SqlEngine
 from ivframe.sources.lazy_batches import batches_of
 from ivframe.sources.reading import reading
 from ivframe.sources.workspace import Workspace
@@ -44,41 +44,77 @@ class _Step:
         )
 
 
+class BatchSource(ABC):
+    """Rows that this process can read, a batch at a time."""
+
+    @abstractmethod
+    def empty(self) -> pl.DataFrame:
+        """The columns, with no rows."""
+
+    @abstractmethod
+    def batches(self, order: Sequence[str] = ()) -> Batches:
+        """Every row, sorted by `order` if that is given."""
+
+
 class Table(ABC):
-    """Its columns have the engine's own names, which are safe in SQL."""
+    """Rows that can be scanned again. The columns have the engine's names, which SQL can take."""
+
+    @abstractmethod
+    def as_sql(self) -> "SqlTable": ...
+
+    @abstractmethod
+    def fold(
+        self, work: Callable[[BatchSource], _Part], add: Callable[[_Part, _Part], _Part]
+    ) -> _Part:
+        """What `work` makes of the rows, where they are.
+
+        If they lie on several machines, both functions are pickled and sent there. `work` may
+        then read its part only once, and `add` joins the results in any order.
+        """
+
+
+class LocalTable(Table, BatchSource):
+    """A table that this process reads."""
 
     @abstractmethod
     def head(self, rows: int) -> pl.DataFrame:
         """At least `rows` rows, or else the whole table."""
 
     @abstractmethod
-    def batches(self, order: Sequence[str] = ()) -> Batches:
-        """Every row, a batch at a time, sorted by `order` if that is given."""
+    def as_sql(self) -> "DuckDbTable": ...
 
-    @abstractmethod
-    def as_sql(self) -> "SqlTable": ...
+    def empty(self) -> pl.DataFrame:
+        return self.head(0)
 
-    def ordered(self) -> "Table":
+    def ordered(self) -> "LocalTable":
         """The same rows, in the order that the source has them."""
         return self
 
-    def fold(self, work: Callable[["Table"], _Part], add: Callable[[_Part, _Part], _Part]) -> _Part:
-        """What `work` makes of the rows, where they are.
-
-        If they lie on several machines, both functions are pickled and sent there. `work` may
-        then read its part only once, and `add` joins the results in any order.
-        """
+    def fold(
+        self, work: Callable[[BatchSource], _Part], add: Callable[[_Part, _Part], _Part]
+    ) -> _Part:
         return work(self)
 
 
 class SqlTable(Table):
-    def __init__(self, database: Database, query: str) -> None:
+    """The rows of a query."""
+
+    def __init__(self, database: SqlEngine, query: str) -> None:
         self.database = database
         self.query = query
 
     def querying(self, query: str) -> Self:
         """Other rows of the same database."""
         return type(self)(self.database, query)
+
+    def as_sql(self) -> Self:
+        return self
+
+
+class DuckDbTable(SqlTable, LocalTable):
+    """The rows of a query in DuckDB."""
+
+    database: Database
 
     def head(self, rows: int) -> pl.DataFrame:
         with self.database.journal.scan("first rows", "sql") as scan:
@@ -97,11 +133,8 @@ class SqlTable(Table):
         sql = f"SELECT * FROM (\n{self.query}\n) ORDER BY {keys}" if order else self.query
         return self.database.stream(sql)
 
-    def as_sql(self) -> "SqlTable":
-        return self
 
-
-class PolarsTable(Table):
+class PolarsTable(LocalTable):
     """A LazyFrame, streamed and never collected, or a frame in memory.
 
     Reading `in_order` makes the last digits repeat, but on files it costs memory. `steps` are
@@ -121,7 +154,7 @@ class PolarsTable(Table):
         self._in_order = in_order
         self._steps = steps
         self._begun: Iterator[pl.DataFrame] | None = None
-        self._sql: SqlTable | None = None
+        self._sql: DuckDbTable | None = None
 
     def computing(
         self, columns: Mapping[str, pl.Expr | int | str], *, keep_others: bool = False
@@ -145,7 +178,7 @@ class PolarsTable(Table):
             count += batch.height
         # The next scan carries on from here, so a costly plan is not run for its head alone.
         self._begun = chain((seen.popleft() for _ in range(len(seen))), stream)
-        return pl.concat(seen, rechunk=False) if seen else self._empty()
+        return pl.concat(seen, rechunk=False) if seen else self.empty()
 
     def batches(self, order: Sequence[str] = ()) -> Batches:
         if isinstance(self._frame, pl.DataFrame) and not self._steps:
@@ -158,14 +191,14 @@ class PolarsTable(Table):
                 self._workspace.journal.saw_rows(batch.height)
                 yield batch
 
-    def as_sql(self) -> SqlTable:
+    def as_sql(self) -> DuckDbTable:
         if self._sql is None:
             database = self._workspace.database
-            name = database.register(self._empty(), self.batches)
-            self._sql = SqlTable(database, f"SELECT * FROM {name}")
+            name = database.register(self.empty(), self.batches)
+            self._sql = DuckDbTable(database, f"SELECT * FROM {name}")
         return self._sql
 
-    def _empty(self) -> pl.DataFrame:
+    def empty(self) -> pl.DataFrame:
         with reading():
             return pl.DataFrame(schema=self._stepped(self._frame.lazy()).collect_schema())
 
@@ -174,7 +207,9 @@ class PolarsTable(Table):
             for batch in self._read():
                 # A frame in memory comes as one batch, however long.
                 for part in batch.iter_slices(_MOST_BATCH_ROWS):
-                    yield reduce(lambda rows, step: step.applied(rows), self._steps, part)
+                    for step in self._steps:
+                        part = step.applied(part)
+                    yield part
 
     def _read(self) -> Iterable[pl.DataFrame]:
         if isinstance(self._frame, pl.DataFrame):

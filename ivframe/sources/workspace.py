@@ -5,19 +5,19 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ivframe.journal import Journal
-from ivframe.sources.databases import BorrowedDatabase, Database, PrivateDatabase
+from ivframe.sources.databases import BorrowedDatabase, PrivateDatabase, SqlEngine
 from ivframe.sources.forks import ForkWatch
 from ivframe.sources.reading import reading
 from ivframe.sources.resources import Resources, current_resources
 
 _Result = TypeVar("_Result")
-_Database = TypeVar("_Database", bound=Database)
+_Database = TypeVar("_Database", bound=SqlEngine)
 
 _SECONDS_TO_STOP = 2.0
 _SECONDS_BETWEEN_LOOKS = 0.05
@@ -36,7 +36,7 @@ class Workspace:
         self._outer: Workspace | None = getattr(_serving, "workspace", None)
         self._instance: Any = None
         self._private: PrivateDatabase | None = None
-        self._databases: list[Database] = []
+        self._databases: list[SqlEngine] = []
 
     @property
     def database(self) -> PrivateDatabase:
@@ -73,15 +73,20 @@ class Workspace:
         self._databases.append(database)
         return database
 
-    def run(self, work: Callable[[], _Result]) -> _Result:
-        """Do `work` on another thread, since DuckDB and polars can miss Ctrl-C on this one."""
+    def run(
+        self, work: Callable[[], _Result], within: AbstractContextManager[object] | None = None
+    ) -> _Result:
+        """Do `work` on another thread, since DuckDB and polars can miss Ctrl-C on this one.
+
+        That thread enters `within` first.
+        """
         outcome: Future[_Result] = Future()
 
         def serve() -> None:
             _serving.workspace = self
             try:
                 # Closing a file can fail too, as on a full disk.
-                with self.resources.applied(), reading(), self.cleanup:
+                with self.resources.applied(), reading(), self.cleanup, within or nullcontext():
                     result = work()
                 outcome.set_result(result)
             except BaseException as error:

@@ -121,6 +121,7 @@ def test_diagnostics(estimator, options, either_size):
     assert_close(matrix(sets[0]), matrix(sets[1]), 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Omitted because of collinearity")
 def test_first_stage_fits_and_a_break_at_a_known_date():
     fit = iv.tsls(DATA, f"{MODEL} | a + b", small=True, vcov="robust", **IN_TIME)
     expected = with_dummies(iv.tsls, DATA, ["a", "b"], small=True, vcov="robust", **IN_TIME)

@@ -16,7 +16,7 @@ from support.helpers import (
 from support.helpers import panel_data as plain_data
 
 import ivframe as iv
-from ivframe.engine.backends import backend as opening
+from ivframe.engine.backends import local as opening
 from ivframe.engine.backends.stream import blocks as batches
 from ivframe.engine.backends.stream import dummies
 from ivframe.engine.backends.stream import sparse_blocks as sparse_scores

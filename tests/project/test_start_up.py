@@ -9,7 +9,7 @@ from typing import get_args
 import pytest
 
 import ivframe as iv
-from ivframe.api import SYSTEM_ITERATIONS
+from ivframe.api.systems import SYSTEM_ITERATIONS
 from ivframe.cli import main
 from ivframe.covariance.lag_kernels import KERNELS
 from ivframe.engine import Compute, WeightType

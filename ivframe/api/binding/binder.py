@@ -4,6 +4,7 @@ import polars as pl
 
 from ivframe.api.options import CommonOptions
 from ivframe.arguments import listed
+from ivframe.engine import in_polars
 from ivframe.errors import ArgumentError, OptionError
 from ivframe.formula import (
     Column,
@@ -90,8 +91,9 @@ class Binder:
             return None if where is None else parse_condition(where, self.context)
         if not isinstance(where, pl.Expr):
             raise ArgumentError("where= takes a polars expression, or text such as 'age < 65'.")
-        self.source, added = self.source.as_polars().with_expression(where)
-        if len(added) != 1 or not self.source.is_boolean(*added.values()):
+        extended, added = in_polars(self.source).with_expression(where)
+        self.source = extended
+        if len(added) != 1 or not extended.is_boolean(*added.values()):
             raise OptionError("The expression in where= must give one Boolean column.")
         return Column(added.popitem()[1])
 
@@ -111,7 +113,7 @@ class Binder:
         return entries
 
     def _variables(self, option: str, expression: pl.Expr) -> list[Variable]:
-        extended, added = self.source.as_polars().with_expression(expression)
+        extended, added = in_polars(self.source).with_expression(expression)
         if not added:
             self.context.warnings.append(
                 f"In {option}=, {expression} matches no column of the data, so it adds no term."

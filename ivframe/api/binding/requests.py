@@ -7,14 +7,13 @@ from ivframe.api.binding.binder import Binder
 from ivframe.api.covariances import Covariances
 from ivframe.api.options import CommonOptions
 from ivframe.arguments import names_in
-from ivframe.covariance import HAC, Cluster, DriscollKraay, Survey
-from ivframe.engine import Request
-from ivframe.engine.moments.source import MomentSource, source_of
-from ivframe.errors import ArgumentError, DataError, FormulaError, OptionError, listing
+from ivframe.engine import Capability, Request, backend_type
+from ivframe.engine.moments.source import source_of
+from ivframe.errors import ArgumentError, FormulaError, OptionError, listing
 from ivframe.formula import (
     Model,
     absorbing,
-    combined_columns,
+    falsely_exogenous,
     limits,
     variance_model,
 )
@@ -51,8 +50,7 @@ def make_probit_request(
 ) -> tuple[Source, Request]:
     """The variance equation is a second model, of the same outcome."""
     text, binder = _one_formula(model), Binder(source_of(data), "probit")
-    if isinstance(binder.source, MomentSource):
-        raise DataError("A probit needs the rows, which a moment table does not have.")
+    backend_type(binder.source).require(Capability.ROW_FUNCTIONS, "A probit")
     models = [binder.model(text, options)]
     refuse_effects(models, options, "A probit")
     if entries := binder.entries("het", het):
@@ -84,28 +82,18 @@ def request_of(
     chosen: Covariances,
     journal: Journal,
 ) -> Request:
-    choices = (chosen.vcov, chosen.wmatrix)
-    written = [name for c in choices if isinstance(c, Cluster) for name in c.columns]
-    clusters = [
-        column
-        for name in written
-        for column in ([name] if name in binder.context.columns else combined_columns(name))
-    ]
     request = Request(
         models=tuple(models),
         where=binder.condition(options.get("where")),
         is_stata_if=binder.stata_if is not None,
         weights=options.get("weights"),
         weight_type=options.get("weight_type", "analytic"),
-        clusters=tuple(dict.fromkeys(clusters)),
         time=options.get("time"),
         panel=options.get("panel"),
         time_step=options.get("time_step"),
-        by_period=any(isinstance(choice, DriscollKraay) for choice in choices),
-        within_panel=any(isinstance(choice, HAC) for choice in choices),
         compute=options.get("compute", "auto"),
-        survey=chosen.vcov if isinstance(chosen.vcov, Survey) else None,
     )
+    request = chosen.with_columns(request, binder.context.columns)
     if len(request.formula_columns()) > limits.MAX_INPUTS:
         raise FormulaError(
             f"The model reads more than {limits.MAX_INPUTS:,} columns and lags of them, the limit. "
@@ -116,17 +104,18 @@ def request_of(
             f"The model takes lags and leads at more than {limits.MAX_DISTANCES} distances, the "
             "limit. Compute them as columns first."
         )
-    if request.within_panel and request.weights_count_rows:
-        raise DataError(
-            f"HAC cannot take {request.weight_type} weights: a row that counts twice would repeat "
-            "its time. Use weight_type='analytic' or 'probability', or iv.DriscollKraay."
-        )
-    for message in (*binder.context.warnings, *_about_bases(models)):
+    for message in (*binder.context.warnings, *_doubts_about(models)):
         journal.warn(message)
     return request
 
 
-def _about_bases(models: Sequence[Model]) -> Iterator[str]:
+def _doubts_about(models: Sequence[Model]) -> Iterator[str]:
+    if suspects := [term.label for model in models for term in falsely_exogenous(model)]:
+        yield (
+            f"Taken as exogenous, though computed from an endogenous regressor: "
+            f"{listing(suspects)}. That is rarely valid. Put such terms in the brackets too, as in "
+            "[d + d:x ~ z + z:x]."
+        )
     for model in models:
         for label, bases in model.chosen_bases().values():
             if len(bases) > 1:

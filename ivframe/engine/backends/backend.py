@@ -1,75 +1,107 @@
-"""Opens a source as prepared rows, as often as a fit and its tests need them."""
+"""What every back end does for a fit."""
 
 import threading
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import ClassVar, NamedTuple, TypeVar
+
+import numpy as np
 
 from ivframe.engine.backends.blas_threads import blas_threads
-from ivframe.engine.backends.mapped_table import MappedTable
-from ivframe.engine.backends.spark.effects import joined
-from ivframe.engine.backends.spark.pilot import pilot_in_sql
-from ivframe.engine.backends.stored.backend import open_stored
-from ivframe.engine.build import refusals
+from ivframe.engine.backends.capabilities import Capability, needs_of
+from ivframe.engine.backends.kernel import Kernel
+from ivframe.engine.build.basis import Basis
 from ivframe.engine.build.pilot import Pilot
-from ivframe.engine.effects.steps import LevelStep
-from ivframe.engine.moments.source import MomentSource
-from ivframe.engine.prepare.columns import finish, prepare
+from ivframe.engine.prepare.design import Design
 from ivframe.engine.prepare.layout import Layout
-from ivframe.engine.prepare.pivot import Pivot
 from ivframe.engine.request import Request
-from ivframe.errors import DataError
-from ivframe.journal import Journal
-from ivframe.sources import PolarsTable, Source, SparkTable, SqlTable, Table, Workspace
-
-# A source of fewer cells than this (16 MB) is read once and kept.
-_CELLS_KEPT = 2_000_000
-
+from ivframe.engine.scan.results import Extent, Sums
+from ivframe.engine.scan.spec import Reduction, ScoreSpec
+from ivframe.errors import DataError, IvframeError
+from ivframe.journal import Journal, Scan
+from ivframe.sources import Source, Workspace
 
 _Result = TypeVar("_Result")
 
 
-class Opened(NamedTuple):
-    table: Table
+class Prepared(NamedTuple):
+    """What is known of a source once it is open: its columns, and what its first rows tell."""
+
     layout: Layout
     pilot: Pilot
 
 
-class Rows:
-    """A source's rows under one request. They are open only during `run`, and only if asked for.
+class Backend(ABC):
+    """Computes the sums of one request on one source, for a fit and for the tests after it.
 
-    A pickled or copied fit leaves its source behind.
+    The source is open only during `run`, and only if it is asked for. A pickled or copied back end
+    leaves its source behind.
     """
+
+    capabilities: ClassVar[frozenset[Capability]]
+    # Whether it reads a row and its lag apart, so that one scan could mix two states of a source.
+    reads_lags_apart = False
 
     def __init__(self, source: Source | None, request: Request) -> None:
         self.request = request
-        self._source = source
         self.computed = source.computed if source else {}
-        self._has_run = False
+        self._source, self._has_run = source, False
         self._turn = threading.Lock()
         self._workspace: Workspace | None = None
-        self._opened: Opened | None = None
-        self._pilot: Pilot | None = None
-        self._step: LevelStep | None = None
-        self._table: Table | None = None
+        self._prepared: Prepared | None = None
 
-    def __reduce__(self) -> tuple[type["Rows"], tuple[None, Request]]:
-        return Rows, (None, self.request)
+    def __reduce__(self) -> tuple[type["Backend"], tuple[None, Request]]:
+        return type(self), (None, self.request)
+
+    @classmethod
+    def require(cls, capability: Capability, subject: str) -> None:
+        """Raise unless the back end can do what `subject` needs."""
+        if capability not in cls.capabilities:
+            raise cls.refusal(capability, subject)
+
+    @classmethod
+    def refusal(cls, capability: Capability, subject: str) -> IvframeError:
+        """Why it lacks the capability, and the way out."""
+        return DataError(f"{subject} cannot be computed on this kind of source.")
+
+    @abstractmethod
+    def kernel(
+        self, extent: Extent, scores: ScoreSpec, reductions: Sequence[Reduction] = ()
+    ) -> Kernel:
+        """The kernel for one scan."""
 
     def run(self, journal: Journal, work: Callable[[], _Result]) -> _Result:
+        """Do `work`, which may ask for sums, on the worker thread."""
         workspace = Workspace(journal)
-
-        def in_turn() -> _Result:
-            with self._turn:
-                self._workspace = workspace
-                try:
-                    return work()
-                finally:
-                    self._workspace = self._opened = self._table = None
-                    self._has_run = True
-
         with blas_threads("one"):
-            return workspace.run(in_turn)
+            return workspace.run(work, within=self._in_use(workspace))
+
+    def prepare(self) -> Prepared:
+        """Open the source, unless this run already has."""
+        if self._prepared is None:
+            for capability, subject in needs_of(self.request):
+                self.require(capability, subject)
+            self._prepared = self._open()
+        return self._prepared
+
+    def census(self, scores: ScoreSpec) -> Sums:
+        """The first sums, with what became of the rows."""
+        kernel = self.kernel(Extent(self.prepare().pilot.census.rows_read), scores)
+        with self.recorded("cross products", kernel.name) as scan:
+            sums = kernel.census(scores)
+            scan.rows = sums.rows
+        return sums
+
+    def check_rereadable(self) -> None:  # noqa: B027
+        """After the first sums, raise if the source has shown that it can be read only once."""
+
+    def reviewed(self, basis: Basis, design: Design, scores: ScoreSpec, scale: float) -> Basis:
+        """The basis, allowing for any digits that this back end's sums lack.
+
+        `scale` is the factor by which the weights are multiplied.
+        """
+        return basis
 
     @property
     def source(self) -> Source:
@@ -82,70 +114,31 @@ class Rows:
 
     @property
     def workspace(self) -> Workspace:
-        assert self._workspace, "rows are read only during `run`"
+        assert self._workspace, "a source is read only during `run`"
         return self._workspace
 
     @property
-    def opened(self) -> Opened:
-        self._opened = self._opened or _open(self.source, self.request, self.workspace, self._pilot)
-        self._pilot = self._opened.pilot
-        return self._opened
+    def journal(self) -> Journal:
+        return self.workspace.journal
 
-    @property
-    def table(self) -> Table:
-        self._table = self._table or self.stepped(self.opened.table)
-        return self._table
+    @contextmanager
+    def recorded(self, purpose: str, kernel: str) -> Iterator[Scan]:
+        """Surrounds a scan. Overflow is looked for in the sums, where the column can be named."""
+        with self.journal.scan(purpose, kernel) as scan, np.errstate(all="ignore"):
+            yield scan
 
-    def pass_through(self, step: LevelStep) -> None:
-        """From now on, `table` has every batch go through `step`, and through no earlier one."""
-        self._step, self._table = step, None
+    @abstractmethod
+    def _open(self) -> Prepared: ...
 
-    def stepped(self, table: Table) -> Table:
-        if self._step is None:
-            return table
-        if isinstance(table, SparkTable):
-            return joined(table, self._step)
-        return MappedTable(table, self._step, self.workspace)
+    def _close(self) -> None:
+        self._workspace = self._prepared = None
 
-    def beside(self, request: Request) -> tuple[Table, Layout]:
-        """The same source under another request, until this run ends."""
-        return _open(self.source, request, self.workspace, self._pilot)[:2]
-
-    def check_times(self) -> None:
-        """Raise unless the times are fit to go by, as they must be for lags."""
-        if not self.request.goes_by_period:
-            prepare(self.source, replace(self.request, within_panel=True), self.workspace)
-
-
-def _open(
-    source: Source, request: Request, workspace: Workspace, known: Pilot | None = None
-) -> Opened:
-    """A pilot that is `known` from an earlier opening is not taken again."""
-    if isinstance(source, MomentSource):
-        return Opened(*open_stored(source, request, workspace))
-    table, layout = prepare(source, request, workspace)
-    if request.is_long:
-        long, pilot = _sized_up(
-            finish(table, layout, own_samples=False), layout, request, workspace
-        )
-        pivot = Pivot(long, layout, request, workspace.journal)
-        wide = pivot.table(long, workspace)
-        refusals.check_census(pivot.census, layout, request, workspace.journal)
-        if wide is None:
-            raise refusals.no_rows(pivot.census, layout, request, pilot)
-        table, layout = wide, pivot.layout()
-    table = finish(table, layout, request.own_samples)
-    table, pilot = _sized_up(table, layout, request, workspace, known)
-    return Opened(table, layout, pilot)
-
-
-def _sized_up(
-    table: Table, layout: Layout, request: Request, workspace: Workspace, known: Pilot | None = None
-) -> tuple[Table, Pilot]:
-    if isinstance(table, SparkTable):
-        return table, known or pilot_in_sql(table, layout)
-    most_kept = _CELLS_KEPT // layout.width
-    head = table.head(most_kept)
-    is_left_in_database = isinstance(table, SqlTable) and request.compute == "sql"
-    is_kept = workspace.journal.source_is_kept = head.height < most_kept and not is_left_in_database
-    return PolarsTable(head, workspace) if is_kept else table, known or Pilot.of(head, layout)
+    @contextmanager
+    def _in_use(self, workspace: Workspace) -> Iterator[None]:
+        with self._turn:
+            self._workspace = workspace
+            try:
+                yield
+            finally:
+                self._close()
+                self._has_run = True

@@ -5,23 +5,26 @@ from contextlib import closing
 
 import polars as pl
 
-from ivframe.sources import SqlTable, Table, Workspace
+from ivframe.sources import DuckDbTable, LocalTable, Workspace
 from ivframe.sources.databases import Batches
 
 BatchStep = Callable[[pl.DataFrame], Iterable[pl.DataFrame]]
 
 
-class MappedTable(Table):
-    """`function` keeps the rows' order, and gives at least one frame, if only an empty one."""
+class MappedTable(LocalTable):
+    """A table whose batches pass through `function`.
+
+    That keeps the rows' order, and gives at least one frame, if only an empty one.
+    """
 
     def __init__(
         self,
-        inner: Table,
+        inner: LocalTable,
         function: BatchStep,
         workspace: Workspace,
     ) -> None:
         self._inner, self._function, self._workspace = inner, function, workspace
-        self._sql: SqlTable | None = None
+        self._sql: DuckDbTable | None = None
 
     def head(self, rows: int) -> pl.DataFrame:
         seen, count = list[pl.DataFrame](), 0
@@ -40,12 +43,12 @@ class MappedTable(Table):
     def ordered(self) -> "MappedTable":
         return MappedTable(self._inner.ordered(), self._function, self._workspace)
 
-    def as_sql(self) -> SqlTable:
+    def as_sql(self) -> DuckDbTable:
         if self._sql is None:
             # The inner table may be streaming out of the workspace's own database.
             database = self._workspace.another_database()
             name = database.register(self.head(0), self._closed_at_the_end)
-            self._sql = SqlTable(database, f"SELECT * FROM {name}")
+            self._sql = DuckDbTable(database, f"SELECT * FROM {name}")
         return self._sql
 
     def _closed_at_the_end(self) -> Batches:

@@ -11,7 +11,7 @@ from ivframe.arrays import Floats
 from ivframe.engine.backends.stream.blocks import usable_rows
 from ivframe.engine.prepare.design import DesignColumn, check_level_count
 from ivframe.engine.prepare.layout import Layout
-from ivframe.engine.scan.spec import Census
+from ivframe.engine.scan.results import Census
 
 _PILOT_ROWS = 1_000
 _ORDINARY_MAGNITUDE = 1e30

@@ -3,7 +3,7 @@
 from ivframe.engine.build.pilot import Pilot
 from ivframe.engine.prepare.layout import UNDECIDED, Equation, Layout
 from ivframe.engine.request import Request
-from ivframe.engine.scan.spec import Census
+from ivframe.engine.scan.results import Census
 from ivframe.errors import DataError, EmptyError, counted, listing
 from ivframe.journal import Journal
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ivframe.arrays import EPSILON, Floats
 from ivframe.engine.prepare.design import DesignColumn
-from ivframe.engine.sample_totals import total_over_rows
-from ivframe.engine.scan.shared import Summer
+from ivframe.engine.scan.row_totals import total_over_rows
+from ivframe.engine.scan.runner import Scanner
 from ivframe.formula import Column, apply, columns_in
 from ivframe.formula.calculus import gradient
 from ivframe.sources import ColumnType, Kind
@@ -39,29 +39,29 @@ def precisions(columns: Sequence[DesignColumn], types: Mapping[str, ColumnType])
     return np.array(list(map(coarsest, columns)))
 
 
-def measured_rounding(summer: Summer, positions: Sequence[int]) -> Floats:
+def measured_rounding(scanner: Scanner, positions: Sequence[int]) -> Floats:
     """The most that single precision adds to the length of each of these columns, from a scan.
 
     A term such as `I(a - b)` has the errors of its inputs, however small it is itself. An input
     is judged by its values too, since a Stata file's floats, among others, arrive as doubles.
     """
-    types = summer.scanner.layout.types
+    types = scanner.layout.types
     parts = [
         (place, column, apply("*", apply("term", column), slope))
         for place, j in enumerate(positions)
-        for column, slope in gradient(summer.template.columns[j].regressor.expression).items()
+        for column, slope in gradient(scanner.template.columns[j].regressor.expression).items()
         if types[column.name].kind is Kind.FLOAT
     ]
     if not parts:
         return np.zeros(len(positions))
     places, inputs, changes = zip(*parts, strict=True)
     extras = [*(apply("term", column) for column in inputs), *changes]
-    totals = total_over_rows(summer, 0, extras, [], _evidence, purpose="rounding of the columns")[
+    totals = total_over_rows(scanner, 0, extras, [], _evidence, purpose="rounding of the columns")[
         ()
     ]
     squares, *counts = totals
     errors = [_error_in(column, types, *own) for column, *own in zip(inputs, *counts, strict=True)]
-    lengths = np.sqrt(summer.weight_scale * squares) * errors
+    lengths = np.sqrt(scanner.weight_scale * squares) * errors
     return np.bincount(places, lengths, len(positions)).astype(np.float64)
 
 

@@ -1,69 +1,122 @@
-"""Draws the estimation sample, and hands it to whatever will use it."""
+"""From a back end to the samples of a request's equations, one step after another."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeVar
 
-from ivframe.engine.backends.backend import Rows
-from ivframe.engine.backends.stored.kernel import StoredSums
-from ivframe.engine.backends.stored.rank import vetted
-from ivframe.engine.build.gram import FirstScans
-from ivframe.engine.request import Request, TimeValue
+import numpy as np
+
+from ivframe.arrays import Floats
+from ivframe.engine.backends.backend import Backend
+from ivframe.engine.build.absorb import absorb_effects, drop_singletons
+from ivframe.engine.build.basis import sizes_of
+from ivframe.engine.build.equations import EquationBasis, find_equation_bases
+from ivframe.engine.build.gram import Gram, find_levels, sum_gram
+from ivframe.engine.build.rounding import precision_of, precisions
+from ivframe.engine.build.strata import read_strata
+from ivframe.engine.prepare.design import Roles
+from ivframe.engine.prepare.membership import used_by
 from ivframe.engine.sample import Sample
-from ivframe.engine.scan.spec import source_changed
+from ivframe.engine.scan.checksum import Checksum
+from ivframe.engine.scan.results import Extent, source_changed
+from ivframe.engine.scan.runner import Scanner
+from ivframe.engine.scan.spec import ScoreSpec
 from ivframe.engine.system_sample import SystemSample
-from ivframe.journal import Journal
-from ivframe.sources import Source, SparkTable, SqlTable
 
-_Result = TypeVar("_Result")
-
-
-def with_system(
-    source: Source, request: Request, journal: Journal, use: Callable[[SystemSample], _Result]
-) -> _Result:
-    """Draw the sample and `use` it. Nothing stays open: later sums need `sample.again`."""
-    rows = Rows(source, request)
-    return rows.run(journal, lambda: use(_draw(rows)))
+# The share of a column's squares that the effects must leave for it to be taken as a difference.
+_LEAST_LEFT = 1e-2
 
 
-def with_sample(
-    source: Source, request: Request, journal: Journal, use: Callable[[Sample], _Result]
-) -> _Result:
-    """The same for one equation."""
-    return with_system(source, request, journal, lambda system: use(system.equations[0]))
+def build_samples(backend: Backend) -> SystemSample:
+    """Prepare the rows, find the levels, sum the Gram matrix, absorb effects, and find the basis.
 
+    It must be called within `backend.run`. Later sums need `sample.again`.
+    """
+    request, layout = backend.request, backend.prepare().layout
+    gram = sum_gram(backend, find_levels(backend))
+    with_singletons = gram.sums
+    if singletons := drop_singletons(backend, gram):
+        del gram  # whose totals by level may be large
+        gram = sum_gram(backend, find_levels(backend))
+        if gram.sums.rows != with_singletons.rows - singletons:
+            raise source_changed()
+    strata = read_strata(backend, with_singletons.rows) if request.survey else None
 
-def with_regimes(
-    sample: Sample,
-    starts: Sequence[TimeValue],
-    breaking: Sequence[str],
-    journal: Journal,
-    use: Callable[[Sample], _Result],
-) -> _Result:
-    """Draw the same rows again, with the columns in `breaking` free to change at `starts`."""
-    rows = sample.summer.scanner.rows
+    sums, total = gram.sums, float(gram.sums.outer[0, 0])
+    nobs = request.observations(total, sums.rows)
+    weight_scale = 1.0 if request.weights_count_rows else nobs / total
+    template, within, absorbed = absorb_effects(backend, gram, singletons, weight_scale)
+    lengths = sizes_of(sums.outer, gram.scales, template.shifts)
+    rounding = precisions(template.columns, layout.types) * lengths
+    scanner = _scanner(backend, gram, template, within, rounding, weight_scale)
+    within = _with_all_digits(scanner, gram, within)
+    root = np.sqrt(weight_scale)
+    bases = find_equation_bases(scanner, gram, within, root * lengths, root * rounding)
+    if request.lags() and backend.reads_lags_apart:
+        scanner.check_rows()
 
-    def check() -> None:
-        rows.check_times()
-        sample.summer.check_rows()
-
-    rows.run(journal, check)
-    request = replace(rows.request, breaks=tuple(starts), breaking=tuple(breaking))
-    return with_sample(rows.source, request, journal, use)
-
-
-def _draw(rows: Rows) -> SystemSample:
-    (table, _, pilot), request = rows.opened, rows.request
-    first = FirstScans(rows)
-    if isinstance(table, SqlTable) and pilot.census.rows_read and table.is_exhausted():
-        raise source_changed()
-    if request.absorbed:
-        first = first.without_singletons()
     # A long table's panel has become its equations.
-    system = first.system(replace(request, panel=None) if request.is_long else request)
-    if isinstance(table, SparkTable) and request.lags():
-        # Spark reads a row and its lag apart, so even one scan could mix two states of a source.
-        system.summer.check_rows()
-    if isinstance(table, StoredSums):
-        return vetted(system, table, rows.workspace.journal)
-    return system
+    shown = replace(request, panel=None) if request.is_long else request
+
+    def sample(number: int, found: EquationBasis) -> Sample:
+        equation, design, columns = layout.equations[number], found.design, found.design.columns
+        weight = float(within[found.positions[0], found.positions[0]])
+        rows = sums.census.observed[equation.mask] if equation.mask else sums.rows
+        return Sample(
+            request=shown,
+            equation=equation.name,
+            names=[column.name for column in columns],
+            terms=[column.term or column.name for column in columns],
+            roles=Roles.of(design),
+            base_levels={j for j, column in enumerate(columns) if column.base_rank},
+            basis=found.basis,
+            nobs=request.observations(weight, rows),
+            n_dropped=(equation.rows_read or with_singletons.census.rows_read) - rows,
+            total_weight=weight,
+            constant_terms=design.constant_terms,
+            scanner=scanner,
+            number=number,
+            positions=found.positions,
+            regressors=[column.regressor for column in columns],
+            factors=design.factors,
+            used=used_by(number, layout, request),
+            unit=equation.unit,
+            strata=strata,
+            absorbed=absorbed,
+            rounding=found.rounding,
+        )
+
+    is_plain = all(each.basis.n_plain == len(each.basis.pivots) for each in bases)
+    return SystemSample(
+        request=shown,
+        equations=[sample(*each) for each in enumerate(bases)],
+        gram=within if is_plain and (gram.scales == 1).all() else None,
+        nobs=nobs,
+        total_weight=weight_scale * total,
+        is_balanced=all(count == sums.rows for count in sums.census.observed.values()),
+        scanner=scanner,
+    )
+
+
+def _scanner(
+    backend: Backend,
+    gram: Gram,
+    template: ScoreSpec,
+    within: Floats,
+    rounding: Floats,
+    weight_scale: float,
+) -> Scanner:
+    """A scanner whose checksum is foretold by these first sums."""
+    layout, weights, sums = backend.prepare().layout, backend.request.weights, gram.sums
+    of_weights = precision_of(layout.types[weights]) if weights else 0.0
+    scaled = rounding * gram.scales
+    checksum = Checksum(within, sums.outer, gram.scales, sums.rows, scaled, of_weights)
+    extent = Extent(sums.rows, sums.census.ranges, sums.rows == sums.census.rows_read)
+    probed = replace(template, probe=checksum.probe)
+    return Scanner(backend, layout, extent, probed, checksum, weight_scale)
+
+
+def _with_all_digits(scanner: Scanner, gram: Gram, within: Floats) -> Floats:
+    """A difference of sums keeps its digits only where the effects leave enough of a column."""
+    modelled = slice(len(within) - bool(scanner.layout.tagged))
+    if (np.diag(within) >= _LEAST_LEFT * np.diag(gram.sums.outer))[modelled].all():
+        return scanner.weight_scale * within
+    return scanner.gram(np.diag(gram.scales), "cross products, less the effects")

@@ -2,19 +2,21 @@
 
 from dataclasses import dataclass, replace
 
-from ivframe.engine.backends.backend import Rows
-from ivframe.engine.backends.sql.kernel import all_known
+from ivframe.engine.backends.backend import Backend
+from ivframe.engine.backends.capabilities import Capability
+from ivframe.engine.backends.row_backend import with_rows
+from ivframe.engine.backends.sql.steps import all_known
 from ivframe.engine.expressions.templates import nested, render
 from ivframe.engine.expressions.to_sql import RawLevel
 from ivframe.engine.prepare.layout import STRATUM, WEIGHT
-from ivframe.engine.scan.spec import source_changed
+from ivframe.engine.scan.results import source_changed
 from ivframe.errors import DataError, counted
 from ivframe.formula import Number, apply
 
 
 @dataclass(frozen=True)
 class Strata:
-    """Those with a row in the sample. `rows` and `population` count the whole design."""
+    """A survey's strata that have a row in the sample. `rows` and `population` count all."""
 
     psus: dict[RawLevel, int]
     fractions: dict[RawLevel, float]
@@ -26,11 +28,13 @@ class Strata:
         return sum(self.psus.values()) - len(self.psus)
 
 
-def read_strata(rows: Rows, n_used: int) -> Strata:
-    request, survey = rows.request, rows.request.survey
+def read_strata(backend: Backend, n_used: int) -> Strata:
+    request, survey = backend.request, backend.request.survey
     assert survey
     member = Number(1.0) if request.where is None else apply("holds", request.where)
-    table, layout = rows.beside(replace(request, where=None, extras=(member,)))
+    table, layout = with_rows(backend, Capability.SURVEY).open_beside(
+        replace(request, where=None, extras=(member,))
+    )
     design = [layout.keys[name] for name in vars(survey).values() if name]
     sql = render(
         "strata",
@@ -41,7 +45,7 @@ def read_strata(rows: Rows, n_used: int) -> Strata:
         designed=all_known(layout, [STRATUM, *design, *([WEIGHT] * layout.is_weighted)]),
         complete=all_known(layout, [*layout.finite, *layout.present]),
     )
-    with rows.workspace.journal.scan("strata and their PSUs", "sql"):
+    with backend.journal.scan("strata and their PSUs", "sql"):
         found = table.as_sql().database.fetch(sql)
     if sum(row[4] for row in found) != n_used:
         raise source_changed()

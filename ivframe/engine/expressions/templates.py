@@ -9,7 +9,7 @@ from ivframe.sources.macros import sql_text
 _LINE_WIDTH = 96
 
 
-def render(name: str, **parts: object) -> str:
+def render(name: str, /, **parts: object) -> str:
     return _template(name).substitute(parts)
 
 

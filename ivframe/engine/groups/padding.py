@@ -17,8 +17,8 @@ from ivframe.engine.backends.stream.blocks import observed_in, usable_rows
 from ivframe.engine.effects.numbering import Numbering, grown
 from ivframe.engine.groups.partition import has_key
 from ivframe.engine.prepare.layout import WEIGHT, Layout
-from ivframe.engine.scan.spec import Census, source_changed
-from ivframe.sources import Table
+from ivframe.engine.scan.results import Census, source_changed
+from ivframe.sources import LocalTable
 
 _CELLS_GATHERED, _CELLS_IN_CACHE = 8_000_000, 100_000
 # The most in a table over the patterns, or over their clusters (240 MB).
@@ -56,7 +56,7 @@ class GroupRows:
     """
 
     def __init__(
-        self, table: Table, layout: Layout, values: Sequence[str], is_centred: bool, cells: int
+        self, table: LocalTable, layout: Layout, values: Sequence[str], is_centred: bool, cells: int
     ) -> None:
         """The caller will keep so many `cells` for each pattern."""
         self._table, self._layout, self._values = table, layout, list(values)

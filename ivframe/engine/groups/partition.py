@@ -4,9 +4,8 @@ import io
 import uuid
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
-from functools import partial
 from itertools import groupby, pairwise
-from typing import NoReturn, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import polars as pl
@@ -17,16 +16,16 @@ from ivframe.engine.backends.stream.totals import changes
 from ivframe.engine.expressions.typecheck import TypeChecker
 from ivframe.engine.prepare.columns import aliases_of
 from ivframe.engine.request import Request
-from ivframe.errors import DataError
 from ivframe.formula import Column
-from ivframe.journal import Journal
 from ivframe.sources import (
+    BatchSource,
     ColumnType,
     ColumnUses,
+    LocalSource,
+    LocalTable,
     PolarsTable,
+    RowSource,
     Source,
-    SparkSource,
-    SparkTable,
     Table,
     Workspace,
     reading,
@@ -38,47 +37,38 @@ _Result = TypeVar("_Result")
 _Selected = tuple[Table, dict[str, ColumnType]]
 
 
-class _Group(Source):
-    """The rows of `whole` whose columns have the values in `key`, a frame of one row."""
+class GroupSource(RowSource):
+    """The rows of `whole` whose columns have the values in `key`, a frame of one row.
 
-    def __init__(self, whole: Source, key: pl.DataFrame) -> None:
-        self._whole, self._key = whole, key
+    While the partition that made it has those rows at hand, `in_hand` selects from them.
+    """
+
+    def __init__(self, whole: RowSource, key: pl.DataFrame) -> None:
+        self._whole, self.key = whole, key
         self.columns, self.computed = whole.columns, whole.computed
         self.in_hand: Callable[[Mapping[str, str], Workspace], _Selected] | None = None
 
     def select(self, aliases: Mapping[str, str], workspace: Workspace) -> _Selected:
         if self.in_hand:
             return self.in_hand(aliases, workspace)
-        wider = {**{name: f"by{i}" for i, name in enumerate(self._key.columns)}, **aliases}
-        table, types = _select(self._whole, wider, workspace)
-        if isinstance(table, SparkTable):
-            key = self._key.rename(wider, strict=False)
-            return table.joined(key, key.columns), types
-        is_own = pl.all_horizontal(pl.col(wider[key.name]) == key for key in self._key)
-        assert isinstance(table, PolarsTable), "or its keys would not hash as the rows at hand do"
+        # In polars, or its keys would not hash as those of the rows at hand did.
+        wider = with_key_aliases(aliases, self.key)
+        table, types = cast(LocalSource, self._whole).as_polars().select(wider, workspace)
+        is_own = pl.all_horizontal(pl.col(wider[key.name]) == key for key in self.key)
         return table.filtered(is_own), types
 
-    def as_polars(self) -> NoReturn:
-        raise DataError("One group's rows take no further polars expression.")
-
-    def read_for(self, uses: ColumnUses) -> Source:
-        return self if self.in_hand else _Group(self._whole.read_for(uses), self._key)
+    def read_for(self, uses: ColumnUses) -> "GroupSource":
+        return self if self.in_hand else GroupSource(self._whole.read_for(uses), self.key)
 
     def unordered_step(self) -> str | None:
         return self._whole.unordered_step()
 
-    def reopened(self) -> Source:
-        return _Group(self._whole.reopened(), self._key)
+    def reopened(self) -> "GroupSource":
+        return GroupSource(cast(RowSource, self._whole.reopened()), self.key)
 
 
-def _select(source: Source, aliases: Mapping[str, str], workspace: Workspace) -> _Selected:
-    return (source if isinstance(source, SparkSource) else source.as_polars()).select(
-        aliases, workspace
-    )
-
-
-def one_group(whole: Source, key: pl.DataFrame) -> Source:
-    return _Group(whole.reopened(), key)
+def with_key_aliases(aliases: Mapping[str, str], key: pl.DataFrame) -> dict[str, str]:
+    return {**{name: f"by{i}" for i, name in enumerate(key.columns)}, **aliases}
 
 
 def has_key(keys: pl.DataFrame) -> Booleans:
@@ -93,15 +83,21 @@ def has_key(keys: pl.DataFrame) -> Booleans:
 
 
 class Partition:
-    """`keyless` counts the rows that belong to no group, once `each` has ended."""
+    """A source split into groups. Once `each` has ended, `keyless` counts the rows in none."""
 
     def __init__(
-        self, source: Source, request: Request, by: Sequence[str], workspace: Workspace
+        self,
+        source: RowSource,
+        readable: RowSource,
+        request: Request,
+        by: Sequence[str],
+        workspace: Workspace,
     ) -> None:
+        """`readable` is `source` in the form in which it is to be read."""
         self._source, self._by, self._workspace = source, by, workspace
         aliases = {c: alias for c, alias in aliases_of(source, request, by).items() if not c.shift}
         self._aliases = {column.name: alias for column, alias in aliases.items()}
-        self._table, self.types = _select(source, self._aliases, workspace)
+        self._table, self.types = readable.select(self._aliases, workspace)
         for name in by:
             TypeChecker(aliases, self.types).key(Column(name))  # raises unless it can be compared
         self._keys = [self._aliases[name] for name in by]
@@ -110,33 +106,24 @@ class Partition:
     def each(
         self, use: Callable[[Source], _Result], only: pl.DataFrame | None
     ) -> list[tuple[pl.DataFrame, _Result]]:
-        """Each group's key, and what `use` makes of its rows. On Spark an executor calls it."""
-        if not isinstance(self._table, SparkTable):
-            with closing(self._groups(only)) as groups:
-                return [(key, use(rows)) for key, rows in groups]
-        assert only is None, "on Spark, every group is fitted in the first scan"
-        table, journal = self._table.grouped(self._keys), self._workspace.journal
-        with journal.scan("fits by group", "arrow"):
-            found, self.keyless = table.fold(
-                partial(self._on_executor, use), lambda a, b: (a[0] + b[0], a[1] + b[1])
-            )
-        return found
+        """Each group's key, and what `use` makes of its rows, for all groups or `only` some."""
+        return self._each_of(cast(LocalTable, self._table), use, only)
 
-    def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_table": None, "_workspace": None}
-
-    def _on_executor(
-        self, use: Callable[[Source], _Result], part: Table
-    ) -> tuple[list[tuple[pl.DataFrame, _Result]], int]:
-        self._table, self._workspace, self.keyless = part, Workspace(Journal()), 0
-        return self._workspace.run(lambda: self.each(use, None)), self.keyless
+    def _each_of(
+        self, table: BatchSource, use: Callable[[Source], _Result], only: pl.DataFrame | None = None
+    ) -> list[tuple[pl.DataFrame, _Result]]:
+        with closing(self._groups(table, only)) as groups:
+            return [(key, use(rows)) for key, rows in groups]
 
     def _groups(
-        self, only: pl.DataFrame | None
+        self, table: BatchSource, only: pl.DataFrame | None
     ) -> Generator[tuple[pl.DataFrame, Source], None, None]:
         """Each group's key, and a source that has its rows at hand until the next is asked for."""
         journal = self._workspace.journal
-        with journal.scan("rows by group", "arrow") as scan, closing(self._pieces(only)) as pieces:
+        with (
+            journal.scan("rows by group", "arrow") as scan,
+            closing(self._pieces(table, only)) as pieces,
+        ):
             scan.rows = 0
             for _, numbered in groupby(pieces, key=lambda piece: piece[0]):
                 journal.stop_if_cancelled()
@@ -146,22 +133,24 @@ class Partition:
                     key = pl.DataFrame(
                         [first[k].alias(n) for k, n in zip(self._keys, self._by, strict=True)]
                     )
-                    group = _Group(
+                    group = GroupSource(
                         self._source, pl.DataFrame(key.to_arrow())
                     )  # a copy frees the batch
                     group.in_hand = self._selecting(rows)
-                    yield group._key, group
+                    yield group.key, group
                     group.in_hand = None
 
-    def _pieces(self, only: pl.DataFrame | None) -> Generator[tuple[int, pl.DataFrame], None, None]:
+    def _pieces(
+        self, table: BatchSource, only: pl.DataFrame | None
+    ) -> Generator[tuple[int, pl.DataFrame], None, None]:
         """Runs of one group's rows, with its number."""
-        table, keys = self._table, self._keys
+        keys, schema = self._keys, table.empty().schema
         if only is not None:
             wanted = only.rename(dict(zip(self._by, keys, strict=True)))
             table = MappedTable(
-                table, lambda b: [b.join(wanted, keys, "semi")], self._workspace
+                cast(LocalTable, table), lambda b: [b.join(wanted, keys, "semi")], self._workspace
             ).as_sql()
-        previous, number, schema = None, 0, self._table.head(0).schema
+        previous, number = None, 0
         with closing(table.batches(order=keys)) as batches:
             for batch in batches:
                 batch = (

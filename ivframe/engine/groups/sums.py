@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ivframe.arrays import Floats, Integers
+from ivframe.engine.backends.backend import Backend
+from ivframe.engine.backends.capabilities import Capability
+from ivframe.engine.backends.choice import in_polars
 from ivframe.engine.backends.stream.totals import add_by_slot
 from ivframe.engine.build import refusals
 from ivframe.engine.effects.numbering import grown
@@ -19,15 +22,14 @@ from ivframe.engine.groups.padding import (
     layouts,
 )
 from ivframe.engine.prepare.columns import aliases_of, finish, prepare
-from ivframe.engine.prepare.design import Design
+from ivframe.engine.prepare.design import Design, Roles
 from ivframe.engine.prepare.joint_designs import designs_of
 from ivframe.engine.prepare.layout import Layout
 from ivframe.engine.request import Request
-from ivframe.engine.sample import Roles
 from ivframe.engine.scan.checksum import rounding_bound
-from ivframe.engine.scan.spec import source_changed
+from ivframe.engine.scan.results import source_changed
 from ivframe.journal import Journal
-from ivframe.sources import Source, SparkSource, Table, Workspace
+from ivframe.sources import LocalTable, Workspace
 
 _Result = TypeVar("_Result")
 # From some patterns and their rows' values, the two factors of each row's scores.
@@ -37,16 +39,13 @@ _MOST_COLUMNS = 100
 
 
 def with_group_sums(
-    source: Source,
-    request: Request,
-    by: Sequence[str],
-    journal: Journal,
-    use: Callable[["GroupSums"], _Result],
+    backend: Backend, by: Sequence[str], journal: Journal, use: Callable[["GroupSums"], _Result]
 ) -> _Result | None:
     """None for a request that only fits of one group at a time can serve."""
+    source, request = backend.source, backend.request
     is_plain = not (request.goes_by_period or request.absorbed or request.survey or request.is_long)
-    is_plain &= not isinstance(source, SparkSource) and len(request.models) <= MOST_EQUATIONS
-    if not is_plain or len(request.clusters) > 1 or request.compute == "sql":
+    is_plain &= len(request.models) <= MOST_EQUATIONS and len(request.clusters) <= 1
+    if not is_plain or Capability.STACKED_GROUPS not in backend.capabilities:
         return None
     workspace = Workspace(journal)
 
@@ -54,13 +53,13 @@ def with_group_sums(
         aliases_of(source, request, by)  # for its errors
         # As the groups fitted one at a time are read, so that their keys are of the same types.
         labelled = replace(request, labels=tuple(by))
-        table, layout = prepare(source.as_polars(), labelled, workspace)
+        table, layout = prepare(in_polars(source), labelled, workspace)
         if layout.factors or layout.rounded_keys or layout.width > _MOST_COLUMNS:
             return None
         table = finish(table, layout, request.own_samples)
         try:
             with np.errstate(all="ignore"):
-                return use(GroupSums(table, layout, request, by, journal))
+                return use(GroupSums(cast(LocalTable, table), layout, request, by, journal))
         except OneAtATimeError:
             return None
 
@@ -93,7 +92,12 @@ class GroupSums:
     """
 
     def __init__(
-        self, table: Table, layout: Layout, request: Request, by: Sequence[str], journal: Journal
+        self,
+        table: LocalTable,
+        layout: Layout,
+        request: Request,
+        by: Sequence[str],
+        journal: Journal,
     ) -> None:
         self.request, self.types = request, layout.types
         self._is_weighted, self._journal = layout.is_weighted, journal

@@ -14,10 +14,10 @@ from ivframe.engine.moments.part import Contents, Part, check_range, no_fourths,
 from ivframe.engine.moments.source import MomentSource
 from ivframe.engine.prepare.layout import Layout
 from ivframe.engine.request import WeightType
-from ivframe.engine.scan.spec import Census
+from ivframe.engine.scan.results import Census
 from ivframe.errors import DataError, listing
 from ivframe.journal import Journal
-from ivframe.sources import Source, SparkSource, Workspace
+from ivframe.sources import LocalSource, LocalTable, Source, Workspace
 from ivframe.sources.forks import watched
 
 # Of each value, relative. Text with 15 digits passes, and single precision does not.
@@ -27,7 +27,7 @@ _STORAGE_ROUNDING = 1e-12
 @watched
 def from_frame(source: Source, journal: Journal) -> MomentSource:
     """The rows of one table share a checksum, which tells stacked tables apart."""
-    raw = _read(source.collected() if isinstance(source, SparkSource) else source, journal)
+    raw = _read(source.collected(), journal)
     # A later format may have other columns.
     if "format_version" in raw.columns and raw.height:
         _check_version(_typed(raw["format_version"]))
@@ -51,7 +51,9 @@ def _read(source: Source, journal: Journal) -> pl.DataFrame:
     workspace, aliases = Workspace(journal), {name: f"c{i}" for i, name in enumerate(names)}
 
     def batches() -> list[pl.DataFrame]:
+        assert isinstance(source, LocalSource)
         table, _ = source.select({spelled[name]: aliases[name] for name in names}, workspace)
+        assert isinstance(table, LocalTable)
         return list(table.ordered().batches())
 
     found = workspace.run(batches)

@@ -9,7 +9,9 @@ import polars as pl
 
 from ivframe.arrays import Floats, Integers
 from ivframe.engine.backends.blas_threads import blas_threads
-from ivframe.engine.backends.spark.pilot import pilot_in_sql
+from ivframe.engine.backends.capabilities import Capability
+from ivframe.engine.backends.choice import backend_for
+from ivframe.engine.backends.row_backend import with_rows
 from ivframe.engine.backends.stream.blocks import ScoreBlocks, usable_rows
 from ivframe.engine.build import refusals
 from ivframe.engine.build.pilot import Pilot
@@ -21,11 +23,12 @@ from ivframe.engine.moments.source import MomentSource
 from ivframe.engine.prepare.columns import finish, prepare
 from ivframe.engine.prepare.design import CONSTANT, DesignColumn
 from ivframe.engine.prepare.layout import WEIGHT, Layout
-from ivframe.engine.scan.spec import Census, ScoreSpec
+from ivframe.engine.scan.results import Census
+from ivframe.engine.scan.spec import ScoreSpec
 from ivframe.errors import DataError
 from ivframe.formula import Column, Model, Term, Variable
 from ivframe.journal import Journal
-from ivframe.sources import Source, SparkTable, Table, Workspace
+from ivframe.sources import BatchSource, RowSource, Source, Workspace
 
 _MOST_CLUSTER_CELLS = 250_000_000  # 2 GB
 
@@ -44,13 +47,14 @@ def _scan(source: Source, contents: Contents, workspace: Workspace) -> Part:
     first, *rest = (Variable(Column(name), name) for name in contents.columns)
     terms = tuple(Term((variable,)) for variable in rest)
     request = replace(contents.request, models=(Model(first, terms, (), (), intercept=True),))
-    _require_numbers(source, contents, workspace)
-    table, layout = prepare(source, request, workspace)
+    backend = with_rows(backend_for(source, request), Capability.ROW_FUNCTIONS)
+    _require_numbers(backend.row_source, contents, workspace)
+    table, layout = prepare(backend.row_source, request, workspace)
     table = finish(table, layout, own_samples=False)
     # Every partition must have the same centres, for their sums to add up.
-    pilot = pilot_in_sql(table, layout) if isinstance(table, SparkTable) else None
+    pilot = backend.shared_pilot(table, layout)
 
-    def work(rows: Table) -> tuple[Census, Part]:
+    def work(rows: BatchSource) -> tuple[Census, Part]:
         census, totals = Census(), _Totals(contents, layout, pilot)
         with np.errstate(all="ignore"), closing(rows.batches()) as batches:
             for batch in batches:
@@ -69,7 +73,7 @@ def _scan(source: Source, contents: Contents, workspace: Workspace) -> Part:
     return part
 
 
-def _require_numbers(source: Source, contents: Contents, workspace: Workspace) -> None:
+def _require_numbers(source: RowSource, contents: Contents, workspace: Workspace) -> None:
     """A model would take text for a factor. Unknown names are left for `prepare` to report."""
     known = [name for name in contents.columns if name in source.columns]
     aliases = {name: f"c{i}" for i, name in enumerate(known)}
@@ -90,6 +94,8 @@ def _check_clusters(clusters: int, sums: int) -> None:
 
 
 class _Totals:
+    """The sums of a moment table over the batches so far."""
+
     def __init__(self, contents: Contents, layout: Layout, pilot: Pilot | None) -> None:
         self._contents, self._layout, self._pilot = contents, layout, pilot
         self._rows, self._centres = 0, np.zeros(contents.width)

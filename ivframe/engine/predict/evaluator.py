@@ -4,10 +4,12 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import polars as pl
 
+from ivframe.engine.backends.capabilities import Capability
+from ivframe.engine.backends.choice import backend_type, in_polars
 from ivframe.engine.effects.estimated import EstimatedEffect, total_in_polars, total_in_sql
 from ivframe.engine.expressions.to_polars import to_polars
 from ivframe.engine.expressions.to_sql import identifier, to_sql
@@ -20,7 +22,17 @@ from ivframe.engine.request import TimeValue
 from ivframe.errors import DataError, NotApplicableError, column_suggestion, listing
 from ivframe.formula import EFFECTS, Call, Column, Expression, columns_in, walk
 from ivframe.journal import Journal
-from ivframe.sources import ColumnType, ColumnUses, Kind, Source, Use, Workspace, reading
+from ivframe.sources import (
+    ColumnType,
+    ColumnUses,
+    Kind,
+    LocalTable,
+    RowSource,
+    Source,
+    Use,
+    Workspace,
+    reading,
+)
 
 _Part = TypeVar("_Part")
 _CELLS_AT_A_TIME = 2_000_000
@@ -28,6 +40,8 @@ _CELLS_AT_A_TIME = 2_000_000
 
 @dataclass(frozen=True)
 class Evaluator:
+    """Computes expressions over a fit's columns. `recipes` are its polars expressions."""
+
     setting: SourceInfo
     recipes: Mapping[str, pl.Expr]
 
@@ -89,6 +103,7 @@ class Evaluator:
 
         `with_places` adds the `time`, its `tick` and the `panel`. Any warnings are raised.
         """
+        backend_type(source).require(Capability.LOCAL_ROWS, "This")
         uses = self._uses(self._needed(expressions, with_places))
         found = with_uses(
             source, uses, lambda rows: self._read(rows, expressions, journal, then, with_places)
@@ -119,7 +134,7 @@ class Evaluator:
             if name in source.computed:
                 continue
             if name in self.recipes:
-                source, added = source.as_polars().with_expression(self.recipes[name])
+                source, added = in_polars(source).with_expression(self.recipes[name])
                 (actual[name],) = added.values()
                 continue
             actual[name] = self._stand_in(name)
@@ -133,10 +148,11 @@ class Evaluator:
         workspace = Workspace(journal)
 
         def work() -> pl.DataFrame:
-            table, types = source.select(aliases, workspace)
+            selected, types = cast(RowSource, source).select(aliases, workspace)
+            table = cast(LocalTable, selected)
             evaluator = self._on({name: types[actual[name]] for name in names})
             if any(EFFECTS in columns_in(expression) for expression in expressions):
-                schema = table.head(0).schema
+                schema = table.empty().schema
                 self._check_keys({n: (types[a], schema[aliases[a]]) for n, a in actual.items()})
 
             def column(name: str) -> pl.Expr:
@@ -155,10 +171,10 @@ class Evaluator:
                 closing(table.ordered().batches()) as batches,
             ):
                 if with_places or _spans_rows(expressions):
-                    return scored(pl.concat(list(batches) or [table.head(0)]))
+                    return scored(pl.concat(list(batches) or [table.empty()]))
                 height = 1 + _CELLS_AT_A_TIME // len(outputs)
                 pieces = (piece for batch in batches for piece in batch.iter_slices(height))
-                return pl.concat(list(map(scored, pieces)) or [scored(table.head(0))])
+                return pl.concat(list(map(scored, pieces)) or [scored(table.empty())])
 
         return workspace.run(work)
 

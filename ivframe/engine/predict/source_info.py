@@ -37,8 +37,8 @@ class SourceInfo:
 
 def source_info_of(sample: Sample) -> tuple[SourceInfo, dict[str, pl.Expr]]:
     """With the polars expressions behind the computed columns, which cannot be saved."""
-    rows, layout = sample.summer.scanner.rows, sample.summer.scanner.layout
-    request, computed = rows.request, rows.computed
+    layout = sample.scanner.layout
+    request, computed = sample.backend.request, sample.backend.computed
     setting = SourceInfo(
         types={
             name: ColumnType(t.kind, t.name, time_zone=t.time_zone)
@@ -58,7 +58,7 @@ def effects_of(sample: Sample, terms: list[int], slopes: Floats) -> list[Estimat
     """The absorbed effects of the outcome less these columns times their slopes."""
     if sample.absorbed is None:
         return []
-    template = sample.summer.template
+    template = sample.scanner.template
     combination = np.zeros(len(template.columns))
     columns = [sample.positions[column] for column in (sample.roles.dependent, *terms)]
     np.add.at(combination, columns, np.append(1.0, -slopes))

@@ -40,14 +40,14 @@ from ivframe.formula import (
     joined,
     quoted_name,
 )
-from ivframe.sources import Kind, PolarsTable, Source, SqlTable, Table, Workspace
+from ivframe.sources import Kind, PolarsTable, RowSource, Source, SqlTable, Table, Workspace
 
 _TAGS = 1024
 _STATA_PREFIXES = {"i": "C", "l": "lag", "f": "lead", "d": "diff"}
 _IN_ANY_EQUATION = "in_use"
 
 
-def prepare(source: Source, request: Request, workspace: Workspace) -> tuple[Table, Layout]:
+def prepare(source: RowSource, request: Request, workspace: Workspace) -> tuple[Table, Layout]:
     """The rows that `where=` keeps, usable or not, so that the kernels can count the drops."""
     aliases = aliases_of(source, request)
     unshifted = {column.name: alias for column, alias in aliases.items() if not column.shift}
@@ -64,8 +64,8 @@ def prepare(source: Source, request: Request, workspace: Workspace) -> tuple[Tab
                 "The order of the rows is never used."
             )
         rows = table.as_sql()
-        timed, builder.layout.step = Timeline(rows, request, request.time, checker).table()
-        table = rows.querying(timed.query)
+        timed, builder.layout.step = Timeline(rows, request, request.time, checker).query()
+        table = rows.querying(timed)
         builder.add(PERIOD, (Column(PERIOD), False), request.time)
         builder.layout.integers.append(PERIOD)
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from itertools import combinations, product
+from itertools import accumulate, combinations, pairwise, product
 
 from ivframe.engine.expressions.to_sql import RawLevel
 from ivframe.engine.prepare.layout import Equation, Factor
@@ -45,7 +45,10 @@ CONSTANT = DesignColumn("Intercept")
 
 @dataclass(frozen=True)
 class Design:
-    """`constant_terms` have a factor with one level, and so no column at all."""
+    """One equation's columns, by their roles.
+
+    `constant_terms` have a factor with one level, and so no column at all.
+    """
 
     intercept: bool
     constant: DesignColumn
@@ -60,6 +63,24 @@ class Design:
     def columns(self) -> list[DesignColumn]:
         """In the order in which a basis takes them."""
         return [self.constant, *self.exogenous, *self.instruments, *self.endogenous, self.dependent]
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The positions of the model's columns, in the order in which the basis takes them."""
+
+    exogenous: range
+    instruments: range
+    endogenous: range
+    dependent: int
+
+    @classmethod
+    def of(cls, design: Design) -> "Roles":
+        widths = map(len, (design.exogenous, design.instruments, design.endogenous))
+        edges = list(accumulate(widths, initial=1))
+        edges[0] = 0 if design.intercept else 1
+        exogenous, instruments, endogenous = (range(*ends) for ends in pairwise(edges))
+        return cls(exogenous, instruments, endogenous, dependent=edges[-1])
 
 
 def check_level_count(factor: Factor, count: int) -> None:
@@ -106,6 +127,8 @@ def centred(column: DesignColumn, intercept: bool) -> DesignColumn:
 
 
 class _Coder:
+    """Expands one equation's terms, and remembers what those so far have spanned."""
+
     def __init__(self, equation: Equation, levels: Mapping[str, Collection[RawLevel]]) -> None:
         self._equation = equation
         self._labels = {

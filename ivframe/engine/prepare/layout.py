@@ -26,6 +26,8 @@ def absorbed_part(position: int) -> str:
 
 @dataclass(frozen=True)
 class Factor:
+    """The prepared column of a factor, with what it takes to name and order its levels."""
+
     column: str
     label: str
     order: tuple[str, ...] | None
@@ -60,11 +62,13 @@ class Equation:
 
 @dataclass
 class Layout:
-    """A row is usable if all of `finite` and `present` are so. `optional` doubles need not be.
+    """The prepared columns of a request.
+
+    A row is usable if all of `finite` and `present` are so. `optional` doubles need not be.
 
     Those three map the engine's name for a column to the user's. `unit` is a long table's panel,
     and `effects` has the columns of each absorbed effect. `exact` has the user's columns that were
-    compared or added as integers.
+    compared or added as integers, and `required` those that a row needed beyond the model's.
     """
 
     equations: list[Equation] = field(default_factory=list)
@@ -77,6 +81,7 @@ class Layout:
     unit: Factor | None = None
     types: Mapping[str, ColumnType] = field(default_factory=dict)
     step: TimeStep | None = None
+    required: list[str] = field(default_factory=list)
     exact: set[str] = field(default_factory=set)
 
     @property

@@ -1,18 +1,18 @@
 """Which of a source's rows are in the sample, as an expression over its own columns."""
 
-from collections.abc import Sequence
-
-from ivframe.engine.prepare.layout import Equation
+from ivframe.engine.prepare.layout import Layout
 from ivframe.engine.request import Request
 from ivframe.formula import EFFECTS, Column, Expression, Number, apply, at_level, joined
 
 
-def used_by(number: int, equations: Sequence[Equation], request: Request) -> Expression:
+def used_by(number: int, layout: Layout, request: Request) -> Expression:
     """1 in the rows of one equation, and 0 in the others."""
+    equations = layout.equations
     equation = equations[number]
     needed = [equation] if request.own_samples or request.is_long else equations
     parts: list[Expression] = [Column(name) for _, name in request.option_columns()]
     parts += [EFFECTS] if request.absorbed else []  # missing for a singleton
+    parts += map(Column, layout.required)
     for each in needed:
         parts += each.factors
         parts += [joined("*", sorted((v.expression for v in key), key=repr)) for key in each.values]

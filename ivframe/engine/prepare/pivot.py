@@ -1,7 +1,6 @@
 """Turns a long table into a wide one: a row for each time, and an equation for each unit.
 
-The rows are sorted by time, which can spill, and the wide table goes to a temporary file. Spark
-sorts and widens them on its executors.
+The rows are sorted by time, which can spill, and the wide table goes to a temporary file.
 """
 
 import uuid
@@ -19,10 +18,10 @@ from ivframe.engine.expressions.to_sql import RawLevel
 from ivframe.engine.prepare.design import MAX_COLUMNS, labelled, plain
 from ivframe.engine.prepare.layout import PERIOD, WEIGHT, Equation, Layout
 from ivframe.engine.request import Request
-from ivframe.engine.scan.spec import Census, source_changed
+from ivframe.engine.scan.results import Census, source_changed
 from ivframe.errors import DataError
 from ivframe.journal import Journal
-from ivframe.sources import PolarsTable, SparkTable, Table, Workspace, reading
+from ivframe.sources import BatchSource, PolarsTable, Table, Workspace, reading
 
 _CELLS_AT_A_TIME = 500_000
 
@@ -31,13 +30,13 @@ _Counts = tuple[int, Counter[RawLevel]]
 
 
 class Pivot:
-    """`census` tells what became of the long rows, once `table` has been called."""
+    """The wide form of a long table. `census` tells what became of the rows, once it is made."""
 
-    def __init__(self, long: Table, layout: Layout, request: Request, journal: Journal) -> None:
+    def __init__(self, layout: Layout, request: Request) -> None:
         assert layout.unit
         self.census = Census()
         self._layout = layout
-        self._unit, self._time = layout.unit, layout.keys[str(request.time)]
+        self._unit, self.time = layout.unit, layout.keys[str(request.time)]
         self._labels = {**layout.finite, **layout.present}
         self._own = [*layout.equations[0].columns, *layout.equations[0].extras]
         self._keys = {
@@ -47,10 +46,16 @@ class Pivot:
         }
         shared = [*self._keys.values(), WEIGHT, PERIOD]
         self._shared = [column for column in shared if column in self._labels]
+        self._rows_read = Counter[RawLevel]()
+        self._names: dict[RawLevel, str] = {}
+
+    def find_units(self, long: Table, journal: Journal) -> int:
+        """Scan for the units, which everything else here needs, and return the number of rows."""
         with journal.scan("units of the panel", "arrow") as scan:
-            self._rows_counted, self._rows_read = long.fold(self._count_units, self._added_counts)
-            scan.rows = self._rows_counted
+            rows, self._rows_read = long.fold(self._count_units, self._added_counts)
+            scan.rows = rows
         self._names = labelled(self._unit, self._rows_read)
+        return rows
 
     def layout(self) -> Layout:
         def columns(labels: dict[str, str]) -> dict[str, str]:
@@ -72,36 +77,18 @@ class Pivot:
             integers=[column for column in self._layout.integers if column in self._shared],
         )
 
-    def table(self, long: Table, workspace: Workspace) -> Table | None:
-        """None if no row is usable."""
-        with workspace.journal.scan("one row for each time", "arrow") as scan:
-            if isinstance(long, SparkTable):
-                wide = self._on_executors(long)
-            else:
-                wide = self._in_a_file(long, workspace)
-            scan.rows = self.census.rows_read
-        if scan.rows != self._rows_counted:
-            raise source_changed()
-        return wide
+    def long_columns(self) -> dict[str, str]:
+        """For each column of the wide table, the one of the long table that it comes from."""
+        own = {_of_unit(c, number): c for number in range(len(self._names)) for c in self._own}
+        return own | {column: column for column in self._shared}
 
-    def _on_executors(self, long: SparkTable) -> Table | None:
-        """Each scan widens the rows anew, so a first one checks them."""
-
-        def checked(part: Table) -> tuple[Census, int]:
-            return (census := Census()), sum(map(len, self._widened(part, census)))
-
-        by_time = long.grouped([self._time])
-        self.census, periods = by_time.fold(checked, lambda a, b: (a[0] + b[0], a[1] + b[1]))
-        like = {_of_unit(c, number): c for number in range(len(self._names)) for c in self._own}
-        like |= {column: column for column in self._shared}
-        return by_time.mapped(lambda part: self._widened(part, Census()), like) if periods else None
-
-    def _in_a_file(self, long: Table, workspace: Workspace) -> Table | None:
+    def in_a_file(self, long: BatchSource, workspace: Workspace) -> PolarsTable | None:
+        """The wide table, or None if no row is usable."""
         import pyarrow.parquet as pq
 
         path, writer = workspace.folder / f"{uuid.uuid4().hex}.parquet", None
         with reading():
-            for rows in self._widened(long, self.census):
+            for rows in self.widened(long, self.census):
                 wide = rows.to_arrow()
                 writer = writer or workspace.cleanup.enter_context(
                     pq.ParquetWriter(path, wide.schema, compression="none", use_dictionary=False)
@@ -112,7 +99,7 @@ class Pivot:
             writer.close()
         return PolarsTable(pl.scan_parquet(path, glob=False, hive_partitioning=False), workspace)
 
-    def _count_units(self, long: Table) -> _Counts:
+    def _count_units(self, long: BatchSource) -> _Counts:
         counts: _Counts = 0, Counter()
         with closing(long.batches()) as batches:
             for batch in batches:
@@ -147,14 +134,14 @@ class Pivot:
             extras=[_of_unit(column, number) for column in long.extras],
         )
 
-    def _widened(self, long: Table, census: Census) -> Iterator[pl.DataFrame]:
+    def widened(self, long: BatchSource, census: Census) -> Iterator[pl.DataFrame]:
         return map(self._wide, self._whole_periods(long, census))
 
-    def _whole_periods(self, long: Table, census: Census) -> Iterator[pl.DataFrame]:
+    def _whole_periods(self, long: BatchSource, census: Census) -> Iterator[pl.DataFrame]:
         """The usable rows in order of time, in frames that split no period."""
         step = 1 + _CELLS_AT_A_TIME // (len(self._own) * max(len(self._names), 1))
         held = None
-        with closing(long.batches(order=[self._time])) as batches:
+        with closing(long.batches(order=[self.time])) as batches:
             for batch in batches:
                 with np.errstate(all="ignore"):
                     usable = usable_rows(batch, self._layout, census)
@@ -162,7 +149,7 @@ class Pivot:
                 if rows.is_empty():
                     continue
                 # The last period may go on in the next batch.
-                starts = np.flatnonzero(np.diff(rows[self._time].rle_id().to_numpy())) + 1
+                starts = np.flatnonzero(np.diff(rows[self.time].rle_id().to_numpy())) + 1
                 edges = [0, *starts[step - 1 : -1 : step].tolist(), *starts[-1:].tolist()]
                 yield from (rows[start:end] for start, end in pairwise(edges))
                 held = rows[edges[-1] :]
@@ -171,7 +158,7 @@ class Pivot:
             yield held
 
     def _wide(self, rows: pl.DataFrame) -> pl.DataFrame:
-        periods = rows[self._time].rle_id().to_numpy()
+        periods = rows[self.time].rle_id().to_numpy()
         numbers = {unit: number for number, unit in enumerate(self._names)}
         units = rows[self._unit.column].replace_strict(numbers, default=None, return_dtype=pl.Int32)
         if units.has_nulls():
@@ -184,10 +171,10 @@ class Pivot:
         shared = rows.select(self._shared)[positions.max(axis=0)]
         for column in shared:
             if (differs := rows[column.name] != column.gather(periods)).any():
-                time = rows[self._time].filter(differs)[0]
+                time = rows[self.time].filter(differs)[0]
                 raise DataError(
                     f"{self._labels[column.name]!r} differs between units where "
-                    f"{self._labels[self._time]!r} is {time}. In a system each period is one "
+                    f"{self._labels[self.time]!r} is {time}. In a system each period is one "
                     "observation of all the equations, so it has one weight and one cluster. Use "
                     "a column that is the same for all units in a period."
                 )
@@ -201,11 +188,11 @@ class Pivot:
         )
 
     def _refuse_repeats(self, rows: pl.DataFrame) -> None:
-        places = rows.select(self._unit.column, self._time)
+        places = rows.select(self._unit.column, self.time)
         if (repeated := places.is_duplicated()).any():
             unit, time = places.filter(repeated).row(0)
             raise DataError(
-                f"The time column {self._labels[self._time]!r} repeats the period {time} where "
+                f"The time column {self._labels[self.time]!r} repeats the period {time} where "
                 f"{self._unit.label!r} is {unit}. Remove the duplicates."
             )
 

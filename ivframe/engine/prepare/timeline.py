@@ -48,9 +48,11 @@ class Timeline:
         self._moment = self._clock if self._kind is Kind.DATETIME else self._time
         self._follows_units = bool(request.lags()) or request.within_panel
         self._panel = request.panel and to_sql(checker.key(Column(request.panel))[0])
-        self._rows = self._database.keep(table.query, "columns in use, to go by time")
+        self._rows = table.query
 
-    def table(self) -> tuple[SqlTable, TimeStep]:
+    def query(self) -> tuple[str, TimeStep]:
+        """Check the times, and give the query for the rows and the step between periods."""
+        self._rows = self._database.keep(self._rows, "columns in use, to go by time")
         step = self._step()
         ticked = render(
             "ticks",
@@ -72,7 +74,7 @@ class Timeline:
         )
         if lags or step.unit == "observed":
             query = self._database.keep(query, "periods and lags")
-        return SqlTable(self._database, query), replace(step, count=gaps.step)
+        return query, replace(step, count=gaps.step)
 
     def _step(self) -> TimeStep:
         if stray := self._checker.types[self._name].stray:

@@ -44,16 +44,20 @@ def date_steps(time: str | None, step: TimeStep | None) -> dict[str, DateStep]:
     return {}
 
 
-def with_uses(source: Source, uses: ColumnUses, work: Callable[[Source], _Result]) -> _Result:
-    """What `work` makes of the source, read for these uses.
+def provisional(uses: ColumnUses) -> ColumnUses:
+    """The uses, with leave for a file to type its columns from its first rows.
 
-    A file's columns take their types from its first rows. Should a later value change one, as a
-    letter does among numeric codes, the work starts again. That spares every other file a scan.
+    Should a later value change a type, as a letter does among numeric codes, the scan raises
+    `RetypedError` and the work must start again. That spares every other file a scan.
     """
-    uses = replace(uses, provisional=frozenset(uses.by_name))
+    return replace(uses, provisional=frozenset(uses.by_name))
+
+
+def with_uses(source: Source, uses: ColumnUses, work: Callable[[Source], _Result]) -> _Result:
+    """What `work` makes of the source, read for these uses."""
     while True:
         with suppress(RetypedError):
-            return work(source.read_for(uses))
+            return work(source.read_for(provisional(uses)))
 
 
 def _add_uses(expressions: Iterable[Expression], uses: defaultdict[str, Use]) -> None:

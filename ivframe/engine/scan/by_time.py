@@ -2,58 +2,53 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ivframe.engine.backends.sql.kernel import SqlKernel, read_partners
 from ivframe.engine.backends.stream.kernel import StreamKernel
 from ivframe.engine.prepare.layout import Layout
-from ivframe.engine.scan.shared import Summer
-from ivframe.engine.scan.spec import Extent, Grouping, ScoreSpec, Sums, TimedScores
-from ivframe.sources import SparkTable, Table
+from ivframe.engine.scan.results import Extent, Sums, TimedScores
+from ivframe.engine.scan.runner import Scanner
+from ivframe.engine.scan.spec import Grouping, ScoreSpec
+from ivframe.sources import BatchSource, Table
 
 _Total = TypeVar("_Total")
-_Take = Callable[[TimedScores], None]
 
 
-class TimedScan:
-    def __init__(
-        self, summer: Summer, scores: ScoreSpec, groupings: Sequence[tuple[int, Grouping]]
-    ) -> None:
-        self._scanner, self._checksum = scanner, _ = summer.scanner, summer.checksum
-        self._table, layout, extent = scanner.rows.table, scanner.layout, scanner.extent
-        self._time = layout.keys[str(scanner.rows.request.time)]
-        ways = [(sign, scanner.keys(grouping), grouping.lags) for sign, grouping in groupings]
+def scan_by_time(
+    scanner: Scanner,
+    scores: ScoreSpec,
+    groupings: Sequence[tuple[int, Grouping]],
+    summarise: Callable[[TimedScores], dict[Any, _Total]],
+    add: Callable[[dict[Any, _Total], dict[Any, _Total]], dict[Any, _Total]],
+) -> dict[Any, _Total]:
+    """What `summarise` makes of each block of rows, added up. Local rows come in order of time."""
+    backend = scanner.row_backend
+    time = scanner.layout.keys[str(backend.request.time)]
+    ways = [(sign, scanner.reduction(each).keys, each.lags) for sign, each in groupings]
+    table: Table
+    read: Callable[[BatchSource, str, Callable[[TimedScores], None]], Sums]
+    if any(keys for _, keys, _ in ways):
         # Partners in a cluster or within a lag are found by SQL, whatever `compute` is.
-        self._is_joined = any(keys for _, keys, _ in ways)
-        self._read: Callable[[Table, str, _Take], Sums] = partial(_alone, scores, layout, extent)
-        if self._is_joined:
-            kernel = SqlKernel(self._table, layout, extent)
-            self._table, self._read = kernel.with_partners(scores, self._time, ways), read_partners
+        with_partners = backend.sql_kernel(scanner.extent).with_partners(scores, time, ways)
+        table, read, kernel = with_partners, read_partners, SqlKernel.name
+    else:
+        table, kernel = backend.adjacent(backend.table, [time]), StreamKernel.name
+        read = partial(_alone, scores, scanner.layout, scanner.extent)
 
-    def in_order(self, take: _Take) -> None:
-        with self._scanner.recorded("running sums", "sql" if self._is_joined else "arrow") as scan:
-            sums = self._read(self._table, self._time, take)
-            scan.rows = sums.rows
-        self._checksum.verify(sums)
+    def work(part: BatchSource) -> tuple[Sums, dict[Any, _Total]]:
+        found: dict[Any, _Total] = {}
+        return read(part, time, lambda block: found.update(add(found, summarise(block)))), found
 
-    def in_parts(
-        self,
-        summarise: Callable[[TimedScores], dict[object, _Total]],
-        add: Callable[[dict[object, _Total], dict[object, _Total]], dict[object, _Total]],
-    ) -> dict[object, _Total]:
-        """What `summarise` makes of each time, for rows that can be read only where they lie."""
-        table, read, time = self._table, self._read, self._time
-
-        def work(part: Table) -> tuple[Sums, dict[object, _Total]]:
-            found: dict[object, _Total] = {}
-            return read(part, time, lambda block: found.update(add(found, summarise(block)))), found
-
-        if isinstance(table, SparkTable) and not self._is_joined:
-            table = table.grouped([time])
-        return self._scanner.folded(table, work, add, self._checksum, "sums by time")
+    return scanner.folded(table, work, add, "running sums", kernel)
 
 
 def _alone(
-    scores: ScoreSpec, layout: Layout, extent: Extent, table: Table, time: str, take: _Take
+    scores: ScoreSpec,
+    layout: Layout,
+    extent: Extent,
+    table: BatchSource,
+    time: str,
+    take: Callable[[TimedScores], None],
 ) -> Sums:
     return StreamKernel(table, layout, extent).in_time(scores, time, take)

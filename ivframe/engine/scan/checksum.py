@@ -3,7 +3,7 @@
 import numpy as np
 
 from ivframe.arrays import EPSILON, Floats, Integers
-from ivframe.engine.scan.spec import Sums, source_changed
+from ivframe.engine.scan.results import Sums, source_changed
 
 # The roundings by which a source's own sums may differ between scans, as a lazy group_by's do, and
 # the most that those may come to in a column of the probe.

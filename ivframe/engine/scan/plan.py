@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.engine.scan.spec import ScoreSpec
+from ivframe.engine.scan.spec import Derivation, Mixing, ScoreSpec
 
 
 class ScorePlan:
-    """`template` supplies the columns, their shifts and the probe."""
+    """The scores of one request, as they are gathered. `template` has the columns and the probe."""
 
     def __init__(self, template: ScoreSpec) -> None:
         self.pairs: list[tuple[int, int]] = []
+        self.mixing: Mixing | None = None
+        self.derivation: Derivation | None = None
         self._template = template
         self._width = len(template.columns)
         self._combinations: dict[bytes, int] = {}
@@ -59,7 +61,14 @@ class ScorePlan:
 
     def scores(self, root_weight: bool) -> ScoreSpec:
         rows = np.frombuffer(b"".join(self._combinations)).reshape(-1, self._width)
-        return replace(self._template, combinations=rows, pairs=self.pairs, root_weight=root_weight)
+        return replace(
+            self._template,
+            combinations=rows,
+            pairs=self.pairs,
+            root_weight=root_weight,
+            mixing=self.mixing,
+            derivation=self.derivation,
+        )
 
 
 def gram_scores(template: ScoreSpec, combinations: Floats) -> ScoreSpec:

@@ -1,9 +1,7 @@
-"""The interface between a sample and its two kernels."""
+"""What a scan is asked for."""
 
-import operator
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Protocol, TypeVar
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -12,13 +10,9 @@ from numpy.typing import NDArray
 from ivframe.arrays import Booleans, Floats, Integers
 from ivframe.engine.expressions.to_sql import RawLevel
 from ivframe.engine.prepare.design import DesignColumn
-from ivframe.engine.prepare.layout import PERIOD
-from ivframe.errors import DataError
 
-_Key = TypeVar("_Key")
-_Value = TypeVar("_Value")
-
-_LARGEST_EXACT = 2.0**53
+# From some groups' keys and their totals, a group to a row: an array that adds up over blocks.
+GroupFunction = Callable[[pl.DataFrame, Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -55,6 +49,9 @@ class Grouping:
     `history`, each period's total is instead put after a 1 and before that many earlier totals,
     and counts only if they are all there. `as_counts` takes any weights to count rows, and
     `by_stratum` multiplies the rows of each stratum of a survey by a number.
+
+    With `fold`, the result adds up what that function makes of each group's own totals, in place
+    of their outer products. It sees a block of groups at a time, perhaps in another process.
     """
 
     keys: tuple[str, ...] = ()
@@ -62,6 +59,7 @@ class Grouping:
     history: int | None = None
     as_counts: bool = False
     by_stratum: Mapping[RawLevel, float] | None = None
+    fold: GroupFunction | None = None
 
     @property
     def is_by_row(self) -> bool:
@@ -96,18 +94,6 @@ class Derivation:
 RowFunction = Callable[[Floats, Floats], Sequence[Floats]]
 
 
-def added(totals: list[Floats], parts: Sequence[Floats]) -> list[Floats]:
-    return list(map(np.add, totals, parts) if totals and parts else totals or parts)
-
-
-def added_by_key(
-    ours: Mapping[_Key, _Value],
-    theirs: Mapping[_Key, _Value],
-    add: Callable[[_Value, _Value], _Value] = operator.add,
-) -> dict[_Key, _Value]:
-    return {**ours, **{key: add(ours[key], x) if key in ours else x for key, x in theirs.items()}}
-
-
 @dataclass(frozen=True)
 class ScoreSpec:
     """How to form one row's scores.
@@ -127,120 +113,30 @@ class ScoreSpec:
     derivation: Derivation | None = None
     by_stratum: Mapping[RawLevel, float] | None = None
 
+    @property
+    def needs_numpy(self) -> bool:
+        """Whether a row takes a matrix inverse or a likelihood, which SQL cannot compute."""
+        return bool(self.mixing or self.derivation)
 
-@dataclass
-class Census:
-    """What became of the rows. `infinite`, `observed` and `ranges` go by prepared column."""
-
-    rows_read: int = 0
-    negative_weights: int = 0
-    fractional_weights: int = 0
-    tags: float = 0.0
-    infinite: dict[str, int] = field(default_factory=dict)
-    observed: dict[str, int] = field(default_factory=dict)
-    ranges: dict[str, range] = field(default_factory=dict)
-
-    def __add__(self, other: "Census") -> "Census":
-        def spanning(one: range, another: range) -> range:
-            return range(min(one.start, another.start), max(one.stop, another.stop))
-
-        return Census(
-            self.rows_read + other.rows_read,
-            self.negative_weights + other.negative_weights,
-            self.fractional_weights + other.fractional_weights,
-            self.tags + other.tags,
-            added_by_key(self.infinite, other.infinite),
-            added_by_key(self.observed, other.observed),
-            added_by_key(self.ranges, other.ranges, spanning),
-        )
+    def is_same_as(self, other: "ScoreSpec") -> bool:
+        """Whether it forms the same scores from the same columns."""
+        ours, theirs = ((each.pairs, each.mixing, each.derivation) for each in (self, other))
+        return ours == theirs and np.array_equal(self.combinations, other.combinations)
 
 
 @dataclass(frozen=True)
-class Extent:
-    """The sample's size, and the range of each integer key. Before the census, a lower bound."""
+class Reduction:
+    """A `Grouping` as a kernel sees it. `keys` are prepared columns, with any period last."""
 
-    rows: int
-    ranges: Mapping[str, range] = field(default_factory=dict)
-    uses_every_row: bool = False
+    keys: tuple[str, ...] = ()
+    lags: LagKernel | None = None
+    history: int | None = None
+    fold: GroupFunction | None = None
 
     @property
-    def periods(self) -> int:
-        """From the first to the last, gaps included."""
-        return len(self.ranges.get(PERIOD, ()))
+    def goes_by_period(self) -> bool:
+        return self.lags is not None or self.history is not None
 
-
-@dataclass
-class Sums:
-    outer: Floats
-    groups: int = 0
-    rows: int = 0
-    checksum: float = 0.0
-    census: Census = field(default_factory=Census)
-
-    def __add__(self, other: "Sums") -> "Sums":
-        """Of two sets of rows that share no group."""
-        return Sums(*map(operator.add, vars(self).values(), vars(other).values()))
-
-
-@dataclass
-class Levels:
-    """The values of each factor, and enough about the rows to tell if they change."""
-
-    values: dict[str, set[RawLevel]]
-    rows: int = 0
-    tags: float = 0.0
-
-
-@dataclass(frozen=True)
-class TimedScores:
-    """Rows in order of time, with their weights and their weighted scores.
-
-    Where rows are correlated, `earlier` totals the scores of each row's partners that came before
-    it, with half of its own and of those that tie with it, and `partners` totals them all.
-    """
-
-    times: pl.Series
-    weights: Floats
-    scores: Floats
-    earlier: Floats | None = None
-    partners: Floats | None = None
-
-
-SumsByPattern = dict[tuple[bool, ...], Sums]
-
-
-class Kernel(Protocol):
-    def levels(self, most: int) -> Levels:
-        """It may stop as soon as one factor has more than `most`."""
-
-    def census(self, scores: ScoreSpec) -> Sums:
-        """The sums by row, with the census filled in."""
-
-    def sums(self, scores: ScoreSpec, keys: Sequence[str], lags: LagKernel | None) -> Sums:
-        """`keys` are prepared columns. With `lags`, the last of them is the period."""
-
-    def histories(self, scores: ScoreSpec, keys: Sequence[str], order: int) -> Sums:
-        """As `Grouping.history` describes. The last of the `keys` is the period."""
-
-    def by_pattern(self, scores: ScoreSpec, most: int) -> SumsByPattern | None:
-        """The sums within each pattern of observed equations, or None if there are over `most`."""
-
-
-def check_rounded_key(name: str, largest: object) -> None:
-    if isinstance(largest, float) and largest >= _LARGEST_EXACT:
-        raise DataError(
-            f"The decimals in {name!r} are read as doubles, which cannot tell apart identifiers "
-            f"as long as {largest:.0f}. Cast the column to text, or to a decimal with no places."
-        )
-
-
-class SourceChangedError(DataError):
-    """Two scans of a source did not agree."""
-
-
-def source_changed() -> DataError:
-    return SourceChangedError(
-        "The source gave different rows on a later scan, so its sums do not belong together. It "
-        "changed during or since the fit, has a random or order-dependent step, or can be read "
-        "only once. Write it to Parquet or collect it, and fit on that."
-    )
+    def width(self, scores: int) -> int:
+        """The length of the vectors that are multiplied, given the number of scores."""
+        return scores if self.history is None else 1 + scores * (self.history + 1)

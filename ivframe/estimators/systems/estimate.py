@@ -72,7 +72,7 @@ def summarise_system(
     dfk: bool,
     journal: Journal,
 ) -> SystemEstimate:
-    small = small and not problem.stack.strata
+    small = small and not problem.stack.origin.strata
     coefficients, clusters, df = _coefficients(problem, solution, vcov, small, journal)
     root, shift, equations = coefficients.root, solution.weighted.shift, {}
     for label, equation, part in zip(problem.labels, problem.equations, problem.parts, strict=True):
@@ -119,7 +119,7 @@ def _coefficients(
     for position, value in constraints.fixed.items():
         values[position], root[position] = value, 0.0
 
-    strata = problem.stack.strata
+    strata = problem.stack.origin.strata
     n_free = weighted.root.shape[1]
     core, clusters = np.eye(n_free), tuple[int, ...]()
     if vcov is not None:

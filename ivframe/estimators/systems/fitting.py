@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import eigvalsh
 
 from ivframe.arrays import Floats
-from ivframe.covariance import Choice, Family, sandwich_family
+from ivframe.covariance import Choice, Family, family_of
 from ivframe.engine import SystemSample
 from ivframe.estimators.iteration import Iteration, Limits, NotConvergedError
 from ivframe.estimators.matrices import inverse_of
@@ -71,7 +71,7 @@ def fit_system(
     stack = problem.stack
     if not (solution.is_pairwise or sample.is_balanced):
         stack = stack.mixing(partial(gls.inverse_of_observed_block, inverse_of(solution.sigma)))
-    family = None if vcov == "unadjusted" else sandwich_family(vcov, stack, journal)
+    family = None if vcov == "unadjusted" else family_of(vcov, stack, journal)
     estimate = summarise_system(problem, solution, family, small, estimator.dfk, journal)
     return SolvedSystem(problem, solution, estimate, family)
 

@@ -4,13 +4,13 @@ import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NoReturn
+from typing import Any
 
 import polars as pl
 
 from ivframe.errors import DataError
 from ivframe.journal import Journal
-from ivframe.sources.databases import Database
+from ivframe.sources.databases import SqlEngine
 from ivframe.sources.spark.dialect import to_spark
 from ivframe.sources.spark.zones import in_zone
 
@@ -23,9 +23,11 @@ _ON_EXECUTORS = (
 )
 
 
-class SparkDatabase(Database):
+class SparkDatabase(SqlEngine):
+    """A Spark session, which runs the engine's SQL in translation."""
+
     def __init__(self, session: Any, zone: str | None, journal: Journal) -> None:
-        super().__init__(journal, None)
+        self.journal, self._is_busy = journal, False
         self.session, self._zone = session, zone
         self._frames: dict[str, Any] = {}
         self._tag = f"ivframe-{uuid.uuid4().hex}"
@@ -70,16 +72,10 @@ class SparkDatabase(Database):
     def frame(self, sql: str) -> pl.DataFrame:
         return pl.DataFrame(self.collected(self.planned(sql)))
 
-    def stream(self, sql: str) -> NoReturn:
-        raise needs_rows("This")
-
     def interrupt(self) -> None:
         if self._is_busy:
             with suppress(Exception):  # the session may have stopped meanwhile
                 self.session.interruptTag(self._tag)
-
-    def _relation(self, sql: str) -> Any:
-        return self.planned(sql)
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
@@ -91,13 +87,6 @@ class SparkDatabase(Database):
             finally:
                 self._is_busy = False
                 self.session.removeTag(self._tag)
-
-
-def needs_rows(subject: str) -> DataError:
-    return DataError(
-        f"{subject} would bring the rows of a Spark DataFrame to the driver. To predict in Spark, "
-        "give fit.to_sql(dialect='spark') to selectExpr. If the rows are few, pass frame.toArrow()."
-    )
 
 
 @contextmanager

@@ -1,12 +1,12 @@
 """A Spark DataFrame of a classic session or of Spark Connect."""
 
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import Any
 
-from ivframe.errors import ArgumentError, NotApplicableError
+from ivframe.errors import ArgumentError
 from ivframe.sources.column_types import ColumnType, Kind
 from ivframe.sources.foreign_frames import ArrowSource
-from ivframe.sources.source import Source
+from ivframe.sources.source import RowSource, Source
 from ivframe.sources.spark.session import SparkDatabase, spark_errors
 from ivframe.sources.spark.table import SparkTable
 from ivframe.sources.spark.zones import session_zone
@@ -22,7 +22,9 @@ _KINDS = {
 }
 
 
-class SparkSource(Source):
+class SparkSource(RowSource):
+    """A Spark DataFrame."""
+
     def __init__(self, frame: Any) -> None:
         self._frame = frame
         with spark_errors():
@@ -53,14 +55,7 @@ class SparkSource(Source):
         database = workspace.watching(SparkDatabase(session, zone, workspace.journal))
         return SparkTable(database, database.naming(used)), types
 
-    def as_polars(self) -> NoReturn:
-        raise NotApplicableError(
-            "A polars expression cannot run in Spark. Write it as text, such as 'age < 65' for "
-            "where= or I(x^2) for a term, or add it to the DataFrame as a column."
-        )
-
     def collected(self) -> Source:
-        """On the driver. It is for a table of sums, and never for rows."""
         with spark_errors():
             return ArrowSource(self._frame.toArrow())
 

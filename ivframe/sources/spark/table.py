@@ -3,16 +3,16 @@
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial, reduce
-from typing import Any, NoReturn, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import polars as pl
 
 from ivframe.errors import IvframeError
 from ivframe.sources.databases import Batches
-from ivframe.sources.spark.session import SparkDatabase, needs_rows, spark_errors
+from ivframe.sources.spark.session import SparkDatabase, spark_errors
 from ivframe.sources.spark.shipping import shipped
-from ivframe.sources.tables import SqlTable, Table
+from ivframe.sources.tables import BatchSource, SqlTable
 
 _Part = TypeVar("_Part")
 _Add = Callable[[Any, Any], Any]
@@ -23,15 +23,12 @@ _RESULTS = "adder INT, result BINARY"
 
 
 class SparkTable(SqlTable):
+    """The rows of a query in Spark."""
+
     database: SparkDatabase
 
-    def head(self, rows: int) -> pl.DataFrame:
-        if rows:
-            raise needs_rows("This")
+    def empty(self) -> pl.DataFrame:
         return pl.DataFrame(self._empty)
-
-    def is_exhausted(self) -> bool:
-        return False
 
     def grouped(self, keys: Sequence[str]) -> Self:
         """With the rows that agree in `keys` in one partition, and next to each other."""
@@ -47,7 +44,9 @@ class SparkTable(SqlTable):
             return self._of(self._frame.join(small, list(keys)))
 
     def mapped(
-        self, function: Callable[[Table], Iterable[pl.DataFrame]], like: Mapping[str, str | None]
+        self,
+        function: Callable[[BatchSource], Iterable[pl.DataFrame]],
+        like: Mapping[str, str | None],
     ) -> Self:
         """What `function` makes of each partition: columns typed `like` ours, or else doubles."""
         import pyarrow as pa
@@ -60,7 +59,7 @@ class SparkTable(SqlTable):
 
     def fold(
         self,
-        work: Callable[[Table], _Part],
+        work: Callable[[BatchSource], _Part],
         add: Callable[[_Part, _Part], _Part],
         *,
         is_large: bool = False,
@@ -100,14 +99,13 @@ class SparkTable(SqlTable):
         return self.querying(self.database.naming(frame))
 
 
-class _Partition(Table):
+class _Partition(BatchSource):
     """One task's rows, which can be read once, in the order in which Spark gives them."""
 
     def __init__(self, batches: Iterator[Any], empty: Any) -> None:
         self._batches, self._empty = batches, empty
 
-    def head(self, rows: int) -> pl.DataFrame:
-        assert not rows, "a partition is read only once"
+    def empty(self) -> pl.DataFrame:
         return pl.DataFrame(self._empty)
 
     def batches(self, order: Sequence[str] = ()) -> Batches:
@@ -115,12 +113,9 @@ class _Partition(Table):
         schema = self._empty.schema  # which has a name for the time zone that polars knows
         return (pl.DataFrame(batch.cast(schema)) for batch in self._batches if batch.num_rows)
 
-    def as_sql(self) -> NoReturn:
-        raise AssertionError("an executor runs no SQL on a partition")
-
 
 def _mapping(
-    function: Callable[[Table], Iterable[pl.DataFrame]],
+    function: Callable[[BatchSource], Iterable[pl.DataFrame]],
     empty: Any,
     schema: Any,
     batches: Iterator[Any],
@@ -130,7 +125,9 @@ def _mapping(
             yield from frame[schema.names].to_arrow().cast(schema).to_batches()
 
 
-def _working(work: Callable[[Table], object], empty: Any, batches: Iterator[Any]) -> Iterator[Any]:
+def _working(
+    work: Callable[[BatchSource], object], empty: Any, batches: Iterator[Any]
+) -> Iterator[Any]:
     """A refusal travels as a result, or Spark would retry the task and bury the message."""
     try:
         with np.errstate(all="ignore"):

@@ -1,1 +1,1 @@
-"""What the engine does differently when the rows lie on Spark's executors."""
+"""Computes the sums on Spark's executors."""

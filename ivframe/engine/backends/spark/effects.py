@@ -7,16 +7,18 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ivframe.arrays import Floats
-from ivframe.engine.backends.sql.kernel import is_usable, only_usable, scores_step
+from ivframe.engine.backends.spark.kernel import only_usable, scores_of_usable_rows
+from ivframe.engine.backends.sql.steps import is_usable
 from ivframe.engine.effects.level_totals import LevelTotals
 from ivframe.engine.effects.steps import LevelStep
 from ivframe.engine.expressions.templates import nested, render, select_list
 from ivframe.engine.prepare.layout import WEIGHT, Layout, absorbed_part
 from ivframe.engine.scan.checksum import rounding_bound
-from ivframe.engine.scan.spec import ScoreSpec, Sums, source_changed
+from ivframe.engine.scan.results import Sums, source_changed
+from ivframe.engine.scan.spec import ScoreSpec
 from ivframe.errors import DataError
 from ivframe.journal import Journal
-from ivframe.sources import SparkTable
+from ivframe.sources.spark import SparkTable
 
 # Numbers that one query may return (480 MB), which is within Spark's default limit on a result.
 _MOST_RETURNED = 60_000_000
@@ -59,7 +61,7 @@ def fill_level_totals(
         clusters = {name: layout.keys[name] for name in dimension.nested_in}
         aggregates = [f"sum(s0 * s{i}) AS s{i}" for i in range(width)]
         aggregates += [f"min({k}) = max({k}) AS nests_{k}" for k in set(clusters.values())]
-        sql = scores_step(table, layout, scores) + "\n"
+        sql = scores_of_usable_rows(table, layout, scores) + "\n"
         sql += render("level_totals", keys=", ".join(columns), totals=select_list(aggregates))
         levels = _returned(table, "totals by level", sql, len(columns) + width, journal)
         places = dimension.numbering.numbers(levels, learn=False)
@@ -85,7 +87,7 @@ def joined(table: SparkTable, step: LevelStep) -> SparkTable:
         f"{' + '.join(each)} AS {absorbed_part(j + 1)}"
         for j, each in enumerate(zip(*parts, strict=True))
     ]
-    kept = [name for name in table.head(0).columns if not any(name in each for each in parts)]
+    kept = [name for name in table.empty().columns if not any(name in each for each in parts)]
     return table.querying(f"SELECT {select_list([*kept, *sums])} FROM ({table.query})")
 
 

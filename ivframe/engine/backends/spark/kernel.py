@@ -1,8 +1,4 @@
-"""The streaming kernel, run on each partition.
-
-A group's rows may lie anywhere. So for grouped sums the executors form each row's scores, Spark
-adds them up by key with the SQL kernel's own steps, and the executors multiply the totals.
-"""
+"""The kernels on Spark: its own aggregates, and the stream on each partition."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -10,60 +6,41 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from ivframe.engine.backends.automatic import Workload
-from ivframe.engine.backends.sql import time as time_sql
-from ivframe.engine.backends.sql.kernel import SqlKernel, grouping_steps, totals_step
+from ivframe.engine.backends.sql.kernel import SqlKernel
+from ivframe.engine.backends.sql.steps import Vectors, is_usable, score_matrix, scores_step
 from ivframe.engine.backends.stream.blocks import ScoreBlocks, usable_rows
 from ivframe.engine.backends.stream.kernel import StreamKernel
-from ivframe.engine.prepare.layout import Layout
-from ivframe.engine.request import Compute
-from ivframe.engine.scan.spec import (
-    Extent,
-    LagKernel,
-    Levels,
-    ScoreSpec,
-    Sums,
-    SumsByPattern,
-    added_by_key,
-)
-from ivframe.sources import SparkTable, Table
+from ivframe.engine.prepare.layout import PERIOD, Layout
+from ivframe.engine.scan.results import Sums, SumsByPattern, added_by_key
+from ivframe.engine.scan.spec import Reduction, ScoreSpec
+from ivframe.sources import BatchSource, SqlTable
+from ivframe.sources.spark import SparkTable
 
-# Scores a row up to which Spark's own aggregates are used, since they need no Python on executors.
-_NARROW = 16
 # From this width a partition's sums pass 64 KB.
 _WIDTH_OF_LARGE_SUMS = 90
 
 
-def choose_on_spark(compute: Compute, work: Workload) -> str:
-    if work.needs_numpy:
-        return "arrow"
-    if compute != "auto":
-        return compute
-    return "sql" if work.width <= _NARROW else "arrow"
+class SparkSqlKernel(SqlKernel):
+    """Has Spark's own aggregates compute the sums."""
+
+    _table: SparkTable
+    _plans_many_aggregates = False
+
+    def _scores(self, scores: ScoreSpec, keys: Sequence[str] = ()) -> tuple[SqlTable, str]:
+        return self._table, scores_of_usable_rows(self._table, self._layout, scores)
 
 
-class SparkKernel:
-    def __init__(self, table: Table, layout: Layout, extent: Extent) -> None:
-        assert isinstance(table, SparkTable)
-        self._table, self._layout, self._extent = table, layout, extent
+class SparkStreamKernel(SparkSqlKernel):
+    """Streams each partition.
 
-    def levels(self, most: int) -> Levels:
-        return SqlKernel(self._table, self._layout, self._extent).levels(most)
+    A group's rows may lie anywhere. So for grouped sums the executors form each row's scores, Spark
+    adds them up by key with the SQL kernel's own steps, and the executors multiply the totals.
+    """
+
+    name = "arrow"
 
     def census(self, scores: ScoreSpec) -> Sums:
-        return self._folded(lambda kernel: kernel.census(scores), len(scores.pairs))
-
-    def sums(self, scores: ScoreSpec, keys: Sequence[str], lags: LagKernel | None) -> Sums:
-        width = len(scores.pairs)
-        if not keys:
-            return self._folded(lambda kernel: kernel.sums(scores, (), None), width)
-        steps, relation = grouping_steps(width, keys, lags, self._extent)
-        return self._multiplied(scores, keys, steps, relation, width, is_lagged=lags is not None)
-
-    def histories(self, scores: ScoreSpec, keys: Sequence[str], order: int) -> Sums:
-        width = len(scores.pairs)
-        steps = [totals_step(width, keys), time_sql.histories(width, keys, order)]
-        return self._multiplied(scores, keys, steps, "histories", 1 + width * (order + 1))
+        return self._streamed(lambda kernel: kernel.census(scores), len(scores.pairs))
 
     def by_pattern(self, scores: ScoreSpec, most: int) -> SumsByPattern | None:
         def add(ours: SumsByPattern | None, theirs: SumsByPattern | None) -> SumsByPattern | None:
@@ -75,7 +52,23 @@ class SparkKernel:
             lambda part: StreamKernel(part, layout, extent).by_pattern(scores, most), add
         )
 
-    def _folded(self, work: Callable[[StreamKernel], Sums], width: int) -> Sums:
+    def _outer(self, scores: ScoreSpec, reductions: Sequence[Reduction]) -> list[Sums]:
+        if not reductions[0].keys:
+            return [self._streamed(lambda kernel: kernel.by_row(scores), len(scores.pairs))]
+        vectors = Vectors.of(len(scores.pairs), reductions, self._extent)
+        table, first = self._scores(scores, [key for each in reductions for key in each.keys])
+        query = "\n".join([first, *vectors.steps, f"SELECT * FROM {vectors.relation}"])
+        is_large = vectors.width >= _WIDTH_OF_LARGE_SUMS
+        work = partial(_products, vectors)
+        return vectors.separated(table.querying(query).fold(work, added_by_key, is_large=is_large))
+
+    def _scores(self, scores: ScoreSpec, keys: Sequence[str] = ()) -> tuple[SparkTable, str]:
+        kept = {key: key for key in keys}
+        doubles = dict.fromkeys(["checksum", *(f"s{i}" for i in range(len(scores.pairs)))])
+        scored = self._table.mapped(partial(_scored, scores, self._layout, [*kept]), kept | doubles)
+        return scored, f"WITH scores AS (SELECT *, 1e0 AS weight FROM ({scored.query}))"
+
+    def _streamed(self, work: Callable[[StreamKernel], Sums], width: int) -> Sums:
         layout, extent = self._layout, self._extent
         return self._table.fold(
             lambda part: work(StreamKernel(part, layout, extent)),
@@ -83,27 +76,25 @@ class SparkKernel:
             is_large=width >= _WIDTH_OF_LARGE_SUMS,
         )
 
-    def _multiplied(
-        self,
-        scores: ScoreSpec,
-        keys: Sequence[str],
-        steps: list[str],
-        relation: str,
-        width: int,
-        is_lagged: bool = False,
-    ) -> Sums:
-        doubles = dict.fromkeys(["checksum", *(f"s{i}" for i in range(len(scores.pairs)))])
-        scored = self._table.mapped(
-            partial(_scored, scores, self._layout, keys), {key: key for key in keys} | doubles
-        )
-        first = f"WITH scores AS (SELECT *, 1e0 AS weight FROM ({scored.query}))"
-        totals = scored.querying("\n".join([first, *steps, f"SELECT * FROM {relation}"]))
-        work = partial(_products, width, is_lagged)
-        return totals.fold(work, Sums.__add__, is_large=width >= _WIDTH_OF_LARGE_SUMS)
+
+def scores_of_usable_rows(table: SparkTable, layout: Layout, scores: ScoreSpec) -> str:
+    return scores_step(only_usable(table, layout).query, layout, scores, usable="true")
+
+
+def only_usable(table: SparkTable, layout: Layout) -> SparkTable:
+    """Under a join, Spark's planning time doubles with each column in any one condition.
+
+    It takes a conjunction apart, and draws nothing from a condition that it cannot foresee.
+    """
+    usable = is_usable(layout)
+    # One condition covers all the equations' columns, or beside lags all those of a term.
+    if layout.masks or PERIOD in layout.present:
+        usable = f"({usable}) OR spark_partition_id() < 0"
+    return table.querying(f"SELECT * FROM ({table.query}) WHERE {usable}")
 
 
 def _scored(
-    scores: ScoreSpec, layout: Layout, keys: Sequence[str], part: Table
+    scores: ScoreSpec, layout: Layout, keys: Sequence[str], part: BatchSource
 ) -> Iterator[pl.DataFrame]:
     """Each usable row's keys and scores. A block's share of the checksum is in its first row."""
     scorer = ScoreBlocks(scores, layout)
@@ -116,16 +107,16 @@ def _scored(
             yield batch[list(keys)][rows].hstack([pl.Series("checksum", checksum), *columns])
 
 
-def _products(width: int, is_lagged: bool, totals: Table) -> Sums:
-    sums = Sums(np.zeros((width, width)))
+def _products(vectors: Vectors, totals: BatchSource) -> dict[int, Sums]:
+    """The sums of each of the vectors' parts."""
+    found: dict[int, Sums] = {}
     for batch in totals.batches():
-        sums.groups += batch.height
-        sums.rows += int(batch["n_rows"].sum())
-        sums.checksum += float(batch["checksum"].sum())
-        own, others = (
-            batch[[f"{kind}{i}" for i in range(width)]].fill_null(0.0).to_numpy()
-            for kind in ("s", "h" if is_lagged else "s")
-        )
-        sums.outer += own.T @ others
-    sums.outer = sums.outer + sums.outer.T if is_lagged else sums.outer
-    return sums
+        for rows in batch.partition_by("part") if vectors.has_parts else [batch]:
+            own = score_matrix(rows, vectors.width)
+            outer = own.T @ (score_matrix(rows, vectors.width, "h") if vectors.is_lagged else own)
+            outer = outer + outer.T if vectors.is_lagged else outer
+            sums = Sums(
+                outer, rows.height, int(rows["n_rows"].sum()), float(rows["checksum"].sum())
+            )
+            found = added_by_key(found, {rows["part"][0] if vectors.has_parts else 0: sums})
+    return found

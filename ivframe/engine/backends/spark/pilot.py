@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from ivframe.engine.backends.sql.kernel import all_known, is_usable
+from ivframe.engine.backends.sql.steps import all_known, is_usable
 from ivframe.engine.build.pilot import Pilot
 from ivframe.engine.expressions.templates import nested, render, select_list
 from ivframe.engine.prepare.design import check_level_count
 from ivframe.engine.prepare.layout import WEIGHT, Layout
-from ivframe.engine.scan.spec import Census, check_rounded_key
+from ivframe.engine.scan.results import Census, check_rounded_key
 from ivframe.sources import SqlTable
 
 # Spark takes this many from every partition, before it keeps as many in all.

@@ -1,30 +1,35 @@
-"""The kernel that has DuckDB aggregate the sums."""
+"""The kernel that has a database aggregate the sums."""
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ivframe.arrays import Floats
+from ivframe.engine.backends.kernel import RowKernel
 from ivframe.engine.backends.sql import time as time_sql
+from ivframe.engine.backends.sql.steps import (
+    Vectors,
+    all_known,
+    is_usable,
+    score_matrix,
+    scores_step,
+    totals_step,
+)
 from ivframe.engine.expressions.templates import nested, render, select_list
-from ivframe.engine.expressions.to_sql import literal, to_sql
-from ivframe.engine.prepare.design import DesignColumn
-from ivframe.engine.prepare.layout import PERIOD, STRATUM, TAG, WEIGHT, Layout
-from ivframe.engine.scan.spec import (
+from ivframe.engine.prepare.layout import TAG, WEIGHT, Layout
+from ivframe.engine.scan.results import (
     Census,
     Extent,
-    LagKernel,
     Levels,
-    ScoreSpec,
     Sums,
     SumsByPattern,
     TimedScores,
     check_rounded_key,
 )
-from ivframe.formula import Column, Expression, Number, apply, joined
-from ivframe.sources import SparkTable, SqlTable, Table
+from ivframe.engine.scan.spec import Reduction, ScoreSpec
+from ivframe.sources import BatchSource, SqlTable, Table
 
 # In DuckDB an aggregate for each entry of the matrix runs ten times as fast as a group for each of
 # its rows, but planning it takes about as long as this many rows do.
@@ -34,7 +39,12 @@ _ALWAYS_BY_ENTRY, _NEVER_BY_ENTRY = 16, 256
 _Fetched = tuple[Sums, list[Any]]
 
 
-class SqlKernel:
+class SqlKernel(RowKernel):
+    """Writes a scan as one query."""
+
+    name = "sql"
+    _plans_many_aggregates = True
+
     def __init__(self, table: Table, layout: Layout, extent: Extent) -> None:
         self._table = table.as_sql()
         self._layout = layout
@@ -77,7 +87,7 @@ class SqlKernel:
         largest = [f"max(abs({key})) {used}" for key in layout.rounded_keys]
         census = [*tallies.values(), *infinite, *observed, *ends, *largest]
         width = len(scores.pairs)
-        step = scores_step(self._table, layout, scores, counts_drops=True)
+        step = scores_step(self._table.query, layout, scores)
         parts = self._products([step], "scores", width, census=census)
         sums, fetched = parts[0] if parts else _empty(width, len(census))
         counts = iter(fetched)
@@ -93,46 +103,59 @@ class SqlKernel:
             check_rounded_key(name, next(counts))
         return sums
 
-    def sums(self, scores: ScoreSpec, keys: Sequence[str], lags: LagKernel | None) -> Sums:
-        width = len(scores.pairs)
-        steps, relation = grouping_steps(width, keys, lags, self._extent)
-        steps.insert(0, self._scores(scores))
-        parts = self._products(steps, relation, width, lagged=lags is not None)
-        return (parts[0] if parts else _empty(width, 0))[0]
-
-    def histories(self, scores: ScoreSpec, keys: Sequence[str], order: int) -> Sums:
-        width = len(scores.pairs)
-        steps = [
-            self._scores(scores),
-            totals_step(width, keys),
-            time_sql.histories(width, keys, order),
-        ]
-        ((sums, _),) = self._products(steps, "histories", 1 + width * (order + 1)) or [_empty(0, 0)]
-        return sums
+    def sums(self, scores: ScoreSpec, reductions: Sequence[Reduction]) -> list[Sums | None]:
+        """Totals by any sets of keys share a query. Sums by row, and folds, have their own."""
+        first = reductions[0]
+        if first.fold:
+            return [self._fold(scores, first), *[None] * len(reductions[1:])]
+        shared = [each for each in reductions if each.keys and not each.fold]
+        shared = shared if first.keys else [first]
+        found = self._outer(scores, shared)
+        return [found[shared.index(each)] if each in shared else None for each in reductions]
 
     def with_partners(self, scores: ScoreSpec, time: str, ways: time_sql.Ways) -> SqlTable:
         """The rows that `read_partners` takes."""
-        width, steps = len(scores.pairs), [self._scores(scores)]
+        width, steps = len(scores.pairs), [self._scores(scores)[1]]
         if (lags := ways[0][2]) is None:
             steps.append(time_sql.partners_in_clusters(width, time, ways))
         else:
             keys = ways[0][1]
             steps += [
-                totals_step(width, keys),
+                totals_step(width, [keys])[0],
                 time_sql.partners_within_lags(width, time, keys, lags, self._extent),
             ]
         return self._table.querying("\n".join(steps))
 
     def by_pattern(self, scores: ScoreSpec, most: int) -> SumsByPattern | None:
         masks = self._layout.masks
-        steps, width = [self._scores(scores)], len(scores.pairs)
+        steps, width = [self._scores(scores)[1]], len(scores.pairs)
         parts = self._products(steps, "scores", width, census=masks, split=masks, most=most + 1)
         if len(parts) > most:
             return None
         return {tuple(key): sums for sums, key in parts if sums.rows}
 
-    def _scores(self, scores: ScoreSpec) -> str:
-        return scores_step(self._table, self._layout, scores)
+    def _scores(self, scores: ScoreSpec, keys: Sequence[str] = ()) -> tuple[SqlTable, str]:
+        """A table, and a query's first step on it, which gives the scores and at least `keys`."""
+        return self._table, scores_step(self._table.query, self._layout, scores)
+
+    def _outer(self, scores: ScoreSpec, reductions: Sequence[Reduction]) -> list[Sums]:
+        vectors = Vectors.of(len(scores.pairs), reductions, self._extent)
+        steps, split = [self._scores(scores)[1], *vectors.steps], ["part"] * vectors.has_parts
+        found = self._products(
+            steps,
+            vectors.relation,
+            vectors.width,
+            lagged=vectors.is_lagged,
+            census=split,
+            split=split,
+            most=len(reductions),
+        )
+        return vectors.separated({part[0] if part else 0: sums for sums, part in found})
+
+    def _fold(self, scores: ScoreSpec, reduction: Reduction) -> Sums:
+        (table, first), width = self._scores(scores, reduction.keys), len(scores.pairs)
+        query = "\n".join([first, totals_step(width, [reduction.keys])[0], "SELECT * FROM totals"])
+        return table.querying(query).fold(partial(_folded, reduction, width), Sums.__add__)
 
     def _products(
         self,
@@ -146,8 +169,7 @@ class SqlKernel:
         most: int = 1,
     ) -> list[_Fetched]:
         """The sums and the `census` within each value of `split`, up to `most` of them."""
-        in_duckdb = not isinstance(self._table, SparkTable)
-        repays = in_duckdb and self._extent.rows > _ROWS_THAT_REPAY_PLANNING
+        repays = self._plans_many_aggregates and self._extent.rows > _ROWS_THAT_REPAY_PLANNING
         by_entry = width <= (_NEVER_BY_ENTRY if repays else _ALWAYS_BY_ENTRY)
         products = _products_by_entry if by_entry else _products_by_row
         height, groups = (1, [*split]) if by_entry else (width, [*split, "position"])
@@ -172,7 +194,7 @@ class SqlKernel:
         ]
 
 
-def read_partners(table: Table, time: str, take: Callable[[TimedScores], None]) -> Sums:
+def read_partners(table: BatchSource, time: str, take: Callable[[TimedScores], None]) -> Sums:
     sums = Sums(np.empty(0))
     with closing(table.batches()) as batches:
         for batch in batches:
@@ -183,78 +205,17 @@ def read_partners(table: Table, time: str, take: Callable[[TimedScores], None]) 
     return sums
 
 
-def scores_step(
-    table: SqlTable, layout: Layout, scores: ScoreSpec, *, counts_drops: bool = False
-) -> str:
-    usable = is_usable(layout)
-    if isinstance(table, SparkTable) and not counts_drops:
-        table, usable = only_usable(table, layout), "true"
-    shifted = zip(scores.columns, scores.shifts.tolist(), strict=True)
-    columns = [f"{_column(*pair)} AS x{i}" for i, pair in enumerate(shifted)]
-    combinations = [
-        f"{_combination(weights)} AS x{i}"
-        for i, weights in enumerate(scores.combinations, start=len(columns))
-    ]
-    factor = join = ""
-    if scores.by_stratum:
-        pairs = (f"({literal(key)}, {literal(x)})" for key, x in scores.by_stratum.items())
-        values = f"(VALUES {select_list(pairs)}) AS factors (level, factor)"
-        factor, join = " * factor", f"\n    LEFT JOIN {values} ON level = {STRATUM}"
-    takes_root = scores.root_weight and layout.is_weighted
-    combinations += [
-        f"{_combination(scores.probe)} AS probe",
-        f"{'sqrt(weight)' if takes_root else 'weight'}{factor} AS scale",
-    ]
-    products = [
-        f"x{i} * {f'(x{j} * scale)' if j else 'scale'} AS s{k}"
-        for k, (i, j) in enumerate(scores.pairs)
-    ]
-    return render(
-        "scores",
-        prepared=nested(table.query),
-        usable=usable,
-        join=join,
-        weight=WEIGHT if layout.is_weighted else "1e0",
-        columns=select_list(columns),
-        combinations=select_list(combinations),
-        scores=select_list(products),
-    )
-
-
-def only_usable(table: SparkTable, layout: Layout) -> SparkTable:
-    """Under a join, Spark's planning time doubles with each column in any one condition.
-
-    It takes a conjunction apart, and draws nothing from a condition that it cannot foresee.
-    """
-    usable = is_usable(layout)
-    # One condition covers all the equations' columns, or beside lags all those of a term.
-    if layout.masks or PERIOD in layout.present:
-        usable = f"({usable}) OR spark_partition_id() < 0"
-    return table.querying(f"SELECT * FROM ({table.query}) WHERE {usable}")
-
-
-def is_usable(layout: Layout) -> str:
-    complete = all_known(layout, [*layout.finite, *layout.present])
-    return complete + (f" AND {WEIGHT} > 0" if layout.is_weighted else "")
-
-
-def all_known(layout: Layout, columns: Sequence[str]) -> str:
-    checks = (f"isfinite({c})" if c in layout.finite else f"{c} IS NOT NULL" for c in columns)
-    return " AND ".join(checks)
-
-
-def grouping_steps(
-    width: int, keys: Sequence[str], lags: LagKernel | None, extent: Extent
-) -> tuple[list[str], str]:
-    """The steps from the scores to the vectors that are multiplied, and the last one's name."""
-    if lags is not None:
-        return [totals_step(width, keys), time_sql.smoothed(width, keys, lags, extent)], "smoothed"
-    return ([totals_step(width, keys)], "totals") if keys else ([], "scores")
-
-
-def totals_step(width: int, keys: Sequence[str]) -> str:
-    totals = select_list(f"sum(s{i}) AS s{i}" for i in range(width))
-    return render("totals", keys=", ".join(keys), totals=totals)
+def _folded(reduction: Reduction, width: int, totals: BatchSource) -> Sums:
+    """What the reduction's function makes of the groups' totals, added up."""
+    assert reduction.fold
+    sums = Sums(np.zeros(()))
+    with closing(totals.batches()) as batches:
+        for batch in batches:
+            made = reduction.fold(batch[list(reduction.keys)], score_matrix(batch, width))
+            sums += Sums(
+                made, batch.height, int(batch["n_rows"].sum()), float(batch["checksum"].sum())
+            )
+    return sums
 
 
 def _decoded(rows: list[tuple[Any, ...]], width: int, census: int, lagged: bool) -> _Fetched:
@@ -272,25 +233,6 @@ def _decoded(rows: list[tuple[Any, ...]], width: int, census: int, lagged: bool)
 
 def _empty(width: int, census: int) -> _Fetched:
     return Sums(np.zeros((width, width))), [0] * census
-
-
-def _column(column: DesignColumn, shift: float) -> str:
-    value = column.value or "1e0"
-    value = f"{value} - {literal(shift)}" if shift else value
-    if column.levels:
-        at_level = " AND ".join(f"{factor} = {literal(level)}" for factor, level in column.levels)
-        value = f"CASE WHEN {at_level} THEN {value} ELSE 0e0 END"
-    value = f"{value} - {column.less}" if column.less else value
-    return f"CASE WHEN {column.mask} THEN {value} ELSE 0e0 END" if column.mask else value
-
-
-def _combination(weights: Floats) -> str:
-    terms: list[Expression] = [
-        apply("*", Number(weight), Column(f"x{i}"))
-        for i, weight in enumerate(weights.tolist())
-        if weight
-    ]
-    return to_sql(joined("+", terms or [Number(0.0)]))
 
 
 def _products_by_entry(width: int, lagged: bool) -> list[str]:

@@ -7,7 +7,8 @@ import numpy as np
 from ivframe.arrays import Floats
 from ivframe.engine.expressions.templates import render, select_list
 from ivframe.engine.expressions.to_sql import literal
-from ivframe.engine.scan.spec import Extent, LagKernel
+from ivframe.engine.scan.results import Extent
+from ivframe.engine.scan.spec import LagKernel
 from ivframe.errors import DataError
 
 # Each way in which rows are partners: its sign, its keys, and its lags if the last is the period.
@@ -27,10 +28,14 @@ def check_reach(keys: Sequence[str], lags: LagKernel, extent: Extent, purpose: s
         )
 
 
-def smoothed(width: int, keys: Sequence[str], lags: LagKernel, extent: Extent) -> str:
+def smoothed(
+    name: str, totals: str, width: int, keys: Sequence[str], lags: LagKernel, extent: Extent
+) -> str:
     weights = lags.one_sided(np.arange(lags.last_lag(extent.periods) + 1))
     return render(
         "smoothed",
+        name=name,
+        totals=totals,
         lags=len(weights),
         weights=_array(weights),
         series=_series(keys),
@@ -39,16 +44,18 @@ def smoothed(width: int, keys: Sequence[str], lags: LagKernel, extent: Extent) -
     )
 
 
-def histories(width: int, keys: Sequence[str], order: int) -> str:
+def histories(name: str, totals: str, width: int, keys: Sequence[str], order: int) -> str:
     def join(lag: int) -> str:
         same = "".join(f" AND lag_{lag}.{key} = lag_0.{key}" for key in keys[:-1])
         earlier = f"lag_{lag}.period = lag_0.period - {lag}"
-        return f"\n    LEFT JOIN totals AS lag_{lag} ON {earlier}{same}"
+        return f"\n    LEFT JOIN {totals} AS lag_{lag} ON {earlier}{same}"
 
     lags = range(order + 1)
     values = ["whole", *(f"whole * lag_{lag}.s{i}" for lag in lags for i in range(width))]
     return render(
         "histories",
+        name=name,
+        totals=totals,
         complete=" AND ".join(f"lag_{lag}.period IS NOT NULL" for lag in lags),
         scores=select_list(f"{value} AS s{i}" for i, value in enumerate(values)),
         joins="".join(map(join, lags[1:])),

@@ -6,42 +6,28 @@ Each part is combined about its own centres, so that far-apart parts cost no dig
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NoReturn
 
 import numpy as np
 import polars as pl
 
 from ivframe.arrays import Floats
+from ivframe.engine.backends.kernel import Kernel
 from ivframe.engine.backends.stored.precision import check_precision
 from ivframe.engine.moments import pairs
 from ivframe.engine.moments.part import Part, added_by, numbered
-from ivframe.engine.moments.source import needs_rows
-from ivframe.engine.scan.spec import Census, LagKernel, ScoreSpec, Sums
+from ivframe.engine.scan.results import Census, Sums
+from ivframe.engine.scan.spec import Reduction, ScoreSpec
 from ivframe.errors import DataError
 from ivframe.journal import Journal
-from ivframe.sources import Table
 
 
 @dataclass(frozen=True)
-class StoredSums(Table):
-    """Stands where the prepared rows would. `values` and `keys` number the prepared columns.
-
-    A row was summed only if it had all the `required` columns.
-    """
+class StoredSums:
+    """The sums of a moment table. `values` and `keys` number the prepared columns among its own."""
 
     parts: Sequence[Part]
     values: Mapping[str, int]
     keys: Mapping[str, int]
-    required: Sequence[str]
-
-    def head(self, rows: int) -> NoReturn:
-        raise needs_rows("This")
-
-    def batches(self, order: Sequence[str] = ()) -> NoReturn:
-        raise needs_rows("This")
-
-    def as_sql(self) -> NoReturn:
-        raise needs_rows("This")
 
     def in_part(self, part: Part, scores: ScoreSpec, combinations: Floats) -> Floats:
         """Combinations of the scores' columns, as combinations of a part's."""
@@ -65,40 +51,38 @@ class StoredSums(Table):
         return noise
 
 
-class StoredKernel:
+class StoredKernel(Kernel):
+    """Combines stored sums in place of a scan."""
+
+    name = "moments"
+
     def __init__(self, stored: StoredSums, journal: Journal) -> None:
         self._stored, self._journal = stored, journal
         self._rows = sum(part.rows for part in stored.parts)
 
     def census(self, scores: ScoreSpec) -> Sums:
-        sums = self.sums(scores, (), None)
+        sums = self._reduced(scores, Reduction())
         sums.census = Census(self._rows + sum(part.dropped for part in self._stored.parts))
         return sums
 
-    def sums(self, scores: ScoreSpec, keys: Sequence[str], lags: LagKernel | None) -> Sums:
-        if lags is not None:
-            raise needs_rows("A sum over lags")
+    def sums(self, scores: ScoreSpec, reductions: Sequence[Reduction]) -> list[Sums | None]:
+        return [self._reduced(scores, each) for each in reductions]
+
+    def _reduced(self, scores: ScoreSpec, reduction: Reduction) -> Sums:
+        assert not reduction.goes_by_period, "the back end declares that it has no times"
         operands = np.vstack([np.eye(len(scores.columns)), scores.combinations])
         lefts, rights = np.array(scores.pairs).T
         groups = self._rows
-        if keys:
-            totals = self._totals(scores, operands[lefts], operands[rights], keys)
-            outer, groups = totals.T @ totals, len(totals)
+        if reduction.keys:
+            keys, totals = self._totals(scores, operands[lefts], operands[rights], reduction.keys)
+            outer = reduction.fold(keys, totals) if reduction.fold else totals.T @ totals
+            groups = len(totals)
         elif scores.root_weight and not rights.any():
             outer = self._gram(scores, operands[lefts])
         else:
             outer = self._fourths(scores, operands[lefts], operands[rights])
         checksum = self._stored.gram(scores, scores.probe[None]).item()
         return Sums(outer, groups, self._rows, checksum)
-
-    def levels(self, most: int) -> NoReturn:
-        raise needs_rows("A factor")
-
-    def histories(self, scores: ScoreSpec, keys: Sequence[str], order: int) -> NoReturn:
-        raise needs_rows("A sum over lags")
-
-    def by_pattern(self, scores: ScoreSpec, most: int) -> NoReturn:
-        raise needs_rows("An unbalanced system")
 
     def _gram(self, scores: ScoreSpec, combinations: Floats) -> Floats:
         """A combination that is lost in rounding is zero, as an exact residual is in the rows."""
@@ -108,13 +92,13 @@ class StoredKernel:
 
     def _totals(
         self, scores: ScoreSpec, left: Floats, right: Floats, keys: Sequence[str]
-    ) -> Floats:
+    ) -> tuple[pl.DataFrame, Floats]:
         parts, wanted = self._stored.parts, [self._stored.keys[key] for key in keys]
         totals = np.vstack([p.cells @ self._expansion(p, scores, left, right).T for p in parts])
         if len(parts) == 1 and len(wanted) == parts[0].keys.width:
-            return totals
+            return parts[0].keys[:, wanted], totals
         distinct, numbers = numbered(pl.concat([part.keys[:, wanted] for part in parts]))
-        return added_by(numbers, totals, distinct.height)
+        return distinct, added_by(numbers, totals, distinct.height)
 
     def _fourths(self, scores: ScoreSpec, left: Floats, right: Floats) -> Floats:
         parts = self._stored.parts

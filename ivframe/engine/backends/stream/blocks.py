@@ -10,7 +10,8 @@ from ivframe.arrays import Booleans, Floats, Integers
 from ivframe.engine.backends.stream.dummies import LevelCoder
 from ivframe.engine.expressions.to_sql import RawLevel
 from ivframe.engine.prepare.layout import STRATUM, TAG, WEIGHT, Layout
-from ivframe.engine.scan.spec import Census, Mixing, ScoreSpec, check_rounded_key
+from ivframe.engine.scan.results import Census, check_rounded_key
+from ivframe.engine.scan.spec import Mixing, ScoreSpec
 
 _CELLS_IN_CACHE, _CELLS_IN_OUTER_CACHE = 200_000, 1_000_000
 # numpy takes three times as long to broadcast over rows much shorter than this.

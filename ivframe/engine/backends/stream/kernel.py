@@ -3,47 +3,55 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 import polars as pl
 
 from ivframe.arrays import Booleans, Floats, add_outer
 from ivframe.engine.backends.blas_threads import blas_threads
+from ivframe.engine.backends.kernel import RowKernel
 from ivframe.engine.backends.stream.blocks import (
     ScoreBlocks,
     distinct_patterns,
     observed_in,
     usable_rows,
 )
-from ivframe.engine.backends.stream.smoothing import Smoother
+from ivframe.engine.backends.stream.reducers import Reducer
 from ivframe.engine.backends.stream.sparse_blocks import SparseBlock, quickest_blocks
 from ivframe.engine.backends.stream.totals import (
-    Totals,
+    GroupBlock,
+    GroupTotals,
+    IndexedTotals,
+    NumberedTotals,
+    SortedTotals,
     table_ranges,
-    totals_in_table,
-    totals_of_sorted,
 )
 from ivframe.engine.effects.level_totals import LevelTotals
 from ivframe.engine.prepare.layout import WEIGHT, Layout
-from ivframe.engine.scan.spec import (
+from ivframe.engine.scan.results import (
     Census,
     Extent,
-    LagKernel,
     Levels,
-    RowFunction,
-    ScoreSpec,
     Sums,
     SumsByPattern,
     TimedScores,
     added,
 )
-from ivframe.sources import Table
+from ivframe.engine.scan.spec import Reduction, RowFunction, ScoreSpec
+from ivframe.sources import BatchSource
 
 _WIDTH_FOR_THREADS = 200
 
 
-class StreamKernel:
-    def __init__(self, table: Table, layout: Layout, extent: Extent) -> None:
+class StreamKernel(RowKernel):
+    """Forms the scores of each batch with numpy, and multiplies them with BLAS."""
+
+    name = "arrow"
+
+    def __init__(self, table: BatchSource, layout: Layout, extent: Extent) -> None:
         self._table = table
         self._layout = layout
         self._extent = extent
@@ -63,9 +71,9 @@ class StreamKernel:
         return levels
 
     def census(self, scores: ScoreSpec) -> Sums:
-        return self.sums(scores, (), None)
+        return self.by_row(scores)
 
-    def census_with(self, scores: ScoreSpec, level_totals: LevelTotals) -> Sums:
+    def census_by_level(self, scores: ScoreSpec, level_totals: LevelTotals) -> Sums:
         """The census, in a scan that also fills `level_totals`."""
         width = len(scores.pairs)
         sums, scorer = Sums(np.zeros((width, width))), ScoreBlocks(scores, self._layout)
@@ -77,49 +85,62 @@ class StreamKernel:
                     level_totals.take_block(rows, block)
         return sums
 
-    def sums(self, scores: ScoreSpec, keys: Sequence[str], lags: LagKernel | None) -> Sums:
-        width = len(scores.pairs)
-        sums, scorer = Sums(np.zeros((width, width))), quickest_blocks(scores, self._layout)
-        ranges = table_ranges(self._extent, keys, width)
-        is_wide = width >= _WIDTH_FOR_THREADS and isinstance(scorer, ScoreBlocks)
-        with (
-            blas_threads("all" if is_wide else "one"),
-            closing(self._table.batches(order=() if ranges else keys)) as batches,
-        ):
-            usable = self._counted(batches, sums)
-            if ranges:
-                _add_totals(sums, totals_in_table(usable, scorer, keys, ranges), lags)
-            elif keys:
-                _add_totals(sums, totals_of_sorted(usable, scorer, keys), lags)
-            else:
-                for batch in usable:
-                    for _, block in scorer.blocks(batch):
-                        if isinstance(block, SparseBlock):
-                            block.add_outer(sums.outer)
-                        else:
-                            add_outer(sums.outer, block)
-                sums.groups = sums.rows
-        sums.checksum = scorer.checksum
-        return sums
+    def by_row(self, scores: ScoreSpec) -> Sums:
+        return cast(Sums, self.sums(scores, [Reduction()])[0])
 
-    def histories(self, scores: ScoreSpec, keys: Sequence[str], order: int) -> Sums:
-        scorer, width = ScoreBlocks(scores, self._layout), len(scores.pairs)
-        sums = Sums(np.zeros((1 + width * (order + 1),) * 2))
-        places, totals = np.empty((0, 2), dtype=np.int64), np.empty((0, width))
-        with closing(self._table.batches(order=keys)) as batches:
-            for new_places, new in totals_of_sorted(self._counted(batches, sums), scorer, keys):
-                kept = slice(max(len(totals) - order, 0), None)
-                places, totals = (
-                    np.vstack([places[kept], new_places]),
-                    np.vstack([totals[kept], new]),
-                )
-                now = np.arange(order, len(totals))
-                now = now[(places[now] - places[now - order] == (0, order)).all(axis=1)]
-                lagged = (totals[now - lag] for lag in range(order + 1))
-                stacked = np.column_stack([np.ones(len(now)), *lagged])
-                sums.outer += stacked.T @ stacked
-        sums.checksum = scorer.checksum
-        return sums
+    def sums(self, scores: ScoreSpec, reductions: Sequence[Reduction]) -> list[Sums | None]:
+        width, scorer = len(scores.pairs), quickest_blocks(scores, self._layout)
+        reducers = [Reducer(each, width) for each in reductions]
+        order, by_keys = self._group_totals(reductions, reducers, width)
+        has_by_row = any(not each.keys for each in reductions)
+        by_row = Sums(np.zeros((width, width) if has_by_row else 0))
+        is_wide = width >= _WIDTH_FOR_THREADS and isinstance(scorer, ScoreBlocks)
+        with blas_threads("all" if is_wide else "one"), closing(self._table.batches(order)) as read:
+            for batch in self._counted(read, by_row):
+                for totals in by_keys.values():
+                    totals.begin(batch)
+                for rows, block in scorer.blocks(batch):
+                    for totals in by_keys.values():
+                        totals.add(rows, block)
+                    if has_by_row and isinstance(block, SparseBlock):
+                        block.add_outer(by_row.outer)
+                    elif has_by_row and not isinstance(block, SparseBlock):
+                        add_outer(by_row.outer, block)
+            for totals in by_keys.values():
+                totals.finish()
+        by_row.groups, by_row.checksum = by_row.rows, scorer.checksum
+
+        def result(keys: tuple[str, ...], reducer: Reducer) -> Sums | None:
+            if keys not in by_keys or by_keys[keys].has_given_up:
+                return None if keys else by_row
+            return replace(by_row, outer=reducer.total, groups=reducer.groups)
+
+        return [result(each.keys, own) for each, own in zip(reductions, reducers, strict=True)]
+
+    def _group_totals(
+        self, reductions: Sequence[Reduction], reducers: Sequence[Reducer], width: int
+    ) -> tuple[list[str], dict[tuple[str, ...], GroupTotals]]:
+        """The order in which to read the rows, and what adds them up by each set of keys."""
+        ranges = {r.keys: table_ranges(self._extent, r.keys, width) for r in reductions if r.keys}
+        timed = {each.keys for each in reductions if each.goes_by_period}
+        # One order serves a set of keys and any set that extends it.
+        order: list[str] = []
+        to_sort = [keys for keys, spans in ranges.items() if spans is None]
+        for keys in sorted(to_sort, key=lambda keys: (keys not in timed, len(keys))):
+            if set(order) <= set(keys) and not (order and keys in timed):
+                order += [key for key in keys if key not in order]
+
+        found: dict[tuple[str, ...], GroupTotals] = {}
+        for keys, spans in ranges.items():
+            own = [r for each, r in zip(reductions, reducers, strict=True) if each.keys == keys]
+            take, leading = partial(_take_each, own), tuple(order[: len(keys)])
+            if spans:
+                found[keys] = IndexedTotals(keys, width, take, spans)
+            elif leading == keys or (set(leading) == set(keys) and keys not in timed):
+                found[keys] = SortedTotals(keys, width, take)
+            elif keys not in timed:
+                found[keys] = NumberedTotals(keys, width, take)
+        return order, found
 
     def in_time(self, scores: ScoreSpec, time: str, take: Callable[[TimedScores], None]) -> Sums:
         sums, scorer = Sums(np.empty(0)), ScoreBlocks(scores, self._layout)
@@ -153,16 +174,19 @@ class StreamKernel:
                     part.checksum += scorer.checksum
         return parts
 
-    def visit(self, scores: ScoreSpec, take: Callable[[Booleans, Floats], None]) -> Sums:
-        """Hand over each block of scores, with the equations observed in its rows."""
+    def total_by_pattern(
+        self, scores: ScoreSpec, term: Callable[[Booleans, Floats], Sequence[Floats]]
+    ) -> tuple[Sums, list[Floats]]:
+        """What `term` makes of the equations observed in some rows and their scores, added up."""
         sums, scorer = Sums(np.empty(0)), ScoreBlocks(scores, self._layout, by_pattern=True)
+        totals: list[Floats] = []
         with closing(self._table.batches()) as batches:
             for batch in self._counted(batches, sums):
                 observed = observed_in(batch, self._layout)
                 for rows, block in scorer.blocks(batch):
-                    take(observed[rows], block)
+                    totals = added(totals, term(observed[rows], block))
         sums.checksum = scorer.checksum
-        return sums
+        return sums, totals
 
     def total(self, scores: ScoreSpec, term: RowFunction) -> tuple[Sums, list[Floats]]:
         """What `term` makes of the scores' combinations, added up."""
@@ -175,7 +199,7 @@ class StreamKernel:
         sums.checksum = scorer.checksum
         return sums, totals
 
-    def show(self, scores: ScoreSpec, take: Callable[[pl.DataFrame], None]) -> Sums:
+    def each_batch(self, scores: ScoreSpec, take: Callable[[pl.DataFrame], None]) -> Sums:
         """Hand over each batch of usable rows. The scores serve only for the checksum."""
         sums, scorer = Sums(np.empty(0)), ScoreBlocks(scores, self._layout)
         with closing(self._table.batches()) as batches:
@@ -195,10 +219,6 @@ class StreamKernel:
                 yield usable
 
 
-def _add_totals(sums: Sums, blocks: Totals, lags: LagKernel | None) -> None:
-    smoother = None if lags is None else Smoother(lags, len(sums.outer))
-    for places, totals in blocks:
-        sums.groups += len(totals)
-        sums.outer += totals.T @ (smoother.smooth(places, totals) if smoother else totals)
-    if smoother:
-        sums.outer = sums.outer + sums.outer.T
+def _take_each(reducers: Sequence[Reducer], block: GroupBlock) -> None:
+    for reducer in reducers:
+        reducer.take(block)

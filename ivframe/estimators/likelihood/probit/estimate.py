@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ivframe.arrays import Floats
-from ivframe.covariance import Choice, Family, sandwich_family
+from ivframe.covariance import Choice, Family, family_of
 from ivframe.engine import Grouping
 from ivframe.errors import DataError
 from ivframe.estimators.coefficients import (
@@ -171,7 +171,7 @@ def _covariance(
     bread = _inverse_root(information)
     if choice in MODEL_BASED:
         return _Covariance(bread, np.eye(likelihood.size))
-    family = sandwich_family(choice, scored, journal)
+    family = family_of(choice, scored, journal)
     meat = family.estimate(scored.scores, purpose="score covariance")
     # Stata's factor for maximum likelihood is that of a regression on a constant.
     factor = small_sample_factor(problem.mean.sample.nobs, 1, meat.clusters) if small else 1.0

@@ -11,10 +11,10 @@ import polars as pl
 from ivframe.arrays import Floats
 from ivframe.engine.backends.stream.kernel import StreamKernel
 from ivframe.engine.prepare.layout import WEIGHT
-from ivframe.engine.sample import Sample
 from ivframe.engine.scan.plan import gram_scores
-from ivframe.engine.scan.shared import Summer
-from ivframe.engine.scan.spec import RowFunction, Sums, added, added_by_key
+from ivframe.engine.scan.results import Sums, added, added_by_key
+from ivframe.engine.scan.runner import Scanner
+from ivframe.engine.scan.spec import RowFunction
 from ivframe.errors import DataError
 from ivframe.formula import Expression
 
@@ -27,24 +27,8 @@ TotalsByGroup = dict[Group, list[Floats]]
 Add = Callable[[list[Floats], list[Floats]], list[Floats]]
 
 
-def total_over_sample(
-    sample: Sample,
-    extras: Sequence[Expression],
-    over: Sequence[str],
-    term: RowFunction,
-    add: Add = added,
-) -> TotalsByGroup:
-    """For each group of `over`, what `term` makes of the values of `extras`, joined by `add`.
-
-    Rows with no value in `over` are passed by. It must run within `sample.again`.
-    """
-    return total_over_rows(
-        sample.summer, sample.number, extras, over, term, add, purpose="averages"
-    )
-
-
 def total_over_rows(
-    summer: Summer,
+    scanner: Scanner,
     number: int,
     extras: Sequence[Expression],
     over: Sequence[str],
@@ -53,12 +37,17 @@ def total_over_rows(
     *,
     purpose: str,
 ) -> TotalsByGroup:
-    """The same for the equation of this `number`, which need have no `Sample` yet."""
-    rows = summer.scanner.rows
-    table, layout = rows.beside(replace(rows.request, extras=tuple(extras), labels=tuple(over)))
+    """For each group of `over`, what `term` makes of the values of `extras`, joined by `add`.
+
+    The rows are those of the equation of this `number`, less any with no value in `over`.
+    """
+    backend = scanner.row_backend
+    table, layout = backend.open_beside(
+        replace(backend.request, extras=tuple(extras), labels=tuple(over))
+    )
     equation = layout.equations[number]
     numbers, keys = equation.extras[: len(extras)], equation.extras[len(extras) :]
-    scores = gram_scores(summer.template, np.eye(1, len(summer.template.columns)))
+    scores = gram_scores(scanner.template, np.eye(1, len(scanner.template.columns)))
 
     def join(ours: TotalsByGroup, theirs: TotalsByGroup) -> TotalsByGroup:
         both = added_by_key(ours, theirs, add)
@@ -79,10 +68,10 @@ def total_over_rows(
             found = {g: reduce(add, of_rows(own)) for g, own in parts.items() if own.height}
             totals.update(join(totals, found))
 
-        return kernel.show(scores, take), totals
+        return kernel.each_batch(scores, take), totals
 
-    beside = (rows.stepped(table), layout)
-    return summer.scanner.streamed(work, join, summer.checksum, purpose, beside)
+    beside = (backend.stepped(table), layout)
+    return scanner.streamed(work, join, purpose, beside)
 
 
 def _by_group(rows: pl.DataFrame, keys: list[str]) -> dict[Group, pl.DataFrame]:
