@@ -15,6 +15,7 @@ from ivframe.engine.backends.stream import totals
 from ivframe.engine.prepare import pivot as widening
 from ivframe.sources import databases, tables
 
+pytest.register_assert_rewrite("support.backend_contract")
 pytest_plugins = ["support.fixed_costs", "support.pairwise"]
 
 

@@ -17,6 +17,7 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from support.backend_contract import ROWS, BackendContract
 from support.helpers import IN_TIME, MODEL, assert_same_fit, panel_data
 from support.spark_cluster import FOR_TINY_JOBS, MISSING, cluster
 
@@ -71,6 +72,19 @@ def rows():
         stratum=pl.col("g") % 4,
         firm=pl.when(pl.int_range(pl.len()) < 3).then(pl.int_range(pl.len()) + 99).otherwise("g"),
     )
+
+
+class TestTheContractInSql(BackendContract):
+    compute = "sql"
+
+    @pytest.fixture(scope="class")
+    @classmethod
+    def source(cls, in_spark):
+        return in_spark(ROWS)
+
+
+class TestTheContractStreamed(TestTheContractInSql):
+    compute = "arrow"
 
 
 def on_duckdb(frame):
