@@ -82,8 +82,9 @@ class Family:
         self, scan: SharedScan, *moments: Product, center: bool = False, purpose: str
     ) -> Callable[[], MomentCovariance]:
         """As `estimate`, but in a scan that others share. It returns a function for the result."""
-        requests = (self._sample.sum_of(moments, each, center=center) for _, each in self.groupings)
-        answers = [scan.ask(request, purpose) for request in requests]
+        answers = []
+        for _, grouping in self.groupings:
+            answers.append(scan.ask(self._sample.sum_of(moments, grouping, center=center), purpose))
         return lambda: self.combined([answer() for answer in answers])
 
     def estimate(self, *moments: Product, center: bool = False, purpose: str) -> MomentCovariance:

@@ -18,7 +18,7 @@ from ivframe.catalogue import ESTIMATORS
 from ivframe.covariance import FAMILIES, Family, covariance
 from ivframe.engine import Grouping
 from ivframe.estimators import LinearEstimator
-from ivframe.estimators.linear.problem import Solution
+from ivframe.estimators.linear.model import Solution
 
 
 @pytest.fixture
