@@ -145,9 +145,8 @@ def family_type(choice: object, option: str = "vcov") -> type[Family]:
     for word, family in FAMILIES.items():
         if isinstance(choice, family.options or str) and (family.options or choice == word):
             return family
-    known = sorted(
-        f"iv.{f.options.__name__}" if f.options else repr(w) for w, f in FAMILIES.items()
-    )
+    families = sorted(FAMILIES.values(), key=lambda f: (bool(f.options), not f.is_unadjusted))
+    known = [f"iv.{f.options.__name__}" if f.options else repr(f.word) for f in families]
     raise OptionError(f"{option}={choice!r} is not one of {', '.join(known[:-1])} or {known[-1]}.")
 
 

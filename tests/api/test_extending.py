@@ -133,7 +133,7 @@ def test_both_are_saved_and_find_their_source_again(first_instruments, inflated,
 
 @pytest.mark.parametrize("vcov", ["inflated", "hc9", object()])
 def test_an_unknown_covariance_raises(data, vcov):
-    with pytest.raises(ValueError, match=r"is not one of 'robust', 'unadjusted', iv\.Cluster"):
+    with pytest.raises(ValueError, match=r"is not one of 'unadjusted', 'robust', iv\.Cluster"):
         iv.ols(data, "y ~ x1", vcov=vcov)
 
 
