@@ -72,6 +72,8 @@ _COMMON: dict[str, Flags] = {
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that raises in place of exiting."""
+
     def error(self, message: str) -> NoReturn:
         raise OptionError(f"{message}. See {self.prog} --help.")
 

@@ -49,7 +49,10 @@ class Stage:
 
 @dataclass(frozen=True)
 class Strength:
-    """`critical_values` has rows of criterion, tolerance and value."""
+    """The first stages, and the statistics that tell how strong the instruments are.
+
+    `critical_values` has rows of criterion, tolerance and value.
+    """
 
     stages: dict[str, Stage]
     min_eigenvalue: float | None
@@ -138,6 +141,8 @@ def _stock_yogo_tables() -> dict[tuple[int, int], list[tuple[str, float, float]]
 
 
 class _Statistics:
+    """The statistics of instrument strength, each computed from the reduced form."""
+
     def __init__(self, form: ReducedForm) -> None:
         self._form, self._problem = form, form.problem
         self._sample, self._width = form.problem.sample, form.problem.n_instruments

@@ -17,12 +17,13 @@ from ivframe.estimators.linear.problem import Problem
 
 @dataclass(frozen=True)
 class ReducedForm:
-    """Its variables are the orthonormal endogenous regressors, and last the outcome.
+    """The regressions of the endogenous regressors and the outcome on the instruments.
 
-    A direction combines them. `slopes` has a row for each excluded instrument, and `covariance`
-    is indexed [instrument, variable, instrument, variable]. `weakest` is the direction that the
-    instruments explain least, `spare` spans the instruments that the other directions leave free,
-    and `under_null` is the covariance of those two's product if they are unrelated.
+    The variables are the orthonormal endogenous regressors, and last the outcome. A direction
+    combines them. `slopes` has a row for each excluded instrument, and `covariance` is indexed
+    [instrument, variable, instrument, variable]. `weakest` is the direction that the instruments
+    explain least, `spare` spans the instruments that the other directions leave free, and
+    `under_null` is the covariance of those two's product if they are unrelated.
     """
 
     problem: Problem

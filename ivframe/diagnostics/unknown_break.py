@@ -50,6 +50,8 @@ class Path:
 
 @dataclass
 class _Summary:
+    """The running maximum, mean and exponential mean of the statistics at each break date."""
+
     count: int = 0
     total: float = 0.0
     log_total: float = -math.inf

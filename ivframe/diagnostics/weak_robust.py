@@ -15,7 +15,10 @@ from ivframe.journal import Journal
 
 @dataclass(frozen=True)
 class Inverted:
-    """`p_values` gives each test's at any values of the one endogenous coefficient."""
+    """Tests that are robust to weak instruments, with the confidence sets that they give.
+
+    `p_values` gives each test's at any values of the one endogenous coefficient.
+    """
 
     findings: Findings
     sets: dict[str, Intervals]

@@ -49,6 +49,8 @@ class Parts:
 
 
 class RobustTests:
+    """The statistics that are valid under weak instruments, at any value of the coefficients."""
+
     def __init__(self, form: ReducedForm, journal: Journal) -> None:
         self.form, self._problem = form, form.problem
         self._k2, width = form.slopes.shape

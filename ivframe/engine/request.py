@@ -14,6 +14,8 @@ TimeValue = int | float | str | date
 
 @dataclass(frozen=True)
 class SurveyColumns:
+    """The columns of a survey design."""
+
     psu: str | None = None
     strata: str | None = None
     fpc: str | None = None
@@ -21,7 +23,9 @@ class SurveyColumns:
 
 @dataclass(frozen=True)
 class Request:
-    """`by_period` and `within_panel` announce sums over time, across or within panels.
+    """What a fit asks of the engine: its models, rows, weights and keys.
+
+    `by_period` and `within_panel` announce sums over time, across or within panels.
 
     A system has a name in `equations` for each model, or `is_long`: its one model stands for an
     equation in each unit of `panel`. With `own_samples` an equation keeps the rows that others

@@ -29,11 +29,12 @@ _Periods = dict[Any, list[Floats]]
 
 @dataclass(frozen=True)
 class RunningSums:
-    """For each of some times, sums over the `counts` observations before it.
+    """The sums over the observations before each of some times.
 
-    A score is a weighted product of two basis vectors, in the order of `np.triu_indices`, and
-    `sums` totals them. `within` is the covariance of that total, and `across` its covariance with
-    the total of all rows. Those two are None if there are no groupings.
+    `counts` has the number of those observations. A score is a weighted product of two basis
+    vectors, in the order of `np.triu_indices`, and `sums` totals them. `within` is the covariance
+    of that total, and `across` its covariance with the total of all rows. Those two are None if
+    there are no groupings.
     """
 
     time: Callable[[int], Any]

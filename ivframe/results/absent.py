@@ -15,7 +15,10 @@ _FOLLOWS = {
 
 
 class AbsentError(NotApplicableError, AttributeError):
-    """Also an `AttributeError`, so that `hasattr` stays false."""
+    """The error for a method that only another kind of fit has.
+
+    It is also an `AttributeError`, so that `hasattr` stays false.
+    """
 
 
 def refuse_if_of_another_fit(name: str) -> None:

@@ -23,6 +23,8 @@ OneOrMoreNames = str | Iterable[str] | None
 
 
 class Averaging(Predicting):
+    """The methods of a fit that average over its sample: margins and their contrasts."""
+
     def margins(
         self,
         *factors: str,

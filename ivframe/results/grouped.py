@@ -30,9 +30,10 @@ _FETCHED_SINGLY = 5
 
 @dataclass
 class Groups:
-    """`keys` has a row for each group, and the rest go by those rows' numbers.
+    """The fits of `by=`, and the errors of the groups that have none.
 
-    The groups in `batched` have their tables in `batch`, and a fit only once it is asked for.
+    `keys` has a row for each group, and the rest go by those rows' numbers. The groups in `batched`
+    have their tables in `batch`, and a fit only once it is asked for.
     """
 
     keys: pl.DataFrame
@@ -211,6 +212,8 @@ class GroupedFit(Printed, Mapping[Any, _Fit], Generic[_Fit]):
 
 
 class _FailedGroupError(NotApplicableError, KeyError):
+    """The error for a group that could not be fitted."""
+
     __str__ = NotApplicableError.__str__
 
 

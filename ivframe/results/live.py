@@ -18,7 +18,10 @@ AnySolved = Solved | SolvedSystem | SolvedProbit
 
 @dataclass(frozen=True)
 class Live:
-    """`recipes` are the polars expressions among the terms."""
+    """What a fit needs in order to scan its source again.
+
+    `recipes` are the polars expressions among the terms.
+    """
 
     solved: AnySolved
     samples: list[Sample]

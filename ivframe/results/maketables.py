@@ -19,6 +19,8 @@ _STATISTICS = {"N": "nobs", "fvalue": "wald"}
 
 
 class Tabulated(ABC):
+    """The attributes through which the maketables library reads a fit."""
+
     _record: Record
 
     @abstractmethod

@@ -23,6 +23,8 @@ Bound = float | str | None
 
 
 class Predicting(Fit):
+    """The methods of a fit that predict for each row."""
+
     def predict(
         self,
         data: object = None,

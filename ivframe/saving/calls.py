@@ -16,6 +16,8 @@ _NOT_RECORDED = ("source", "model", "by", "compute", "progress")
 
 @dataclass(frozen=True)
 class EstimatorCall:
+    """An estimator's name and arguments, from which a loaded fit is made again."""
+
     estimator: str
     model: Any
     options: dict[str, Any]

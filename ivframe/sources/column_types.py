@@ -5,6 +5,8 @@ from enum import Enum
 
 
 class Kind(Enum):
+    """The types of column that the engine tells apart."""
+
     FLOAT = "number"
     INTEGER = "whole number"
     TEXT = "text"
@@ -24,10 +26,11 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class ColumnType:
-    """`name` is the source's own word for the type, and `order` an Enum's levels.
+    """The type of one column of a source.
 
-    For text in a file that is mostly numbers or dates, `stray` names a value that is not. It
-    completes a sentence that begins with the column.
+    `name` is the source's own word for the type, and `order` an Enum's levels. For text in a file
+    that is mostly numbers or dates, `stray` names a value that is not. It completes a sentence that
+    begins with the column.
     """
 
     kind: Kind

@@ -16,6 +16,8 @@ from ivframe.sources.workspace import Workspace
 
 
 class _ForeignSource(LocalSource):
+    """Another library's table in memory, whose columns are converted as they are needed."""
+
     @abstractmethod
     def _convert(self, position: int) -> pl.Series: ...
 
@@ -67,6 +69,8 @@ class PandasSource(_ForeignSource):
 
 
 class ArrowSource(_ForeignSource):
+    """A pyarrow table."""
+
     def __init__(self, table: Any) -> None:
         self._table = table
         self.columns = table.column_names

@@ -31,6 +31,8 @@ _ONLY_AS_TEXT = re.compile("INTERVAL|^(UUID|BIT|BIGNUM|TIME WITH TIME ZONE)$")
 
 
 class RelationSource(LocalSource):
+    """A DuckDB relation, which stays on the user's connection."""
+
     def __init__(self, relation: Any) -> None:
         self._relation = relation
         with one_thread_at_a_time:

@@ -75,6 +75,8 @@ _blocks: "WeakKeyDictionary[threading.Thread, list[_Block]]" = WeakKeyDictionary
 
 
 class _Block(AbstractContextManager[None]):
+    """The resources that one call of `iv.resources` chose, in force until it is left."""
+
     def __init__(self, chosen: Resources) -> None:
         self.chosen = chosen
         with _lock:

@@ -67,6 +67,8 @@ class Basis:
 
 @dataclass
 class _Sweep:
+    """What one Gram-Schmidt pass over the columns has found."""
+
     pivots: list[int]
     coordinates: Floats
     vectors: Floats
@@ -92,10 +94,11 @@ def sizes_to_omit(lengths: Floats) -> Floats:
 
 
 class BasisSearch:
-    """`gram` is that of the columns less `shifts`, times `scales`. Column 0 is the constant.
+    """Finds an orthonormal basis from a Gram matrix, and says when it needs another scan.
 
-    `sizes` are those from which the columns' rounding is judged. `dummies` are the columns that
-    are far cheaper to sum as they are.
+    `gram` is that of the columns less `shifts`, times `scales`. Column 0 is the constant. `sizes`
+    are those from which the columns' rounding is judged. `dummies` are the columns that are far
+    cheaper to sum as they are.
     """
 
     def __init__(

@@ -19,10 +19,11 @@ _ORDINARY_MAGNITUDE = 1e30
 
 @dataclass(frozen=True)
 class Pilot:
-    """`distinct` counts each key's values, and `patterns` those of the observed equations.
+    """What the first rows of a source suggest about its centres and its keys.
 
-    `spreads` has the least, the median and the greatest of each value, on the rows of the
-    equations that have it. Elsewhere it may be a code for missing, which would make a bad centre.
+    `distinct` counts each key's values, and `patterns` those of the observed equations. `spreads`
+    has the least, the median and the greatest of each value, on the rows of the equations that have
+    it. Elsewhere it may be a code for missing, which would make a bad centre.
     """
 
     census: Census

@@ -17,8 +17,9 @@ from ivframe.journal import Journal
 
 @dataclass(frozen=True)
 class FixedEffect:
-    """`values` has a row for each of the `levels`, with its effect on each centred column.
+    """One absorbed effect, estimated for every column.
 
+    `values` has a row for each of the `levels`, with its effect on each centred column.
     `components` numbers the levels, first of the largest effect and then of this one, that rows
     link to one another. It is None for the largest effect itself.
     """
@@ -31,9 +32,10 @@ class FixedEffect:
 
 @dataclass(frozen=True)
 class Absorbed:
-    """`rank` counts the independent levels, and `beyond` those that a set of effects leaves.
+    """The effects that were taken out of a sample's columns.
 
-    `squares` has each centred column's sum of squares about its mean, with the effects left in.
+    `rank` counts the independent levels, and `beyond` those that a set of effects leaves. `squares`
+    has each centred column's sum of squares about its mean, with the effects left in.
     """
 
     effects: list[FixedEffect]

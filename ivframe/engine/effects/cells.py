@@ -20,7 +20,10 @@ _PARTS = ("data", "indices", "indptr")
 
 
 class Cells:
-    """`add` rows, `finish`, and then read `blocks` as often as needed."""
+    """The total weight of each pair of levels of two effects, in memory or on disk.
+
+    `add` rows, `finish`, and then read `blocks` as often as needed.
+    """
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace

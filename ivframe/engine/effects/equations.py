@@ -28,7 +28,10 @@ _MOST_PRODUCTS, _MOST_ENTRIES = 100_000_000, 10_000_000
 
 
 class NormalEquations:
-    """`weights` are the levels'. `cells` have the earlier effect of each pair in their rows."""
+    """The normal equations of the effects' dummies, with the largest effect eliminated.
+
+    `weights` are the levels'. `cells` have the earlier effect of each pair in their rows.
+    """
 
     def __init__(
         self, weights: Sequence[Floats], cells: Mapping[tuple[int, int], Cells], journal: Journal

@@ -29,6 +29,8 @@ class Dimension:
 
 
 class LevelTotals:
+    """The columns' totals by level of each effect, and the weights by pair of levels."""
+
     def __init__(self, layout: Layout, request: Request, workspace: Workspace) -> None:
         self._layout, self.counts_rows = layout, request.weights_count_rows
         self._keys = {name: layout.keys[name] for name in request.cluster_keys}

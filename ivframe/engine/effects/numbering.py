@@ -24,6 +24,8 @@ def grown(array: NDArray[Any], size: int) -> NDArray[Any]:
 
 
 class _Dictionary:
+    """Numbers one column's distinct values in the order in which they first appear."""
+
     def __init__(self) -> None:
         self.count = 0
         self._numbers = np.zeros(0, np.int32)  # one more than each value's, so that 0 is unseen

@@ -21,6 +21,8 @@ _ROWS_IN_CACHE = 2_048
 
 @dataclass(frozen=True)
 class LevelStep(ABC):
+    """A step that changes each batch by looking up its rows' levels."""
+
     layout: Layout
     numberings: Sequence[Numbering]
 

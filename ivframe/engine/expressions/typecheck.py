@@ -36,6 +36,8 @@ ANY_NUMBER = ColumnType(Kind.INTEGER, "number")
 
 
 class _Sort(Enum):
+    """What an expression stands for, in the words of an error message."""
+
     NUMBER = "a number"
     TRUTH = "a condition"
     TEXT = "text"
@@ -44,9 +46,10 @@ class _Sort(Enum):
 
 @dataclass(frozen=True)
 class TypeChecker:
-    """With `types_may_differ`, a column that was of integers may turn out to have fractions.
+    """Checks an expression against the columns' types, and makes its casts explicit.
 
-    `exact` gathers the columns that are compared or added as integers.
+    With `types_may_differ`, a column that was of integers may turn out to have fractions. `exact`
+    gathers the columns that are compared or added as integers.
     """
 
     aliases: Mapping[Column, str]

@@ -27,7 +27,10 @@ _PART = r"([0-9]{1,9})([a-z]+)"
 
 @dataclass(frozen=True)
 class TimeStep:
-    """A `count` of None is to be inferred."""
+    """The length of one period.
+
+    A `count` of None is to be inferred.
+    """
 
     unit: Unit
     count: int | None

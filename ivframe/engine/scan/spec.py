@@ -83,7 +83,10 @@ class Mixing:
 
 @dataclass(frozen=True)
 class Derivation:
-    """`width` more operands, which `function` makes of the `inputs`, one column to a row."""
+    """Operands that a Python function computes from others.
+
+    `function` makes `width` of them from the `inputs`, one column to a row.
+    """
 
     inputs: Sequence[int]
     function: Callable[[Floats], Floats]

@@ -69,6 +69,8 @@ def _text(node: Any, pretty: bool = False) -> str:
 
 
 class _Translation:
+    """Rewrites a query of the engine's, node by node, in Spark's dialect."""
+
     def __init__(self, frames: Collection[str]) -> None:
         from sqlglot import exp
 

@@ -70,7 +70,10 @@ class _Spread:
 
 
 class SparseScoreBlocks:
-    """As `ScoreBlocks`, which it leaves the other columns to. The checksum is the same sum."""
+    """Forms scores a block at a time, with one entry a row for each large set of dummies.
+
+    It leaves the other columns to `ScoreBlocks`. The checksum is the same sum.
+    """
 
     def __init__(self, scores: ScoreSpec, layout: Layout, sets: Sequence[Sequence[int]]) -> None:
         self.checksum = 0.0
