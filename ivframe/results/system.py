@@ -74,7 +74,7 @@ class SystemFit(Averaging):
         if self._estimate.independence is None:
             raise NotApplicableError("A test of independence needs at least two equations.")
         notes = []
-        if self._estimate.covariance != "unadjusted":
+        if not self._record.heading.is_model_based:
             notes = ["Unlike the fit's standard errors, Breusch-Pagan assumes i.i.d. rows."]
         tests = {"breusch_pagan": self._estimate.independence}
         return Findings(

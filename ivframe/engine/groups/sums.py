@@ -59,11 +59,42 @@ def with_group_sums(
         table = finish(table, layout, request.own_samples)
         try:
             with np.errstate(all="ignore"):
-                return use(GroupSums(cast(LocalTable, table), layout, request, by, journal))
+                return use(_summed(cast(LocalTable, table), layout, labelled, journal))
         except OneAtATimeError:
             return None
 
     return workspace.run(work)
+
+
+def _summed(table: LocalTable, layout: Layout, request: Request, journal: Journal) -> "GroupSums":
+    """The cross products in each group of the request's `labels`, from one scan."""
+    designs = designs_of(layout.equations, {}, request)
+    if any(len({c.value for c in d.columns[1:]}) < len(d.columns) - 1 for d in designs):
+        raise OneAtATimeError
+    if any(len(design.instruments) < len(design.endogenous) for design in designs):
+        raise OneAtATimeError
+    values = _values_of(designs)
+    stacked = sum(2 + len(design.exogenous) + len(design.endogenous) for design in designs)
+    is_centred, cells = all(d.intercept for d in designs), max(stacked, 1 + len(values)) ** 2
+    rows = GroupRows(table, layout, values, is_centred, cells)
+
+    grams = np.zeros((0, 1 + len(values), 1 + len(values)))
+    with journal.scan("cross products by group", "arrow") as scan:
+        for patterns, padded, weights, _ in rows.padded(is_first=True):
+            grams = grown(grams, rows.patterns.count)
+            weighted = padded * weights[..., None] if layout.is_weighted else padded
+            grams[patterns] += weighted.mT @ padded
+        scan.rows = rows.census.rows_read
+    if not len(grams) or rows.census.negative_weights:
+        raise OneAtATimeError
+    if rows.census.fractional_weights and request.weight_type == "frequency":
+        raise OneAtATimeError
+    refusals.check_census(rows.census, layout, request, journal)
+    return GroupSums(rows, grams, designs, layout, request, journal)
+
+
+def _values_of(designs: Sequence[Design]) -> list[str]:
+    return list(dict.fromkeys(c.value for d in designs for c in d.columns if c.value))
 
 
 @dataclass(frozen=True)
@@ -93,38 +124,17 @@ class GroupSums:
 
     def __init__(
         self,
-        table: LocalTable,
+        rows: GroupRows,
+        grams: Floats,
+        designs: Sequence[Design],
         layout: Layout,
         request: Request,
-        by: Sequence[str],
         journal: Journal,
     ) -> None:
         self.request, self.types = request, layout.types
-        self._is_weighted, self._journal = layout.is_weighted, journal
-        designs = designs_of(layout.equations, {}, request)
-        if any(len({c.value for c in d.columns[1:]}) < len(d.columns) - 1 for d in designs):
-            raise OneAtATimeError
-        if any(len(design.instruments) < len(design.endogenous) for design in designs):
-            raise OneAtATimeError
-        values = list(dict.fromkeys(c.value for d in designs for c in d.columns if c.value))
-        stacked = sum(2 + len(design.exogenous) + len(design.endogenous) for design in designs)
-        is_centred, cells = all(d.intercept for d in designs), max(stacked, 1 + len(values)) ** 2
-        self._rows = rows = GroupRows(table, layout, values, is_centred, cells)
-
-        grams = np.zeros((0, 1 + len(values), 1 + len(values)))
-        with journal.scan("cross products by group", "arrow") as scan:
-            for patterns, padded, weights, _ in rows.padded(is_first=True):
-                grams = grown(grams, rows.patterns.count)
-                grams[patterns] += self._weighted(padded, weights).mT @ padded
-            scan.rows = rows.census.rows_read
-        census, count = rows.census, rows.patterns.count
-        if not len(grams) or census.negative_weights:
-            raise OneAtATimeError
-        if census.fractional_weights and request.weight_type == "frequency":
-            raise OneAtATimeError
-        refusals.check_census(census, layout, request, journal)
-
-        named = dict(zip(layout.equations[0].extras, by, strict=True))
+        self._rows, self._is_weighted, self._journal = rows, layout.is_weighted, journal
+        count, values = rows.patterns.count, _values_of(designs)
+        named = dict(zip(layout.equations[0].extras, request.labels, strict=True))
         self.keys, self.keyless = rows.groups.levels.rename(named), rows.keyless
         self.grams: Floats = grown(grams, count)[:count]
         self.owners, self.observed = rows.owners[:count], rows.observed[:count]
