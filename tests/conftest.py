@@ -7,13 +7,6 @@ import pytest
 from support.helpers import panel_data
 
 from ivframe import tuning
-from ivframe.engine import row_functions as streaming
-from ivframe.engine import system_sample as system
-from ivframe.engine.backends import local as opening
-from ivframe.engine.backends.stream import blocks as batches
-from ivframe.engine.backends.stream import totals
-from ivframe.engine.prepare import pivot as widening
-from ivframe.sources import databases, tables
 
 pytest.register_assert_rewrite("support.backend_contract")
 pytest_plugins = ["support.fixed_costs", "support.pairwise"]
@@ -32,14 +25,16 @@ def tune():
 
 
 @pytest.fixture
-def streamed(monkeypatch):
+def streamed(tune):
     """Small data take the path of large data: not kept, and in many batches and blocks."""
-    monkeypatch.setattr(opening, "_CELLS_KEPT", 200)
-    monkeypatch.setattr(tables, "_MOST_BATCH_ROWS", 53)
-    monkeypatch.setattr(databases.Database, "BATCH_ROWS", 53)
-    monkeypatch.setattr(batches, "_MOST_ROWS", 17)
-    monkeypatch.setattr(totals, "_SLOTS_AT_A_TIME", 7)
-    monkeypatch.setattr(widening, "_CELLS_AT_A_TIME", 40)
+    tune(
+        MOST_KEPT_CELLS=200,
+        MOST_POLARS_BATCH_ROWS=53,
+        DUCKDB_BATCH_ROWS=53,
+        MOST_BLOCK_ROWS=17,
+        TOTALS_BLOCK_ROWS=7,
+        PIVOT_PIECE_CELLS=40,
+    )
 
 
 @pytest.fixture(params=["kept", "streamed"])
@@ -61,17 +56,16 @@ def connection(data):
 
 
 @pytest.fixture(params=["few patterns", "many patterns"])
-def either_patterns(request, monkeypatch):
+def either_patterns(request, tune):
     """With many, no Gram matrix is held for each pattern of missing equations."""
     if request.param == "many patterns":
-        monkeypatch.setattr(system, "_MOST_PATTERNS", 2)
-        monkeypatch.setattr(batches, "_MOST_EQUATIONS_INDEXED", 0)
+        tune(MOST_PATTERNS=2, MOST_EQUATIONS_INDEXED=0)
 
 
 @pytest.fixture
-def not_held(monkeypatch, streamed):
+def not_held(tune, streamed):
     """Each Newton step is a scan, from a start on some of the rows."""
-    monkeypatch.setattr(streaming, "_CELLS_HELD", 1_000)
+    tune(MOST_SUBSAMPLE_CELLS=1_000)
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ivframe import tuning
 from ivframe.arrays import Floats
 from ivframe.engine.backends.capabilities import Capability
 from ivframe.engine.sample import Product, Sample, Summable
@@ -13,8 +14,8 @@ from ivframe.engine.scan.results import added
 from ivframe.engine.scan.shared import SumRequest
 from ivframe.engine.scan.spec import BY_ROW, Derivation, Grouping, RowFunction
 
-# The most that `thinned` holds (16 MB), unless that would be too few rows for the columns.
-_CELLS_HELD, _ROWS_HELD_PER_VECTOR = 2_000_000, 10
+# A subsample has at least this many rows for each of its columns.
+_ROWS_HELD_PER_VECTOR = 10
 _CELLS_IN_CACHE = 100_000
 
 
@@ -61,7 +62,7 @@ class SampleRows:
         if Capability.LOCAL_ROWS not in self.sample.backend.capabilities:
             return self.total(term, purpose), None
         width, rows = len(self.combinations), self.sample.scanner.extent.rows
-        share = max(_CELLS_HELD // width, _ROWS_HELD_PER_VECTOR * width) / rows
+        share = max(tuning.MOST_SUBSAMPLE_CELLS // width, _ROWS_HELD_PER_VECTOR * width) / rows
         chance, kept = np.random.default_rng(0), list[Floats]()
 
         def keeping(values: Floats, weights: Floats) -> Sequence[Floats]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from ivframe import tuning
 from ivframe.arrays import Floats, Integers
 from ivframe.engine.backends.capabilities import Capability
 from ivframe.engine.sample import Sample
@@ -18,7 +19,6 @@ from ivframe.engine.scan.results import TimedScores, added
 from ivframe.engine.scan.spec import Grouping
 from ivframe.errors import DataError
 
-_CELLS_AT_A_TIME = 100_000
 # Rows in a period from which a matrix product for each period beats one for each row.
 _ROWS_FOR_A_PRODUCT = 4
 # Of the sums by period that come from other machines (160 MB).
@@ -88,7 +88,7 @@ def _take_in_order(periods: _Periods, take: Callable[[RunningSums], None]) -> No
         np.cumulative_sum(np.array(each), axis=0, include_initial=True)
         for each in zip(*map(periods.pop, times), strict=True)
     ]
-    step = 1 + _CELLS_AT_A_TIME // befores[-1][0].size
+    step = 1 + tuning.RUNNING_SUM_BLOCK_CELLS // befores[-1][0].size
     for start in range(0, len(times), step):
         some = slice(start, min(start + step, len(times)))
         counts, sums, *outers = (each[some] for each in befores)
@@ -108,7 +108,7 @@ class _Accumulator:
         self, width: int, has_outer: bool, weights_count: bool, take: Callable[[RunningSums], None]
     ) -> None:
         self._has_outer, self._weights_count, self._take = has_outer, weights_count, take
-        self._step = 1 + _CELLS_AT_A_TIME // (width**2 if has_outer else width)
+        self._step = 1 + tuning.RUNNING_SUM_BLOCK_CELLS // (width**2 if has_outer else width)
         self._totals: dict[str, Floats] = {}
         self._last_time: Any = None
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
+from ivframe import tuning
 from ivframe.arrays import Booleans, Floats
 from ivframe.engine.request import Request
 from ivframe.engine.sample import Product, Sample, Summable
@@ -15,8 +16,8 @@ from ivframe.engine.scan.runner import Scanner
 from ivframe.engine.scan.shared import SumRequest
 from ivframe.engine.scan.spec import BY_ROW, Grouping, Mixing, PatternWeights
 
-# Up to these, a Gram matrix is held for each pattern (32 MB in all), and no more scans are needed.
-_MOST_PATTERNS, _MOST_PATTERN_CELLS = 1_024, 4_000_000
+# The most in the Gram matrices of all the patterns (32 MB).
+_MOST_PATTERN_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ class Stack(Summable):
                 gram = vectors @ system.gram @ vectors.T
             everywhere = np.ones((1, len(system.equations)), dtype=bool)
             return self._patterns(everywhere, np.array([system.nobs]), _roots(gram[None]))
-        most = min(_MOST_PATTERNS, _MOST_PATTERN_CELLS // len(vectors) ** 2)
+        most = min(tuning.MOST_PATTERNS, _MOST_PATTERN_CELLS // len(vectors) ** 2)
         scores, purpose = gram_scores(scanner.template, vectors), "cross products on each overlap"
         parts = scanner.by_pattern(scores, most, purpose)
         if parts is None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import polars as pl
 
+from ivframe import tuning
 from ivframe.errors import DataError
 from ivframe.journal import Journal
 from ivframe.sources.reading import reading
@@ -61,8 +62,6 @@ class SqlEngine(ABC):
 class Database(SqlEngine):
     """A connection to DuckDB."""
 
-    BATCH_ROWS = 65_536
-
     def __init__(self, journal: Journal, connection: Any) -> None:
         self.journal = journal
         self._connection = connection
@@ -86,7 +85,7 @@ class Database(SqlEngine):
     def stream(self, sql: str) -> Batches:
         with (
             self._running(sql) as relation,
-            closing(relation.to_arrow_reader(self.BATCH_ROWS)) as reader,
+            closing(relation.to_arrow_reader(tuning.DUCKDB_BATCH_ROWS)) as reader,
         ):
             for batch in reader:
                 yield frame_of(batch)

@@ -10,14 +10,13 @@ from typing import Self, TypeVar
 
 import polars as pl
 
+from ivframe import tuning
 from ivframe.sources.databases import Batches, Database, SqlEngine
 from ivframe.sources.lazy_batches import batches_of
 from ivframe.sources.reading import reading
 from ivframe.sources.workspace import Workspace
 
 _Part = TypeVar("_Part")
-
-_MOST_BATCH_ROWS = 131_072
 
 
 @dataclass(frozen=True)
@@ -206,7 +205,7 @@ class PolarsTable(LocalTable):
         with reading():
             for batch in self._read():
                 # A frame in memory comes as one batch, however long.
-                for part in batch.iter_slices(_MOST_BATCH_ROWS):
+                for part in batch.iter_slices(tuning.MOST_POLARS_BATCH_ROWS):
                     for step in self._steps:
                         part = step.applied(part)
                     yield part

@@ -16,8 +16,6 @@ from support.pairwise import in_pairs
 
 import ivframe as iv
 from ivframe.cli import main
-from ivframe.engine.groups import padding
-from ivframe.engine.groups import partition as parts
 
 REGION = pl.col("region")
 DATA = panel_data(units=20).with_columns(
@@ -26,10 +24,8 @@ DATA = panel_data(units=20).with_columns(
 
 
 @pytest.fixture
-def in_pieces(monkeypatch, streamed):
-    monkeypatch.setattr(padding, "_CELLS_GATHERED", 900)
-    monkeypatch.setattr(padding, "_CELLS_IN_CACHE", 30)
-    monkeypatch.setattr(parts, "_CELLS_HELD", 500)
+def in_pieces(tune, streamed):
+    tune(GROUP_GATHERED_CELLS=900, GROUP_BLOCK_CELLS=30, MOST_GROUP_CELLS=500)
 
 
 def assert_each_alone(estimator, data, model, by="region", source=None, **options):

@@ -7,7 +7,6 @@ from support.helpers import COVARIANCES, ESTIMATORS, MODEL, assert_same_fit, pan
 from support.pairwise import in_pairs
 
 import ivframe as iv
-from ivframe.engine.backends.stream import totals
 
 SEEDS = range(18)
 
@@ -126,10 +125,10 @@ def test_cluster_keys_of_any_type(data, compute, either_size, relabel):
 
 
 @pytest.mark.parametrize("covariance", ["cluster", "bartlett", "qs", "driscoll-kraay"])
-def test_totals_from_a_table_or_from_sorted_rows(data, streamed, monkeypatch, covariance):
+def test_totals_from_a_table_or_from_sorted_rows(data, streamed, tune, covariance):
     options = {"compute": "arrow", **COVARIANCES[covariance]}
     in_table = iv.gmm(data, MODEL, **options)
-    monkeypatch.setattr(totals, "_MOST_TABLE_CELLS", 0)
+    tune(MOST_TOTALS_CELLS=0)
     from_sorted = iv.gmm(data, MODEL, **options)
     assert "ORDER BY" not in (in_table.explain().tidy()["sql"][-1] or "")
     assert "ORDER BY" in from_sorted.explain().tidy()["sql"][-1]

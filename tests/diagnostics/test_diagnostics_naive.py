@@ -184,8 +184,8 @@ def test_breaks(case, is_partial, compute):
 @in_pairs
 @pytest.mark.parametrize("covariance", ["unadjusted", "robust", "two-way", "parzen"])
 @pytest.mark.parametrize("is_series", [False, True])
-def test_running_sums_cross_batches(covariance, is_series, compute, streamed, monkeypatch):
-    monkeypatch.setattr("ivframe.engine.sums_over_time._CELLS_AT_A_TIME", 300)
+def test_running_sums_cross_batches(covariance, is_series, compute, streamed, tune):
+    tune(RUNNING_SUM_BLOCK_CELLS=300)
     data = DATA.with_columns(t=DATA["unit"] * 30 + DATA["t"], unit=0) if is_series else DATA
     options = {**IN_TIME, **COVARIANCES[covariance]}
     result = iv.ols(data, "y ~ x1", compute=compute, **options).structural_break(trim=0.4)

@@ -19,7 +19,6 @@ from support.helpers import (
 from support.pairwise import in_pairs
 
 import ivframe as iv
-from ivframe.engine.effects import cells, equations, preconditioner, rank
 
 SLOPES = ["x1", "x2", "d"]
 WEIGHTS = {
@@ -42,13 +41,11 @@ def assert_same_slopes(fit, expected, factor=1.0, rtol=1e-9):
 
 
 @pytest.fixture(params=["in memory", "on disk"])
-def either_cells(request, monkeypatch):
+def either_cells(request, tune):
     """On disk, the equations are never written out either."""
     if request.param == "on disk":
         request.getfixturevalue("streamed")
-        monkeypatch.setattr(cells, "_ROWS_BUFFERED", 60)
-        monkeypatch.setattr(cells, "_CELLS_HELD", 20)
-        monkeypatch.setattr(equations, "_MOST_PRODUCTS", 0)
+        tune(EFFECT_BUFFER_ROWS=60, MOST_LEVEL_PAIRS=20, MOST_EFFECT_PRODUCTS=0)
 
 
 @in_pairs
@@ -226,9 +223,8 @@ def workers(seed, n_workers, n_firms, movers, *, reach=None, spells=4):
 
 @pytest.mark.parametrize("effects", ["worker + firm", "worker + firm + year"])
 @pytest.mark.parametrize(("movers", "reach"), [(0.05, None), (0.5, None), (0.3, 2), (0.6, 8)])
-def test_poorly_connected_designs(effects, movers, reach, monkeypatch):
-    monkeypatch.setattr(preconditioner, "_MOST_FILL", 100_000)
-    monkeypatch.setattr(equations, "_MOST_ITERATIONS", 400)
+def test_poorly_connected_designs(effects, movers, reach, tune):
+    tune(MOST_PRECONDITIONER_FILL=100_000, MOST_EFFECT_ITERATIONS=400)
     data = workers(1, 30_000, 3_000, movers, reach=reach)
     with pytest.warns(iv.IvframeWarning, match="absorbed effects or other terms: 'pull'"):
         fit = iv.ols(data, f"y ~ pull + x | {effects}", vcov="robust")
@@ -241,17 +237,16 @@ def test_poorly_connected_designs(effects, movers, reach, monkeypatch):
     assert_close(scored["u"].dot(scored["u"]), fit.glance()["rss"])
 
 
-def test_a_solver_that_stops_short_raises(monkeypatch):
-    monkeypatch.setattr(equations, "_MOST_PRODUCTS", 0)
-    monkeypatch.setattr(equations, "_MOST_ITERATIONS", 5)
+def test_a_solver_that_stops_short_raises(tune):
+    tune(MOST_EFFECT_PRODUCTS=0, MOST_EFFECT_ITERATIONS=5)
     with pytest.raises(iv.ConvergenceError, match="tolerance of 1e-10"):
         iv.ols(workers(0, 2_000, 200, 0.3, reach=2), "y ~ x | worker + firm")
 
 
-def test_three_effects_too_large_for_their_exact_rank(monkeypatch):
+def test_three_effects_too_large_for_their_exact_rank(tune):
     data = DATA.with_columns(age=pl.col("c") + pl.col("region"))
     exact = iv.ols(data, "y ~ x1 | c + region + age")
-    monkeypatch.setattr(rank, "_MOST_LEVELS", 0)
+    tune(MOST_LEVELS_RANKED=0)
     bounded = iv.ols(data, "y ~ x1 | c + region + age")
     assert [fit.glance()["n_absorbed"].item() for fit in (exact, bounded)] == [12, 13]
     assert "three or more effects" in str(bounded)

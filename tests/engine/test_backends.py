@@ -28,10 +28,10 @@ class TestSql(OnRows):
 class TestStream(OnRows):
     compute = "arrow"
 
-    def test_clusters_too_many_to_hold_take_another_scan(self, source, monkeypatch):
+    def test_clusters_too_many_to_hold_take_another_scan(self, source, tune):
         asked, backend = [Grouping(("g",)), Grouping(("h",))], self.backend
         held, _ = self.answers(backend(source, clusters=("g", "h")), *asked)
-        monkeypatch.setattr("ivframe.engine.backends.stream.totals._MOST_TABLE_CELLS", 60)
+        tune(MOST_TOTALS_CELLS=60)
         found, scans = self.answers(backend(source, clusters=("g", "h")), *asked)
         assert len(scans) == 2
         for ours, theirs in zip(found, held, strict=True):

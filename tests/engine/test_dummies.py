@@ -16,11 +16,9 @@ from support.helpers import (
 from support.helpers import panel_data as plain_data
 
 import ivframe as iv
-from ivframe.engine.backends import local as opening
-from ivframe.engine.backends.stream import blocks as batches
+from ivframe import tuning
 from ivframe.engine.backends.stream import dummies
 from ivframe.engine.backends.stream import sparse_blocks as sparse_scores
-from ivframe.sources import tables
 
 IV = " + [d ~ z1 + z2 + z3]"
 DATA = plain_data(seed=3, units=20, periods=50).with_columns(
@@ -36,10 +34,8 @@ DATA = plain_data(seed=3, units=20, periods=50).with_columns(
 
 
 @pytest.fixture(autouse=True)
-def in_several_blocks(monkeypatch):
-    monkeypatch.setattr(opening, "_CELLS_KEPT", 2_000)
-    monkeypatch.setattr(tables, "_MOST_BATCH_ROWS", 400)
-    monkeypatch.setattr(batches, "_MOST_ROWS", 150)
+def in_several_blocks(tune):
+    tune(MOST_KEPT_CELLS=2_000, MOST_POLARS_BATCH_ROWS=400, MOST_BLOCK_ROWS=150)
 
 
 @contextmanager
@@ -52,8 +48,7 @@ def sparse_from(fewest):
             formed[scorer] = len(block.dense)
             yield rows, block
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(dummies, "_FEWEST_DUMMIES", fewest)
+    with pytest.MonkeyPatch.context() as patch, tuning.overridden(FEWEST_SPARSE_DUMMIES=fewest):
         patch.setattr(sparse_scores.SparseScoreBlocks, "blocks", spy)
         yield formed.values()
 
@@ -107,7 +102,7 @@ def test_every_covariance(options):
 def test_many_levels_are_sparse_unasked_and_match_the_row_level_formulas():
     columns = DATA.select("town").to_dummies().drop("town_t0")
     naive = Naive(DATA.hstack(columns), exog=["x1", *sorted(columns.columns)])
-    with sparse_from(dummies._FEWEST_DUMMIES) as formed:
+    with sparse_from(tuning.FEWEST_SPARSE_DUMMIES) as formed:
         fit = iv.tsls(DATA, "y ~ x1 + town" + IV, vcov="robust")
     assert len(formed) == 2
     expected = naive.fit_k_class("robust", small=False)

@@ -14,7 +14,6 @@ from support.moments import COLUMNS, VCOVS, assert_fits_as_rows, table_of
 from support.reference import CASES, load
 
 import ivframe as iv
-from ivframe.engine.moments import summing
 
 TWO_ENDOGENOUS = "y ~ x1 + [d + d2 ~ z1 + z2 + z3 + z4]"
 NEEDS_ROWS = (
@@ -286,8 +285,8 @@ def test_bad_arguments(data, columns, options, reason):
         iv.moments(data, columns, **options)
 
 
-def test_too_many_clusters_to_hold(data, monkeypatch):
-    monkeypatch.setattr(summing, "_MOST_CLUSTER_CELLS", 1_000)
+def test_too_many_clusters_to_hold(data, tune):
+    tune(MOST_CLUSTER_CELLS=1_000)
     with pytest.raises(iv.DataError, match="36 sums for each of 60 or more clusters"):
         iv.moments(data, COLUMNS, cluster="g")
 

@@ -8,7 +8,6 @@ from support.helpers import COVARIANCES, MODEL, assert_close, assert_same_fit
 from support.pairwise import in_pairs
 
 import ivframe as iv
-from ivframe.estimators.linear import cue
 from ivframe.estimators.linear.cue_objective import CueObjective
 
 
@@ -86,18 +85,18 @@ def test_unadjusted_cue_has_limls_coefficients(data):
 @in_pairs
 @pytest.mark.parametrize("covariance", ["unadjusted", "robust", "cluster", "bartlett"])
 @pytest.mark.parametrize("center", [False, True])
-def test_wide_models_reach_the_same_minimum(data, compute, monkeypatch, covariance, center):
+def test_wide_models_reach_the_same_minimum(data, compute, tune, covariance, center):
     model = "y ~ x1 + x2 + kind + C(region) + [d ~ z1 + z2 + z3]"
     options = {"center": center, **COVARIANCES[covariance]}
     expected = iv.cue(data, model, **options)
-    monkeypatch.setattr(cue, "MOST_PRODUCTS", 0)
+    tune(MOST_CUE_PRODUCTS=0)
     assert_same_fit(iv.cue(data, model, compute=compute, **options), expected, rtol=1e-6)
 
 
-def test_wide_models_under_weak_instruments(monkeypatch):
+def test_wide_models_under_weak_instruments(tune):
     cases = [weak_data(seed, 1 + seed % 2) for seed in range(20)]
     expected = [iv.cue(frame, "y", **lists).glance()["j"].item() for frame, lists in cases]
-    monkeypatch.setattr(cue, "MOST_PRODUCTS", 0)
+    tune(MOST_CUE_PRODUCTS=0)
     got = [iv.cue(frame, "y", **lists).glance()["j"].item() for frame, lists in cases]
     assert_close(got, expected, 1e-8)
 
@@ -118,9 +117,9 @@ def test_a_bad_start(data, start, message):
 
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize(("estimator", "options"), [(iv.cue, {}), (iv.gmm, {"iterate": True})])
-def test_no_convergence_raises_with_the_last_iterate(data, monkeypatch, estimator, options, wide):
+def test_no_convergence_raises_with_the_last_iterate(data, tune, estimator, options, wide):
     if wide:
-        monkeypatch.setattr(cue, "MOST_PRODUCTS", 0)
+        tune(MOST_CUE_PRODUCTS=0)
     with pytest.raises(iv.ConvergenceError, match="max_iter=1") as caught:
         estimator(data, MODEL, max_iter=1, **options)
     final = estimator(data, MODEL, **options)

@@ -7,7 +7,6 @@ from oracles.probit import MODELS, probit_data
 from support.pairwise import in_pairs
 
 import ivframe as iv
-from ivframe.engine import row_functions as streaming
 
 Y, X1, X2, H = map(pl.col, ("y", "x1", "x2", "h"))
 DATA = probit_data().with_columns(
@@ -26,10 +25,10 @@ DATA = probit_data().with_columns(
 
 
 @pytest.fixture(params=["held", "scanned"])
-def either_way(request, monkeypatch):
+def either_way(request, tune):
     """As `not_held`, without its tiny batches: a failure can take hundreds of scans."""
     if request.param == "scanned":
-        monkeypatch.setattr(streaming, "_CELLS_HELD", 1_000)
+        tune(MOST_SUBSAMPLE_CELLS=1_000)
 
 
 @in_pairs

@@ -14,7 +14,6 @@ from support.systems import ESTIMATORS, IN_UNITS, every_estimator, long_table, w
 
 import ivframe as iv
 from ivframe.cli import main
-from ivframe.engine.prepare import pivot as widening
 
 pytestmark = pytest.mark.filterwarnings("ignore:The pairwise method")
 
@@ -22,9 +21,9 @@ FULL, HOLED = system_data(), system_data(holes=0.25)
 
 
 @pytest.fixture
-def in_pieces(streamed, monkeypatch):
+def in_pieces(streamed, tune):
     """A long table is widened several periods at a time, where `streamed` takes one or two."""
-    monkeypatch.setattr(widening, "_CELLS_AT_A_TIME", 300)
+    tune(PIVOT_PIECE_CELLS=300)
 
 
 @in_pairs
@@ -225,9 +224,9 @@ def test_each_equation_has_the_levels_of_its_own_rows(compute, either_size):
     assert_same_fit(fit, iv.suregub(data, ["y1 ~ c", "y2 ~ b + c"]), names=False)
 
 
-def test_patterns_that_appear_late_are_streamed(compute, streamed, monkeypatch):
+def test_patterns_that_appear_late_are_streamed(compute, streamed, tune):
     expected = iv.suregub(pl.concat([FULL, HOLED]), SYSTEM, method="gls")
-    monkeypatch.setattr("ivframe.engine.system_sample._MOST_PATTERNS", 3)
+    tune(MOST_PATTERNS=3)
     fit = iv.suregub(pl.concat([FULL, HOLED]), SYSTEM, method="gls", compute=compute)
     assert_same_fit(fit, expected)
     assert "normal equations" in fit.explain()

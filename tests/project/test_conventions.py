@@ -5,7 +5,10 @@ import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
 from support.fixed_costs import OF_NUMBERS
+
+from ivframe import tuning
 
 ROOT = Path(__file__).parents[2]
 
@@ -55,3 +58,53 @@ def test_the_tests_mirror_the_package():
 def test_each_name_in_the_plugin_chooses_a_module():
     names = [name.rpartition(".")[2] for name in TESTS]
     assert [start for start in OF_NUMBERS if not any(n.startswith(start) for n in names)] == []
+
+
+def patched(tree):
+    """The attributes that it replaces, by assignment, with monkeypatch or with mock."""
+    for node in nodes(tree, ast.Attribute):
+        if not isinstance(node.ctx, ast.Load) and ast.unparse(node.value) != "self":
+            yield node.attr
+    for call in nodes(tree, ast.Call):
+        if re.search(r"(setattr|delattr|patch|patch\.object)$", ast.unparse(call.func)):
+            texts = [each.value for each in call.args[:2] if isinstance(each, ast.Constant)]
+            yield from (text.rpartition(".")[2] for text in texts[:1] if isinstance(text, str))
+
+
+def forbidden_patches(tree):
+    return [name for name in patched(tree) if name.startswith("_") or name.isupper()]
+
+
+def test_no_test_patches_a_private_name_or_a_constant():
+    found = {name: forbidden_patches(tree) for name, tree in TESTS.items()}
+    assert {name: each for name, each in found.items() if each} == {}, "Use the tune fixture."
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "monkeypatch.setattr(blocks, '_ROWS', 5)",
+        "monkeypatch.setattr('ivframe.engine.blocks.ROWS', 5)",
+        "monkeypatch.delattr(blocks, '_cut')",
+        "mock.patch('ivframe.engine.blocks._cut')",
+        "mock.patch.object(blocks, '_cut', None)",
+        "blocks._cut = None",
+    ],
+)
+def test_each_way_of_patching_is_noticed(code):
+    assert len(forbidden_patches(ast.parse(code))) == 1
+
+
+def sizes_read(tree):
+    return [node for node in nodes(tree, ast.Attribute) if ast.unparse(node.value) == "tuning"]
+
+
+def test_each_size_is_read_at_the_time_of_use_and_varied_by_a_test():
+    sizes, read = {name for name in vars(tuning) if re.fullmatch("[A-Z][A-Z_]+", name)}, set()
+    for name, tree in PACKAGE.items():
+        assert "ivframe.tuning" not in [node.module for node in nodes(tree, ast.ImportFrom)], name
+        statements = [each for function in nodes(tree, ast.FunctionDef) for each in function.body]
+        assert set(sizes_read(tree)) == {n for each in statements for n in sizes_read(each)}, name
+        read |= {node.attr for node in sizes_read(tree)}
+    varied = {node.arg for tree in TESTS.values() for node in nodes(tree, ast.keyword)}
+    assert sizes - (read & varied) == set()

@@ -18,8 +18,6 @@ from support.helpers import IN_TIME, MODEL
 
 import ivframe as iv
 from ivframe.cli import main
-from ivframe.engine.effects import cells
-from ivframe.engine.groups import partition as parts
 from ivframe.journal import Journal
 from ivframe.sources.resources import Resources
 
@@ -56,10 +54,9 @@ def expected(data):
 
 
 @pytest.fixture(autouse=True)
-def spill(tmp_path, expected, not_held, monkeypatch):
+def spill(tmp_path, expected, not_held, tune):
     """Everything that can go to a file does. Afterwards the process is as it was."""
-    monkeypatch.setattr(parts, "_CELLS_HELD", 500)
-    monkeypatch.setattr(cells, "_CELLS_HELD", 200)
+    tune(MOST_GROUP_CELLS=500, MOST_LEVEL_PAIRS=200)
     folder = tmp_path / "spill"
     folder.mkdir()
     before = threadpoolctl.threadpool_info()
@@ -157,8 +154,8 @@ def long_series():
     return pl.DataFrame({**columns, "t": rng.permutation(n)})
 
 
-def test_duckdb_meets_a_full_spill_folder_or_too_little_memory(long_series, spill, monkeypatch):
-    monkeypatch.setattr("ivframe.sources.tables._MOST_BATCH_ROWS", 50_000)
+def test_duckdb_meets_a_full_spill_folder_or_too_little_memory(long_series, spill, tune):
+    tune(MOST_POLARS_BATCH_ROWS=50_000)
     small = Resources(30_000_000, 1, spill)
     with pytest.raises(iv.DataError, match="no room"), small.applied(), full_disk():
         iv.ols(long_series, "y ~ a + b + lag(c)", time="t")

@@ -15,6 +15,7 @@ from pathlib import Path
 import duckdb
 import numpy as np
 import polars as pl
+import pyarrow as pa
 import pytest
 from polars.testing import assert_frame_equal
 from support.backend_contract import ROWS, BackendContract
@@ -22,8 +23,8 @@ from support.helpers import IN_TIME, MODEL, assert_same_fit, panel_data
 from support.spark_cluster import FOR_TINY_JOBS, MISSING, cluster
 
 import ivframe as iv
-from ivframe.engine.backends.spark import effects, kernel, pilot
-from ivframe.sources.spark import table
+from ivframe import tuning
+from ivframe.sources.spark.shipping import shipped
 
 pytestmark = [
     pytest.mark.skipif(bool(MISSING), reason=f"the Spark tests need {' and '.join(MISSING)}"),
@@ -336,8 +337,8 @@ def test_what_the_first_rows_decide(in_spark, rows):
         iv.ols(in_spark(coded), "y ~ x2", cluster="g")
 
 
-def test_first_rows_that_are_all_dropped(in_spark, rows, monkeypatch):
-    monkeypatch.setattr(pilot, "_FIRST_ROWS", 5)
+def test_first_rows_that_are_all_dropped(in_spark, rows, tune):
+    tune(SPARK_FIRST_ROWS=5)
     sample = rows.with_columns(pl.col("y", "x1") + 1.7e9, w=1.0)
     frame = in_spark(pl.concat([rows.with_columns(w=0.0), sample])).coalesce(1)
     options = {"weights": "w", "cluster": "g"}
@@ -401,15 +402,27 @@ def test_ctrl_c_cancels_the_job(sessions, session):
     assert any(not running() or time.sleep(0.1) for _ in range(600))
 
 
-def test_large_sums_are_added_up_in_two_rounds(in_spark, rows, monkeypatch):
-    monkeypatch.setattr(kernel, "_WIDTH_OF_LARGE_SUMS", 0)
-    monkeypatch.setattr(table, "_ADDERS", 2)
+def test_large_sums_are_added_up_in_two_rounds(in_spark, rows, tune):
+    tune(SPARK_LARGE_SUM_WIDTH=0, SPARK_ADDERS=2)
     frame = in_spark(rows).repartition(5)
     assert_same_fit(iv.tsls(frame, SHORT, **ARROW), iv.tsls(rows, SHORT), 1e-8)
 
 
-def test_what_is_too_large_for_the_driver_or_for_a_join(in_spark, rows, monkeypatch):
-    monkeypatch.setattr(effects, "_MOST_RETURNED", 40)
+def test_the_executors_see_overridden_sizes_only_while_they_last(sessions):
+    def report(_):
+        yield pa.record_batch({"adders": [tuning.SPARK_ADDERS]})
+
+    def seen():
+        tasks = sessions["classic"].range(2, numPartitions=2)
+        return {row.adders for row in tasks.mapInArrow(shipped(report), "adders LONG").collect()}
+
+    with tuning.overridden(SPARK_ADDERS=3):
+        assert seen() == {3}
+    assert seen() == {tuning.SPARK_ADDERS}
+
+
+def test_what_is_too_large_for_the_driver_or_for_a_join(in_spark, rows, tune):
+    tune(SPARK_MOST_RETURNED=40)
     with pytest.raises(iv.DataError, match="cells of the effects number more than 10,"):
         iv.ols(in_spark(rows), "y ~ x1 | g + h")
     series = pl.DataFrame({"t": np.arange(10_100), "y": np.sin(np.arange(10_100))})

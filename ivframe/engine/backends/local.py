@@ -7,6 +7,7 @@ from typing import cast
 
 import polars as pl
 
+from ivframe import tuning
 from ivframe.engine.backends.capabilities import Capability
 from ivframe.engine.backends.kernel import RowKernel
 from ivframe.engine.backends.mapped_table import MappedTable
@@ -24,8 +25,6 @@ from ivframe.engine.scan.results import Extent, Sums, source_changed
 from ivframe.engine.scan.spec import Reduction, ScoreSpec
 from ivframe.sources import DuckDbTable, LocalSource, LocalTable, PolarsTable, Source, Workspace
 
-# A source of fewer cells than this (16 MB) is read once and kept.
-_CELLS_KEPT = 2_000_000
 _MOST_SQL_LAGS, _MOST_SQL_LAGGED_ROWS = 1_000, 20_000_000
 # Scores a row up to which aggregating beats moving the rows out of a database, or sorting them.
 _NARROW = 16
@@ -78,7 +77,7 @@ class LocalBackend(RowBackend[LocalTable]):
     def _with_pilot(
         self, table: LocalTable, layout: Layout, known: Pilot | None
     ) -> tuple[LocalTable, Pilot]:
-        most_kept = _CELLS_KEPT // layout.width
+        most_kept = tuning.MOST_KEPT_CELLS // layout.width
         head = table.head(most_kept)
         stays = self._leaves_rows_in_database and isinstance(table, DuckDbTable)
         is_kept = self.journal.source_is_kept = head.height < most_kept and not stays

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ivframe import tuning
 from ivframe.arrays import Floats, Integers
 from ivframe.sources import Workspace, reading
 
 Matrix = Any  # a scipy CSR array
 
-_ROWS_BUFFERED, _CELLS_HELD = 2_000_000, 4_000_000
 _PARTS = ("data", "indices", "indptr")
 
 
@@ -35,7 +35,7 @@ class Cells:
 
     def add(self, rows: Integers, columns: Integers, weights: Floats) -> None:
         self._buffer.append((rows.astype(np.int32), columns.astype(np.int32), weights))
-        if sum(len(part[0]) for part in self._buffer) >= _ROWS_BUFFERED:
+        if sum(len(part[0]) for part in self._buffer) >= tuning.EFFECT_BUFFER_ROWS:
             self._merge()
 
     def finish(self, shape: tuple[int, int], *, transposed: bool) -> None:
@@ -52,8 +52,8 @@ class Cells:
             chunk = chunk.T.tocsr() if transposed else chunk
             chunks.append(self._written(chunk))
             lengths += np.diff(chunk.indptr)
-        ends = np.cumsum(lengths)
-        edges = np.searchsorted(ends, np.arange(_CELLS_HELD, ends[-1], _CELLS_HELD))
+        ends, most = np.cumsum(lengths), tuning.MOST_LEVEL_PAIRS
+        edges = np.searchsorted(ends, np.arange(most, ends[-1], most))
         self._starts, self._files = np.unique([0, *edges]).tolist(), []
         for start, stop in pairwise([*self._starts, len(lengths)]):
             self._workspace.journal.stop_if_cancelled()
@@ -76,13 +76,13 @@ class Cells:
         ends = (rows.max() + 1, columns.max() + 1)
         shape = tuple(np.max([self._held.shape, self._dense.shape, ends], axis=0).tolist())
         added = sparse.coo_array((weights, (rows, columns)), shape)
-        if shape[0] * shape[1] <= _CELLS_HELD:  # no sort is needed
+        if shape[0] * shape[1] <= tuning.MOST_LEVEL_PAIRS:  # no sort is needed
             dense = added.toarray()
             dense[: self._dense.shape[0], : self._dense.shape[1]] += self._dense
             self._dense = dense
             return
         self._held = _padded(self._held, shape) + added.tocsr()
-        if self._held.nnz > _CELLS_HELD:
+        if self._held.nnz > tuning.MOST_LEVEL_PAIRS:
             self._files.append(self._written(self._held))
             self._held = sparse.csr_array(shape)
 

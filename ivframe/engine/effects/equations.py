@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
+from ivframe import tuning
 from ivframe.arrays import Floats
 from ivframe.engine.effects.cells import Cells, Matrix
 from ivframe.engine.effects.preconditioner import approximate_inverse
@@ -21,10 +22,10 @@ from ivframe.journal import Journal
 
 # The last correction to the effects, as a share of a column's length, at which they are final.
 TOLERANCE = 1e-10
-_MOST_ITERATIONS, _MOST_ROUNDS = 10_000, 60
+_MOST_ROUNDS = 60
 _RIDGE, _ROUNDING = 1e-12, 1e-13
-# For the equations of one effect to be written out: the work, and the memory.
-_MOST_PRODUCTS, _MOST_ENTRIES = 100_000_000, 10_000_000
+# The most memory for which the equations of one effect are written out.
+_MOST_ENTRIES = 10_000_000
 
 
 class NormalEquations:
@@ -90,7 +91,7 @@ class NormalEquations:
                 (left_over / roots).ravel(),
                 rtol=1e-8,
                 atol=_ROUNDING,
-                maxiter=_MOST_ITERATIONS,
+                maxiter=tuning.MOST_EFFECT_ITERATIONS,
                 M=scaled(precondition, roots),
             )
             if failed:
@@ -119,7 +120,7 @@ class NormalEquations:
         for rows, block in self._cells[0, j].blocks():
             lengths = np.diff(block.indptr).astype(np.int64)
             products += int(lengths @ lengths)
-            if products > _MOST_PRODUCTS:
+            if products > tuning.MOST_EFFECT_PRODUCTS:
                 return None
             for movers in _in_pieces(np.flatnonzero(lengths > 1), lengths):
                 moves = block[movers]

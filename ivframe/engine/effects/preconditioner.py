@@ -10,12 +10,13 @@ import numpy as np
 from scipy.sparse import csgraph, diags_array
 from scipy.sparse.linalg import splu
 
+from ivframe import tuning
 from ivframe.arrays import Booleans, Floats
 from ivframe.engine.effects.cells import Matrix
 
 _MOST_NEIGHBOURS, _LEAST_SHARE_ELIMINATED = 5, 0.03
 _SMALL_ENOUGH = 300
-_MOST_FILL, _MOST_PRODUCTS = 10_000_000, 3e9
+_MOST_PRODUCTS = 3e9
 
 
 def approximate_inverse(matrix: Matrix) -> Callable[[Floats], Floats]:
@@ -28,7 +29,7 @@ def approximate_inverse(matrix: Matrix) -> Callable[[Floats], Floats]:
     order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
     banded = matrix[order][:, order]
     widths = np.arange(size) - np.minimum.reduceat(banded.indices, banded.indptr[:-1]) + 0.0
-    if widths.sum() > _MOST_FILL or widths @ widths > _MOST_PRODUCTS:
+    if widths.sum() > tuning.MOST_PRECONDITIONER_FILL or widths @ widths > _MOST_PRODUCTS:
         return lambda right: right / diagonal
     factors, back = splu(banded.tocsc(), "NATURAL", diag_pivot_thresh=0.0), np.argsort(order)
     return lambda right: factors.solve(right[order])[back]

@@ -6,12 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from ivframe import tuning
 from ivframe.arrays import Floats, Integers
 from ivframe.engine.effects.cells import Cells
 from ivframe.engine.effects.equations import NormalEquations
 
-# Up to these, the equations of three or more effects are written out, for their exact rank.
-_MOST_LEVELS, _MOST_PRODUCTS = 1_000, 200_000_000
+# Up to this work, the equations of three or more effects are written out, for their exact rank.
+_MOST_PRODUCTS = 200_000_000
 _ZERO_EIGENVALUE = 1e-11
 _COLUMNS_AT_A_TIME = 32
 
@@ -50,7 +51,7 @@ def rank_at_most(
 def exact_rank(equations: NormalEquations, weights: Sequence[Floats], rows: int) -> int | None:
     """None where it would cost too much."""
     roots = np.sqrt(np.concatenate(weights[1:]))
-    if len(roots) > _MOST_LEVELS or len(roots) * rows > _MOST_PRODUCTS:
+    if len(roots) > tuning.MOST_LEVELS_RANKED or len(roots) * rows > _MOST_PRODUCTS:
         return None
     pieces = np.array_split(np.diag(1 / roots), 1 + len(roots) // _COLUMNS_AT_A_TIME, axis=1)
     matrix = np.hstack([equations.times(piece) for piece in pieces]) / roots[:, None]

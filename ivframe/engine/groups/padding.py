@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from ivframe import tuning
 from ivframe.arrays import Booleans, Floats, Integers
 from ivframe.engine.backends.stream.blocks import observed_in, usable_rows
 from ivframe.engine.effects.numbering import Numbering, grown
@@ -20,7 +21,6 @@ from ivframe.engine.prepare.layout import WEIGHT, Layout
 from ivframe.engine.scan.results import Census, source_changed
 from ivframe.sources import LocalTable
 
-_CELLS_GATHERED, _CELLS_IN_CACHE = 8_000_000, 100_000
 # The most in a table over the patterns, or over their clusters (240 MB).
 _MOST_TABLE_CELLS = 30_000_000
 # A pattern is numbered by one integer, with a bit for each equation below its group's number.
@@ -91,11 +91,11 @@ class GroupRows:
     ) -> Iterator[tuple[Integers, Floats, Floats, Integers]]:
         width, layout = self.shifts.shape[1], self._layout
         pairs = Numbering([*self._keys, *(layout.keys[name] for name in clusters)])
-        size = _CELLS_GATHERED // width
+        size = tuning.GROUP_GATHERED_CELLS // width
         numbers, values = np.empty(size, np.int64), np.empty((size, width))
         weights = np.empty(size * layout.is_weighted)
         cells = np.empty(size * len(clusters), np.int64)
-        filled, block = 0, np.ones((width, min(size, _CELLS_IN_CACHE // width)))
+        filled, block = 0, np.ones((width, min(size, tuning.GROUP_BLOCK_CELLS // width)))
         with closing(self._table.batches()) as batches:
             for batch in batches:
                 batch, own = self._usable(batch, is_first)
@@ -178,8 +178,8 @@ def layouts(numbers: Integers, width: int) -> Iterator[tuple[Integers, Integers,
     starts, by_size = np.cumsum(counts) - counts, np.argsort(-counts)[: np.count_nonzero(counts)]
     while len(by_size):
         longest = int(counts[by_size[0]])
-        chosen, by_size = np.split(by_size, [1 + _CELLS_IN_CACHE // (width * longest)])
-        for first in range(0, longest, _CELLS_IN_CACHE):
-            steps = np.arange(first, min(first + _CELLS_IN_CACHE, longest))
+        chosen, by_size = np.split(by_size, [1 + tuning.GROUP_BLOCK_CELLS // (width * longest)])
+        for first in range(0, longest, tuning.GROUP_BLOCK_CELLS):
+            steps = np.arange(first, min(first + tuning.GROUP_BLOCK_CELLS, longest))
             last = counts[chosen, None] - 1
             yield chosen, order[starts[chosen, None] + np.minimum(steps, last)], steps <= last

@@ -10,6 +10,7 @@ from typing import TypeVar, cast
 import numpy as np
 import polars as pl
 
+from ivframe import tuning
 from ivframe.arrays import Booleans
 from ivframe.engine.backends.mapped_table import MappedTable
 from ivframe.engine.backends.stream.totals import changes
@@ -31,8 +32,6 @@ from ivframe.sources import (
     reading,
 )
 
-# A larger group goes to a temporary file.
-_CELLS_HELD = 2_000_000
 _Result = TypeVar("_Result")
 _Selected = tuple[Table, dict[str, ColumnType]]
 
@@ -175,7 +174,7 @@ class Partition:
         for piece in pieces:
             held.append(piece)
             count += piece.height
-            if sum(each.height for each in held) * piece.width > _CELLS_HELD:
+            if sum(each.height for each in held) * piece.width > tuning.MOST_GROUP_CELLS:
                 files.append(self._workspace.folder / f"{uuid.uuid4().hex}.parquet")
                 cleanup.callback(files[-1].unlink, missing_ok=True)
                 with reading():

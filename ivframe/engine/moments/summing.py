@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from ivframe import tuning
 from ivframe.arrays import Floats, Integers
 from ivframe.engine.backends.blas_threads import blas_threads
 from ivframe.engine.backends.capabilities import Capability
@@ -29,8 +30,6 @@ from ivframe.errors import DataError
 from ivframe.formula import Column, Model, Term, Variable
 from ivframe.journal import Journal
 from ivframe.sources import BatchSource, RowSource, Source, Workspace
-
-_MOST_CLUSTER_CELLS = 250_000_000  # 2 GB
 
 
 def summed(source: Source, contents: Contents, journal: Journal) -> MomentSource:
@@ -86,7 +85,7 @@ def _require_numbers(source: RowSource, contents: Contents, workspace: Workspace
 
 
 def _check_clusters(clusters: int, sums: int) -> None:
-    if clusters * sums > _MOST_CLUSTER_CELLS:
+    if clusters * sums > tuning.MOST_CLUSTER_CELLS:
         raise DataError(
             f"With {sums:,} sums for each of {clusters:,} or more clusters, the moment table would "
             "pass 2 GB. List fewer columns, or fit on the rows."

@@ -13,6 +13,7 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
+from ivframe import tuning
 from ivframe.engine.backends.stream.blocks import usable_rows
 from ivframe.engine.expressions.to_sql import RawLevel
 from ivframe.engine.prepare.design import MAX_COLUMNS, labelled, plain
@@ -22,8 +23,6 @@ from ivframe.engine.scan.results import Census, source_changed
 from ivframe.errors import DataError
 from ivframe.journal import Journal
 from ivframe.sources import BatchSource, PolarsTable, Table, Workspace, reading
-
-_CELLS_AT_A_TIME = 500_000
 
 # All the rows, and those of each unit.
 _Counts = tuple[int, Counter[RawLevel]]
@@ -139,7 +138,7 @@ class Pivot:
 
     def _whole_periods(self, long: BatchSource, census: Census) -> Iterator[pl.DataFrame]:
         """The usable rows in order of time, in frames that split no period."""
-        step = 1 + _CELLS_AT_A_TIME // (len(self._own) * max(len(self._names), 1))
+        step = 1 + tuning.PIVOT_PIECE_CELLS // (len(self._own) * max(len(self._names), 1))
         held = None
         with closing(long.batches(order=[self.time])) as batches:
             for batch in batches:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag, orth
 
+from ivframe import tuning
 from ivframe.arrays import Floats
 from ivframe.covariance import Family, MomentCovariance
 from ivframe.engine import Product
@@ -21,9 +22,6 @@ from ivframe.estimators.linear.weighting import efficient_gmm
 from ivframe.estimators.matrices import least_eigenvalue_sign
 from ivframe.journal import Journal
 
-# One scan serves the whole search up to this many products of an instrument and a regressor or
-# the outcome. Its cost grows with their square.
-MOST_PRODUCTS = 1_000
 # The outcome's share of a direction below which the coefficients count as infinite.
 _AT_INFINITY = 1e-9
 
@@ -44,7 +42,7 @@ class Cue(LinearEstimator):
     def solve(self, problem: Problem, vcov: Family, wmatrix: Family, journal: Journal) -> Solution:
         search = _CueSearch(problem, vcov, self.center, self.limits)
         given = [] if self.start is None else [_given_start(problem, self.start)]
-        is_narrow = problem.n_instruments * (len(problem.terms) + 1) <= MOST_PRODUCTS
+        is_narrow = problem.n_instruments * (len(problem.terms) + 1) <= tuning.MOST_CUE_PRODUCTS
         if not problem.n_overidentifying:
             minimum, covariance = search.exactly_identified()
         else:

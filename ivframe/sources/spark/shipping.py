@@ -8,11 +8,12 @@ import sys
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from typing import Any
 
+from ivframe import tuning
 from ivframe.sources.macros import SQL_FOLDER
 
 Task = Callable[[Iterator[Any]], Iterator[Any]]
@@ -24,7 +25,8 @@ def shipped(task: Task) -> Task:
     """The same task, as a function that Spark can unpickle with only the standard library."""
     from pyspark import cloudpickle
 
-    pickled, (archive, digest) = cloudpickle.dumps(task), _archive()
+    pickled = cloudpickle.dumps(partial(_tuned, task, tuning.overrides()))
+    archive, digest = _archive()
 
     # Nested functions are pickled whole, so these two must use nothing else of this library.
     def unpacked() -> Path:
@@ -32,10 +34,10 @@ def shipped(task: Task) -> Task:
         scratch = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0] or tempfile.mkdtemp()
         folder = Path(scratch) / f"ivframe-{digest}"
         if not folder.exists():
-            partial = Path(tempfile.mkdtemp(dir=scratch))
-            zipfile.ZipFile(io.BytesIO(archive)).extractall(partial)
+            unfinished = Path(tempfile.mkdtemp(dir=scratch))
+            zipfile.ZipFile(io.BytesIO(archive)).extractall(unfinished)
             try:
-                partial.rename(folder)
+                unfinished.rename(folder)
             except OSError:
                 if not folder.exists():  # or else another task was first
                     raise
@@ -56,6 +58,11 @@ def shipped(task: Task) -> Task:
         yield from pickle.loads(pickled)(batches)
 
     return run
+
+
+def _tuned(task: Task, sizes: dict[str, int], batches: Iterator[Any]) -> Iterator[Any]:
+    with tuning.overridden(**sizes):
+        yield from task(batches)
 
 
 @cache

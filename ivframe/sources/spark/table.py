@@ -8,6 +8,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import polars as pl
 
+from ivframe import tuning
 from ivframe.errors import IvframeError
 from ivframe.sources.databases import Batches
 from ivframe.sources.spark.session import SparkDatabase, spark_errors
@@ -17,8 +18,6 @@ from ivframe.sources.tables import BatchSource, SqlTable
 _Part = TypeVar("_Part")
 _Add = Callable[[Any, Any], Any]
 
-# Tasks that add up the partitions' results, before one adds up theirs.
-_ADDERS = 32
 _RESULTS = "adder INT, result BINARY"
 
 
@@ -70,7 +69,9 @@ class SparkTable(SqlTable):
             task = shipped(partial(_working, work, self._empty))
             results = self._frame.mapInArrow(task, _RESULTS)
             if is_large:
-                results = results.repartition(_ADDERS, "adder").mapInArrow(adding, _RESULTS)
+                results = results.repartition(tuning.SPARK_ADDERS, "adder").mapInArrow(
+                    adding, _RESULTS
+                )
             results = results.repartition(1).mapInArrow(adding, _RESULTS)
         found = self.database.collected(results)["result"].to_pylist()
         total: _Part = pickle.loads(found[0]) if found else work(_Partition(iter(()), self._empty))
@@ -156,5 +157,5 @@ def _packed(result: object) -> Any:
     from pyspark import TaskContext
 
     context = TaskContext.get()
-    adder = pa.array([context.partitionId() % _ADDERS if context else 0], pa.int32())
+    adder = pa.array([context.partitionId() % tuning.SPARK_ADDERS if context else 0], pa.int32())
     return pa.record_batch({"adder": adder, "result": pa.array([pickle.dumps(result)])})

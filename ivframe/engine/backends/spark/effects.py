@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from ivframe import tuning
 from ivframe.arrays import Floats
 from ivframe.engine.backends.spark.kernel import only_usable, scores_of_usable_rows
 from ivframe.engine.backends.sql.steps import is_usable
@@ -19,9 +20,6 @@ from ivframe.engine.scan.spec import ScoreSpec
 from ivframe.errors import DataError
 from ivframe.journal import Journal
 from ivframe.sources.spark import SparkTable
-
-# Numbers that one query may return (480 MB), which is within Spark's default limit on a result.
-_MOST_RETURNED = 60_000_000
 
 
 def fill_level_totals(
@@ -94,7 +92,7 @@ def joined(table: SparkTable, step: LevelStep) -> SparkTable:
 def _returned(
     table: SparkTable, purpose: str, sql: str, width: int, journal: Journal
 ) -> pl.DataFrame:
-    most = _MOST_RETURNED // width
+    most = tuning.SPARK_MOST_RETURNED // width
     with journal.scan(purpose, "sql"):
         found = table.database.frame(f"{sql}\nLIMIT {most + 1}")
     if found.height > most:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from ivframe import tuning
 from ivframe.engine.backends.sql.kernel import SqlKernel
 from ivframe.engine.backends.sql.steps import Vectors, is_usable, score_matrix, scores_step
 from ivframe.engine.backends.stream.blocks import ScoreBlocks, usable_rows
@@ -15,9 +16,6 @@ from ivframe.engine.scan.results import Sums, SumsByPattern, added_by_key
 from ivframe.engine.scan.spec import Reduction, ScoreSpec
 from ivframe.sources import BatchSource, SqlTable
 from ivframe.sources.spark import SparkTable
-
-# From this width a partition's sums pass 64 KB.
-_WIDTH_OF_LARGE_SUMS = 90
 
 
 class SparkSqlKernel(SqlKernel):
@@ -58,7 +56,7 @@ class SparkStreamKernel(SparkSqlKernel):
         vectors = Vectors.of(len(scores.pairs), reductions, self._extent)
         table, first = self._scores(scores, [key for each in reductions for key in each.keys])
         query = "\n".join([first, *vectors.steps, f"SELECT * FROM {vectors.relation}"])
-        is_large = vectors.width >= _WIDTH_OF_LARGE_SUMS
+        is_large = vectors.width >= tuning.SPARK_LARGE_SUM_WIDTH
         work = partial(_products, vectors)
         return vectors.separated(table.querying(query).fold(work, added_by_key, is_large=is_large))
 
@@ -73,7 +71,7 @@ class SparkStreamKernel(SparkSqlKernel):
         return self._table.fold(
             lambda part: work(StreamKernel(part, layout, extent)),
             Sums.__add__,
-            is_large=width >= _WIDTH_OF_LARGE_SUMS,
+            is_large=width >= tuning.SPARK_LARGE_SUM_WIDTH,
         )
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from ivframe import tuning
 from ivframe.engine.backends.sql.steps import all_known, is_usable
 from ivframe.engine.build.pilot import Pilot
 from ivframe.engine.expressions.templates import nested, render, select_list
@@ -10,14 +11,11 @@ from ivframe.engine.prepare.layout import WEIGHT, Layout
 from ivframe.engine.scan.results import Census, check_rounded_key
 from ivframe.sources import SqlTable
 
-# Spark takes this many from every partition, before it keeps as many in all.
-_FIRST_ROWS = 2_000
-
 
 def pilot_in_sql(table: SqlTable, layout: Layout) -> Pilot:
     """If the first rows are all dropped, the spreads are those of the first that are not."""
     pilot = _of_first_rows(table, layout)
-    if pilot.has_rows or pilot.census.rows_read < _FIRST_ROWS:
+    if pilot.has_rows or pilot.census.rows_read < tuning.SPARK_FIRST_ROWS:
         return pilot
     usable = table.querying(f"SELECT * FROM ({table.query}) WHERE {is_usable(layout)}")
     return replace(pilot, spreads=_of_first_rows(usable, layout).spreads)
@@ -50,7 +48,7 @@ def _of_first_rows(table: SqlTable, layout: Layout) -> Pilot:
         aggregates=select_list(f"{sql} AS {name}" for name, sql in aggregates.items()),
         usable=is_usable(layout),
         prepared=nested(table.query),
-        rows=_FIRST_ROWS,
+        rows=tuning.SPARK_FIRST_ROWS,
     )
     with table.database.journal.scan("first rows", "sql") as scan:
         found = dict(zip(aggregates, table.database.fetch(sql)[0], strict=True))

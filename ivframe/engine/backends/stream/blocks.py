@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 import polars as pl
 
+from ivframe import tuning
 from ivframe.arrays import Booleans, Floats, Integers
 from ivframe.engine.backends.stream.dummies import LevelCoder
 from ivframe.engine.expressions.to_sql import RawLevel
@@ -16,12 +17,10 @@ from ivframe.engine.scan.spec import Mixing, ScoreSpec
 _CELLS_IN_CACHE, _CELLS_IN_OUTER_CACHE = 200_000, 1_000_000
 # numpy takes three times as long to broadcast over rows much shorter than this.
 _ROWS_FOR_NUMPY = 5_000
-_FEWEST_ROWS, _MOST_ROWS = 1_000, 12_000
+_FEWEST_ROWS = 1_000
 # For a matrix over the equations in each row.
 _MOST_MATRIX_CELLS = 500_000
 _MOST_WIDENED_CELLS = 4_000_000
-# Up to which a pattern of observed equations indexes a table, which is quicker than sorting.
-_MOST_EQUATIONS_INDEXED = 12
 
 # Each block's rows in the batch, its operands, and its weights if it has any.
 OperandBlocks = Iterator[tuple[slice, Floats, Floats | None]]
@@ -79,7 +78,7 @@ def observed_in(batch: pl.DataFrame, layout: Layout) -> Booleans:
 def distinct_patterns(observed: Booleans) -> tuple[Booleans, Integers]:
     """The distinct rows of `observed`, and the number of each row's among them."""
     count = observed.shape[1]
-    if count > _MOST_EQUATIONS_INDEXED:
+    if count > tuning.MOST_EQUATIONS_INDEXED:
         packed = np.packbits(observed, axis=1)
         keys = packed.view(f"V{packed.shape[1]}").ravel()
         _, firsts, numbers = np.unique(keys, return_index=True, return_inverse=True)
@@ -110,7 +109,9 @@ class ScoreBlocks:
         operands += scores.derivation.width if scores.derivation else 0
         cells = operands + len(scores.pairs)
         rows = max(_CELLS_IN_CACHE // cells, min(_ROWS_FOR_NUMPY, _CELLS_IN_OUTER_CACHE // cells))
-        self._rows = min(max(rows, _FEWEST_ROWS), _MOST_ROWS, 1 + _MOST_WIDENED_CELLS // widened_to)
+        self._rows = min(
+            max(rows, _FEWEST_ROWS), tuning.MOST_BLOCK_ROWS, 1 + _MOST_WIDENED_CELLS // widened_to
+        )
         if by_pattern or scores.mixing:
             self._rows = min(self._rows, 1 + _MOST_MATRIX_CELLS // len(layout.masks) ** 2)
         self._operands = np.empty((operands, self._rows))

@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import polars as pl
 
+from ivframe import tuning
 from ivframe.arrays import Floats, Integers
 from ivframe.engine.expressions.to_sql import RawLevel
 from ivframe.engine.prepare.design import DesignColumn
 
-# Fewer columns than this are multiplied faster in full.
-_FEWEST_DUMMIES = 16
 _MOST_INDEXED_LEVEL = 2**62
 _WIDEST_INDEXED_RANGE = 100_000
 
@@ -74,4 +73,5 @@ def dummy_sets(columns: Sequence[DesignColumn]) -> list[list[int]]:
         if column.levels and not column.less and not column.is_centred:
             kind = column.value, column.mask, tuple(factor for factor, _ in column.levels)
             sets.setdefault(kind, {}).setdefault(column.levels, position)
-    return [list(cells.values()) for cells in sets.values() if len(cells) >= _FEWEST_DUMMIES]
+    fewest = tuning.FEWEST_SPARSE_DUMMIES
+    return [list(cells.values()) for cells in sets.values() if len(cells) >= fewest]

@@ -11,16 +11,13 @@ import polars as pl
 from numpy.typing import NDArray
 from scipy import sparse
 
+from ivframe import tuning
 from ivframe.arrays import Booleans, Floats, Integers
 from ivframe.engine.backends.stream.blocks import whole_numbers
 from ivframe.engine.backends.stream.sparse_blocks import SparseBlock
 from ivframe.engine.effects.numbering import Numbering, grown
 from ivframe.engine.prepare.layout import PERIOD
 from ivframe.engine.scan.results import Extent, source_changed
-
-# 160 MB, whatever the number of rows.
-_MOST_TABLE_CELLS = 20_000_000
-_SLOTS_AT_A_TIME = 16_384
 
 
 class GroupBlock(NamedTuple):
@@ -82,8 +79,8 @@ class IndexedTotals(GroupTotals):
         add_by_slot(self._table, self._slots[rows], block)
 
     def finish(self) -> None:
-        for start in range(0, len(self._table), _SLOTS_AT_A_TIME):
-            used = start + np.flatnonzero(self._is_used[start : start + _SLOTS_AT_A_TIME])
+        for start in range(0, len(self._table), tuning.TOTALS_BLOCK_ROWS):
+            used = start + np.flatnonzero(self._is_used[start : start + tuning.TOTALS_BLOCK_ROWS])
             places = np.column_stack(np.divmod(used, self._shape[-1]))
             self._take(GroupBlock(self._table[used], places, partial(self._keys_at, used)))
 
@@ -102,7 +99,7 @@ class NumberedTotals(GroupTotals):
     def begin(self, batch: pl.DataFrame) -> None:
         if not self.has_given_up:
             self._slots = self._numbering.numbers(batch, learn=True)
-            self.has_given_up = self._numbering.count * self._width > _MOST_TABLE_CELLS
+            self.has_given_up = self._numbering.count * self._width > tuning.MOST_TOTALS_CELLS
             self._table = grown(self._table, 0 if self.has_given_up else self._numbering.count)
 
     def add(self, rows: slice, block: Floats | SparseBlock) -> None:
@@ -110,8 +107,9 @@ class NumberedTotals(GroupTotals):
             add_by_slot(self._table[: self._numbering.count], self._slots[rows], block)
 
     def finish(self) -> None:
-        for start in range(0, 0 if self.has_given_up else self._numbering.count, _SLOTS_AT_A_TIME):
-            some = slice(start, min(start + _SLOTS_AT_A_TIME, self._numbering.count))
+        count = 0 if self.has_given_up else self._numbering.count
+        for start in range(0, count, tuning.TOTALS_BLOCK_ROWS):
+            some = slice(start, min(start + tuning.TOTALS_BLOCK_ROWS, count))
             keys = partial(self._numbering.levels.__getitem__, some)
             self._take(GroupBlock(self._table[some], np.empty((0, 2), np.int64), keys))
 
@@ -169,7 +167,7 @@ def table_ranges(extent: Extent, keys: Sequence[str], width: int) -> list[range]
     ranges = [extent.ranges[key] for key in keys]
     slots = math.prod(span.stop - span.start for span in ranges)
     are_small = all(max(-span.start, span.stop) < 2**62 for span in ranges)
-    fits = slots * width <= _MOST_TABLE_CELLS and slots <= 20 * extent.rows
+    fits = slots * width <= tuning.MOST_TOTALS_CELLS and slots <= 20 * extent.rows
     return ranges if are_small and fits else None
 
 
