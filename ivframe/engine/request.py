@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 from typing import Literal
 
 from ivframe.formula import Column, Expression, Model, columns_in, combined_columns
@@ -95,6 +96,7 @@ class Request:
             return round(total_weight)
         return math.floor(total_weight + min(1e-11 * total_weight, 0.5))
 
+    @cached_property
     def formula_columns(self) -> list[Column]:
         expressions = [v.expression for model in self.models for v in model.variables()]
         expressions += [] if self.where is None else [self.where]
@@ -110,4 +112,4 @@ class Request:
         return [(option, name) for option, name in named if name is not None]
 
     def lags(self) -> list[Column]:
-        return [column for column in self.formula_columns() if column.shift]
+        return [column for column in self.formula_columns if column.shift]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal, cast
 
 from ivframe.errors import FormulaError
@@ -62,7 +63,7 @@ class Tokens:
         self.context, self.is_condition = context or Context(), is_condition
         self.budget = self.context.budget
         self.budget.spend(len(source), Place(source, 0, len(source)))
-        self.all = list(_split(source, _WITH_DOTTED_NAMES if dotted_names else _WITH_PLAIN_NAMES))
+        self.all = list(_tokens(source, dotted_names))
         self._position = 0
         self._nesting = 0
 
@@ -164,6 +165,11 @@ def _next_line(source: str, position: int) -> int:
     raise Place(source, position, position + 3).error(
         "/// continues on the next line, and there is none. Remove it, or break the line after it."
     )
+
+
+@lru_cache(maxsize=2)  # a model's text is read several times, to tell its style
+def _tokens(source: str, dotted_names: bool) -> tuple[Token, ...]:
+    return tuple(_split(source, _WITH_DOTTED_NAMES if dotted_names else _WITH_PLAIN_NAMES))
 
 
 def _split(source: str, pattern: re.Pattern[str]) -> Iterator[Token]:

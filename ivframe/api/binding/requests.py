@@ -94,7 +94,7 @@ def request_of(
         compute=options.get("compute", "auto"),
     )
     request = chosen.with_columns(request, binder.context.columns)
-    if len(request.formula_columns()) > limits.MAX_INPUTS:
+    if len(request.formula_columns) > limits.MAX_INPUTS:
         raise FormulaError(
             f"The model reads more than {limits.MAX_INPUTS:,} columns and lags of them, the limit. "
             "Compute long expressions as columns first."

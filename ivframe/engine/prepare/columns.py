@@ -83,7 +83,7 @@ def finish(table: Table, layout: Layout, own_samples: bool) -> Table:
 def aliases_of(source: Source, request: Request, by: Sequence[str] = ()) -> dict[Column, str]:
     """The engine's name for each column in use. It raises if the source lacks one."""
     known, named = set(source.columns), [*request.option_columns(), *(("by", name) for name in by)]
-    for column in request.formula_columns():
+    for column in request.formula_columns:
         if column.name not in known:
             hint = _in_r_style(column.name, known) or column_suggestion(column.name, source.columns)
             raise column.place.error(f"The data has no column {column.name!r}.{hint}")
@@ -91,7 +91,7 @@ def aliases_of(source: Source, request: Request, by: Sequence[str] = ()) -> dict
         if name not in known:
             hint = _if_computed(name, known) or column_suggestion(name, source.columns)
             raise DataError(f"{option}={name!r} is not a column of the data.{hint}")
-    names = [column.name for column in request.formula_columns()]
+    names = [column.name for column in request.formula_columns]
     names += [name for _, name in named]
     columns = dict.fromkeys([*map(Column, names), *request.lags()])
     return {column: f"c{position}" for position, column in enumerate(columns)}

@@ -61,7 +61,7 @@ class StoredBackend(Backend):
         if not source.rows:
             raise DataError("No rows are left: the moment table is empty.")
 
-        names = [column.name for column in request.formula_columns()]
+        names = [column.name for column in request.formula_columns]
         kept = [0, *sorted(1 + contents.columns.index(name) for name in names)]
         parts = [part.select(kept) for part in source.parts]
         numbers = {contents.columns[column - 1]: i for i, column in enumerate(kept) if column}
