@@ -30,7 +30,7 @@ class Scan:
 
 
 class Journal:
-    """Collects what the user is told about one fit. Each fit has its own."""
+    """The record of what the user is told about one fit. Each fit has its own."""
 
     def __init__(self, progress: bool | None = False, within: "Journal | None" = None) -> None:
         """A fit that is part of other work ends when the work it is `within` is cancelled."""

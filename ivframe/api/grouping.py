@@ -25,7 +25,7 @@ from ivframe.results.live import Live
 from ivframe.sources import ColumnType, Source, Workspace
 
 _Key = tuple[Any, ...]
-_Outcome = tuple[Fit | IvframeError, Journal]
+_FitOrError = tuple[Fit | IvframeError, Journal]
 
 
 def fit_by_group(
@@ -33,10 +33,10 @@ def fit_by_group(
 ) -> GroupedFit[Fit]:
     """One fit for each group: stacked where that can be done, and else one at a time."""
     rows = with_rows(backend, Capability.GROUPS, "by=")
-    return _GroupFits(fitter, rows, by).fit(journal)
+    return _FitsByGroup(fitter, rows, by).fit(journal)
 
 
-class _GroupFits:
+class _FitsByGroup:
     """The fits of one call's groups, and the means to make any of them again."""
 
     def __init__(self, fitter: Fitter[Fit], backend: RowBackend[Any], by: list[str]) -> None:
@@ -75,7 +75,7 @@ class _GroupFits:
             journal,
             lambda sums: self._batched(sums, batcher),
         )
-        results: dict[_Key, _Outcome] = {}
+        results: dict[_Key, _FitOrError] = {}
         if groups is None:
             keys, results = self._singly(self._backend, None, journal)
             groups = Groups(keys)
@@ -127,10 +127,10 @@ class _GroupFits:
 
     def _singly(
         self, backend: RowBackend[Any], only: pl.DataFrame | None, journal: Journal
-    ) -> tuple[pl.DataFrame, dict[_Key, _Outcome]]:
+    ) -> tuple[pl.DataFrame, dict[_Key, _FitOrError]]:
         workspace, one, is_remote = Workspace(journal), self._one, self._is_remote
 
-        def outcome(rows: Source) -> _Outcome:
+        def outcome(rows: Source) -> _FitOrError:
             remarks = Journal(within=None if is_remote else journal)
             try:
                 fit = one(rows, remarks)
@@ -141,7 +141,7 @@ class _GroupFits:
             fit._live = None if is_remote else fit._live
             return fit, remarks
 
-        def work() -> list[tuple[pl.DataFrame, _Outcome]]:
+        def work() -> list[tuple[pl.DataFrame, _FitOrError]]:
             partition = backend.partition(self._by, workspace)
             found = partition.each(outcome, only)
             if only is None:
@@ -155,7 +155,7 @@ class _GroupFits:
 
 
 class _Refitted:
-    """Stands for the live part of a fit made on an executor, which is made again when needed."""
+    """A stand-in for the live part of a fit made on an executor, to be made again if needed."""
 
     def __init__(
         self,

@@ -21,7 +21,7 @@ from ivframe.results.moments import Moments
 
 
 class _NoOptions(TypedDict):
-    """Type checkers refuse any further option, and at run time it gets a clear error."""
+    """No further options: type checkers refuse one, and at run time it gets a clear error."""
 
 
 def moments(

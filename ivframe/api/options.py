@@ -43,7 +43,7 @@ class SampleOptions(TypedDict, total=False):
 
 
 class CommonOptions(SampleOptions, total=False):
-    """With the covariances of linear models."""
+    """The options of every estimator, with the covariances of linear models."""
 
     vcov: Vcov | None
 

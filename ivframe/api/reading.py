@@ -9,11 +9,11 @@ from ivframe import arguments as checks
 from ivframe.errors import ArgumentError, OptionError
 from ivframe.sources import Files, ReadOptions
 
-_Path = str | os.PathLike[str]
+_PathLike = str | os.PathLike[str]
 
 
 def read(
-    path: _Path | Sequence[_Path],
+    path: _PathLike | Sequence[_PathLike],
     *,
     missing: str | float | Sequence[str | float] | None = None,
     day_first: bool | None = None,

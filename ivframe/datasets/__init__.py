@@ -8,10 +8,10 @@ from ivframe.errors import DataError, listing, suggestion
 
 __all__ = ["load"]
 
-_Name = Literal["griliches", "housing", "grunfeld", "mroz"]
+_DatasetName = Literal["griliches", "housing", "grunfeld", "mroz"]
 
 
-def load(name: _Name) -> pl.DataFrame:
+def load(name: _DatasetName) -> pl.DataFrame:
     """A bundled data set.
 
     - `"griliches"`: wages, schooling and IQ of 758 young men (Griliches 1976).
@@ -19,7 +19,7 @@ def load(name: _Name) -> pl.DataFrame:
     - `"grunfeld"`: investment by 11 firms over 20 years (Grunfeld 1958).
     - `"mroz"`: labour supply of 753 married women (Mroz 1987).
     """
-    names = get_args(_Name)
+    names = get_args(_DatasetName)
     if name not in names:
         raise DataError(
             f"There is no data set {name!r}, only {listing(names)}.{suggestion(name, names)}"

@@ -36,7 +36,7 @@ _Value = TypeVar("_Value")
 
 @dataclass(frozen=True)
 class Stage:
-    """One endogenous regressor's."""
+    """The fit and the F statistics of one endogenous regressor's first stage."""
 
     r2: float
     adj_r2: float
@@ -90,7 +90,7 @@ class Strength:
 
 def strength(form: ReducedForm, force_nonrobust: bool, criterion: str) -> Strength:
     """`criterion` is the table of Stock and Yogo by which the instruments are judged."""
-    problem, work = form.problem, _Statistics(form)
+    problem, work = form.problem, _StrengthStatistics(form)
     request, k1 = problem.sample.request, problem.n_exogenous
     names = problem.names(problem.terms[k1:])
     is_iid = form.is_unadjusted and request.weighting in (None, "frequency")
@@ -140,7 +140,7 @@ def _stock_yogo_tables() -> dict[tuple[int, int], list[tuple[str, float, float]]
     return tables
 
 
-class _Statistics:
+class _StrengthStatistics:
     """The statistics of instrument strength, each computed from the reduced form."""
 
     def __init__(self, form: ReducedForm) -> None:

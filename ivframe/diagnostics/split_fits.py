@@ -19,7 +19,10 @@ _ZERO_EIGENVALUE = 1e-11
 
 
 class SplitFits:
-    """The parameters are the coefficients before the date, and then the tested ones' changes."""
+    """The fits with a break, at many dates at once.
+
+    The parameters are the coefficients before the date, and then the tested ones' changes.
+    """
 
     def __init__(self, solved: Solved, tested: list[int]) -> None:
         self._problem = problem = solved.problem

@@ -95,7 +95,7 @@ def unknown_break(
 
 
 class _Search:
-    """Takes the candidate dates as they come, and keeps only their summaries."""
+    """A search that takes the candidate dates as they come, and keeps only their summaries."""
 
     def __init__(self, solved: Solved, trim: float, tested: list[int]) -> None:
         self._problem = problem = solved.problem

@@ -30,7 +30,10 @@ LEAST_SPREAD = 1e-6
 
 @dataclass(frozen=True)
 class Parts:
-    """At each of several nulls. `score` is D'Wg, which is zero where AR turns."""
+    """The pieces of the weak-instrument statistics, at each of several nulls.
+
+    `score` is D'Wg, which is zero where AR turns.
+    """
 
     ar: Floats
     k: Floats

@@ -38,7 +38,7 @@ class _Operand:
     continuous: bool = False
 
 
-_Product = tuple[_Operand, ...]
+_Interaction = tuple[_Operand, ...]
 
 
 def parse_varlist(text: str, context: Context) -> Draft:
@@ -70,7 +70,7 @@ def _opens_first_stage(tokens: Tokens, ahead: int = 0) -> bool:
     return False
 
 
-def _list(tokens: Tokens) -> list[_Product]:
+def _list(tokens: Tokens) -> list[_Interaction]:
     products = _crossing(tokens)
     while not (tokens.peek().is_symbol(")", "=") or tokens.peek().kind == "end"):
         first = tokens.peek()
@@ -79,7 +79,7 @@ def _list(tokens: Tokens) -> list[_Product]:
     return products
 
 
-def _crossing(tokens: Tokens) -> list[_Product]:
+def _crossing(tokens: Tokens) -> list[_Interaction]:
     """Operands joined by ##, which gives the main effects as well."""
     products = _interaction(tokens)
     while hashes := tokens.accept("##"):
@@ -88,7 +88,7 @@ def _crossing(tokens: Tokens) -> list[_Product]:
     return products
 
 
-def _interaction(tokens: Tokens) -> list[_Product]:
+def _interaction(tokens: Tokens) -> list[_Interaction]:
     products = _operand(tokens)
     while sign := tokens.accept("#"):
         products = _times(
@@ -98,14 +98,14 @@ def _interaction(tokens: Tokens) -> list[_Product]:
 
 
 def _times(
-    left: list[_Product], right: list[_Product], budget: Budget, place: Place
-) -> list[_Product]:
+    left: list[_Interaction], right: list[_Interaction], budget: Budget, place: Place
+) -> list[_Interaction]:
     check_term_count(len(left) * len(right), place)
     budget.spend(len(right) * sum(map(len, left)) + len(left) * sum(map(len, right)), place)
     return [a + b for a in left for b in right]
 
 
-def _as_crossed(products: list[_Product]) -> list[_Product]:
+def _as_crossed(products: list[_Interaction]) -> list[_Interaction]:
     def crossed(operand: _Operand) -> _Operand:
         if operand.continuous or operand.variable.categorical:
             return operand
@@ -114,7 +114,7 @@ def _as_crossed(products: list[_Product]) -> list[_Product]:
     return [tuple(map(crossed, product)) for product in products]
 
 
-def _operand(tokens: Tokens) -> list[_Product]:
+def _operand(tokens: Tokens) -> list[_Interaction]:
     token = tokens.peek()
     if token.kind == "symbol" and token.value in _REFUSALS:
         raise token.place.error(_REFUSALS[token.value])
@@ -154,7 +154,7 @@ def _has_numbers(tokens: Tokens) -> bool:
     return touches and tokens.peek(2).kind == "number"
 
 
-def _at_level(tokens: Tokens, level: int, column: str | None) -> list[_Product]:
+def _at_level(tokens: Tokens, level: int, column: str | None) -> list[_Interaction]:
     """`1.f`, the indicator of one level."""
     number = tokens.take()
     if column is None:
@@ -169,7 +169,7 @@ def _at_level(tokens: Tokens, level: int, column: str | None) -> list[_Product]:
     ]
 
 
-def _prefixed(tokens: Tokens) -> list[_Product]:
+def _prefixed(tokens: Tokens) -> list[_Interaction]:
     """An operand under operators such as `i.`, `L2D.` or `L(1/3).`."""
     prefix = tokens.take()
     if len(prefix.value) > MAX_NESTING:
@@ -242,8 +242,8 @@ def _in_time(variable: Variable, operator: str, periods: int, place: Place) -> V
     return replace(moved, label=f"{function}({variable.label}{distance})")
 
 
-def _terms(products: list[_Product], budget: Budget) -> list[Term]:
-    def term(product: _Product) -> Term:
+def _terms(products: list[_Interaction], budget: Budget) -> list[Term]:
+    def term(product: _Interaction) -> Term:
         variables = [operand.variable for operand in product]
         budget.spend(sum(size_of(each.expression) for each in variables), variables[0].place)
         powers = Counter(variables).items()

@@ -33,7 +33,7 @@ _Result = TypeVar("_Result")
 
 
 class Fit(Printed, Tabulated):
-    """A fit that was loaded without its source has no `live` part."""
+    """A fitted model of any kind. One that was loaded without its source has no `live` part."""
 
     def __init__(self, record: Record, live: Live | None, /) -> None:
         self._record, self._live = record, live

@@ -6,7 +6,7 @@ from ivframe.report.printout import Report
 
 
 class Printed(ABC):
-    """Prints as its `summary()`, and shows as HTML in a notebook."""
+    """A result that prints as its `summary()`, and shows as HTML in a notebook."""
 
     @abstractmethod
     def summary(self) -> Report: ...

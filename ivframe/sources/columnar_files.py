@@ -16,7 +16,10 @@ from ivframe.sources.workspace import Workspace
 
 
 class _FileSource(PolarsSource):
-    """polars remembers a file's layout, which is wrong once the file is rewritten."""
+    """A source of Parquet or IPC files, which can be opened afresh.
+
+    polars remembers a file's layout, which is wrong once the file is rewritten.
+    """
 
     def __init__(self, open_table: Callable[[], ColumnarTable], remarks: Remarks) -> None:
         self._open_table, self._remarks = open_table, remarks

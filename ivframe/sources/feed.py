@@ -12,10 +12,11 @@ from ivframe.sources.workspace import Workspace
 
 
 class Feed:
-    """polars may abandon a scan, and so leave a file open or a connection busy.
+    """A LazyFrame's supply of batches that are made in Python.
 
-    The streams therefore end with the workspace that is attached. `open_batches` takes it, and the
-    names of the columns wanted.
+    polars may abandon a scan, and so leave a file open or a connection busy. The streams therefore
+    end with the workspace that is attached. `open_batches` takes it, and the names of the columns
+    wanted.
     """
 
     def __init__(

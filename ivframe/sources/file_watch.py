@@ -8,7 +8,7 @@ from ivframe.sources.workspace import Workspace
 
 
 class FileWatch:
-    """Remembers the files as they are now."""
+    """A record of some files as they are now, which notices a change to them."""
 
     def __init__(self, files: Sequence[Path]) -> None:
         self._stamps = {file.absolute(): _stamp(file) for file in files}

@@ -46,7 +46,10 @@ class _ForeignSource(LocalSource):
 
 
 class PandasSource(_ForeignSource):
-    """Named index levels count as columns, and a categorical keeps the order of its levels."""
+    """A pandas DataFrame.
+
+    Named index levels count as columns, and a categorical keeps the order of its levels.
+    """
 
     def __init__(self, frame: Any) -> None:
         self._frame = frame

@@ -30,7 +30,10 @@ _IDLE_SHARE = 0.03  # of a core, which the threads that only wait stay below
 
 
 class ForkWatch:
-    """Call `check` again and again while waiting for work on another thread."""
+    """A watch for work that hangs in a forked process.
+
+    Call `check` again and again while waiting for work on another thread.
+    """
 
     def __init__(self) -> None:
         self._since, self._used = time.monotonic(), time.process_time()

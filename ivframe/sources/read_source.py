@@ -23,7 +23,10 @@ from ivframe.sources.workspace import Workspace
 
 
 class Reader(ABC):
-    """A column's type in `schema` holds only once the column has been inspected."""
+    """The reader of one kind of file, as typed batches.
+
+    A column's type in `schema` holds only once the column has been inspected.
+    """
 
     @abstractmethod
     def schema(self) -> pl.Schema: ...
@@ -62,7 +65,10 @@ class _Plan:
 
 
 class ReadSource(PolarsSource):
-    """Columns are inspected as they come into use, so that no other can cause an error."""
+    """A source of files that polars does not scan by itself.
+
+    Columns are inspected as they come into use, so that no other can cause an error.
+    """
 
     def __init__(
         self, reader: Reader, files: Sequence[Path] = (), plan: _Plan | None = None

@@ -67,14 +67,14 @@ class Resources:
 
     def applied(self) -> AbstractContextManager[None]:
         """These hold in this thread from now until the block ends."""
-        return _Block(self)
+        return _ResourceScope(self)
 
 
 _lock = threading.Lock()
-_blocks: "WeakKeyDictionary[threading.Thread, list[_Block]]" = WeakKeyDictionary()
+_blocks: "WeakKeyDictionary[threading.Thread, list[_ResourceScope]]" = WeakKeyDictionary()
 
 
-class _Block(AbstractContextManager[None]):
+class _ResourceScope(AbstractContextManager[None]):
     """The resources that one call of `iv.resources` chose, in force until it is left."""
 
     def __init__(self, chosen: Resources) -> None:

@@ -32,7 +32,10 @@ _BYTES = "ISO-8859-1"
 
 
 class StataReader(Reader):
-    """A labelled variable is its numbers, as it is to Stata's own estimators."""
+    """The reader of Stata's files.
+
+    A labelled variable is its numbers, as it is to Stata's own estimators.
+    """
 
     def __init__(self, files: Sequence[Path], options: ReadOptions, remarks: Remarks) -> None:
         self._files, self._options, self._remarks = files, options, remarks
@@ -75,11 +78,17 @@ class StataReader(Reader):
 
 
 class _NotUtf8Error(Exception):
-    """The file may yet be read as bytes, which is how it is read from here on."""
+    """The signal that a file's text is not UTF-8.
+
+    The file may yet be read as bytes, which is how it is read from here on.
+    """
 
 
 class _StataFile:
-    """From format 118 on its text is UTF-8, unless some was carried over from an older file."""
+    """One Stata file.
+
+    From format 118 on its text is UTF-8, unless some was carried over from an older file.
+    """
 
     def __init__(self, file: Path, content: Path) -> None:
         self._file, self._content = file, content

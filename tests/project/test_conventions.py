@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -43,6 +44,35 @@ def test_no_module_imports_itself_through_others():
     imports = {name: set(imported(tree)) & PACKAGE.keys() for name, tree in PACKAGE.items()}
     order = list(TopologicalSorter(imports).static_order())  # which raises, naming any cycle
     assert order.index("ivframe.errors") < order.index("ivframe.results.linear")
+
+
+def type_names(tree):
+    """Those of its classes and its aliases. A type variable is a call, and names no type."""
+    yield from (node.name for node in nodes(tree, ast.ClassDef))
+    for node in tree.body:
+        if isinstance(node, ast.Assign | ast.AnnAssign) and not isinstance(node.value, ast.Call):
+            name = ast.unparse(node.targets[0] if isinstance(node, ast.Assign) else node.target)
+            yield from re.findall(r"^_?[A-Z][a-z]\w*$", name)
+
+
+def test_no_type_name_means_two_things():
+    homes = defaultdict(list)
+    for module, tree in PACKAGE.items():
+        for name in type_names(tree):
+            homes[name.lstrip("_")].append(module)
+    assert {name: modules for name, modules in homes.items() if len(modules) > 1} == {}
+
+
+def test_every_class_says_what_it_is_in_its_first_line():
+    """As far as a pattern can tell: a whole sentence, and not one about a field or a case."""
+    sentence = re.compile(r"(?!(Also|As|At|For|From|If|In|It|Its|Only|That|With) )[A-Z].*\.")
+    vague = [
+        f"{module}.{node.name}"
+        for module, tree in PACKAGE.items()
+        for node in nodes(tree, ast.ClassDef)
+        if not sentence.fullmatch((ast.get_docstring(node) or "").partition("\n")[0])
+    ]
+    assert vague == []
 
 
 def test_no_test_module_is_imported():

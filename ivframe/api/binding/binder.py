@@ -29,7 +29,10 @@ LISTS = ("exog", "endog", "instruments")
 
 
 class Binder:
-    """Reads the model and the condition. Polars expressions in them become columns of `source`."""
+    """The reader of a model and its condition against the columns of `source`.
+
+    Polars expressions in them become columns of it.
+    """
 
     def __init__(self, source: Source, estimator: str) -> None:
         """`estimator` is the function that the user called, for the messages that show a call."""

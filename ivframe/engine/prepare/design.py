@@ -16,7 +16,7 @@ from ivframe.formula import Coding, Expression, Regressor, Term, Variable, limit
 MAX_COLUMNS = limits.MAX_COLUMNS
 _TRUTH_VALUES = {"true": 1, "false": 0}
 
-_Effect = tuple[frozenset[Variable], frozenset[Expression]]
+_SpannedTerm = tuple[frozenset[Variable], frozenset[Expression]]
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ def check_level_count(factor: Factor, count: int) -> None:
 
 def expand(equation: Equation, levels: Mapping[str, Collection[RawLevel]]) -> Design:
     model, coder = equation.model, _Coder(equation, levels)
-    spanned: set[_Effect] = {(frozenset(), frozenset())} if model.intercept else set()
+    spanned: set[_SpannedTerm] = {(frozenset(), frozenset())} if model.intercept else set()
     exogenous = coder.columns(model.exogenous, spanned)
     endogenous = coder.columns(model.endogenous, set(spanned))
     instruments = coder.columns(model.instruments, set(spanned))
@@ -139,7 +139,7 @@ class _Coder:
         self._width = 0
         self.constant_terms: list[str] = []
 
-    def columns(self, terms: Sequence[Term], spanned: set[_Effect]) -> list[DesignColumn]:
+    def columns(self, terms: Sequence[Term], spanned: set[_SpannedTerm]) -> list[DesignColumn]:
         """Main effects are coded before their interactions, whatever order they were written in."""
         by_degree = sorted(terms, key=lambda term: len(term.variables))
         coded = {term: self._term(term, spanned) for term in by_degree}
@@ -158,7 +158,7 @@ class _Coder:
                 )
         return list(codings.values())
 
-    def _term(self, term: Term, spanned: set[_Effect]) -> list[DesignColumn]:
+    def _term(self, term: Term, spanned: set[_SpannedTerm]) -> list[DesignColumn]:
         """A factor loses its base level where the model has the same term without that factor."""
         numeric = self._equation.numeric_part(term)
         factors = [variable for variable in term.variables if variable not in numeric]

@@ -69,7 +69,7 @@ def _text(node: Any, pretty: bool = False) -> str:
 
 
 class _Translation:
-    """Rewrites a query of the engine's, node by node, in Spark's dialect."""
+    """The translation of one of the engine's queries, node by node, into Spark's dialect."""
 
     def __init__(self, frames: Collection[str]) -> None:
         from sqlglot import exp

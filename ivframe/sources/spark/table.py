@@ -16,7 +16,7 @@ from ivframe.sources.spark.shipping import shipped
 from ivframe.sources.tables import BatchSource, SqlTable
 
 _Part = TypeVar("_Part")
-_Add = Callable[[Any, Any], Any]
+_AddResults = Callable[[Any, Any], Any]
 
 _RESULTS = "adder INT, result BINARY"
 
@@ -74,7 +74,7 @@ class SparkTable(SqlTable):
                 )
             results = results.repartition(1).mapInArrow(adding, _RESULTS)
         found = self.database.collected(results)["result"].to_pylist()
-        total: _Part = pickle.loads(found[0]) if found else work(_Partition(iter(()), self._empty))
+        total: _Part = pickle.loads(found[0]) if found else work(_TaskRows(iter(()), self._empty))
         if isinstance(total, IvframeError):
             raise total
         return total
@@ -100,7 +100,7 @@ class SparkTable(SqlTable):
         return self.querying(self.database.naming(frame))
 
 
-class _Partition(BatchSource):
+class _TaskRows(BatchSource):
     """One task's rows, which can be read once, in the order in which Spark gives them."""
 
     def __init__(self, batches: Iterator[Any], empty: Any) -> None:
@@ -122,7 +122,7 @@ def _mapping(
     batches: Iterator[Any],
 ) -> Iterator[Any]:
     with np.errstate(all="ignore"):
-        for frame in function(_Partition(batches, empty)):
+        for frame in function(_TaskRows(batches, empty)):
             yield from frame[schema.names].to_arrow().cast(schema).to_batches()
 
 
@@ -132,13 +132,13 @@ def _working(
     """A refusal travels as a result, or Spark would retry the task and bury the message."""
     try:
         with np.errstate(all="ignore"):
-            result = work(_Partition(batches, empty))
+            result = work(_TaskRows(batches, empty))
     except IvframeError as error:
         result = error
     yield _packed(result)
 
 
-def _adding(add: _Add, batches: Iterator[Any]) -> Iterator[Any]:
+def _adding(add: _AddResults, batches: Iterator[Any]) -> Iterator[Any]:
     def added(one: object, another: object) -> object:
         try:
             refusals = [each for each in (one, another) if isinstance(each, IvframeError)]
