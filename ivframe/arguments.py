@@ -11,12 +11,7 @@ import numpy as np
 
 from ivframe.arrays import Floats
 from ivframe.engine import TimeValue
-from ivframe.errors import (
-    ArgumentError,
-    OptionError,
-    listing,
-    suggestion,
-)
+from ivframe.errors import ArgumentError, OptionError, listing, suggestion
 from ivframe.estimators import Limits
 from ivframe.formula.limits import MAX_ENTRIES
 

@@ -4,8 +4,7 @@ from abc import ABC, abstractmethod
 from functools import partial
 from typing import Generic, Self, TypeVar
 
-from ivframe.api.covariances import Covariances
-from ivframe.api.options import CommonOptions
+from ivframe.api.options import CommonOptions, Covariances
 from ivframe.engine import Backend, Request, SystemSample, backend_for, build_samples
 from ivframe.errors import ConvergenceError
 from ivframe.estimators import Batcher, NotConvergedError

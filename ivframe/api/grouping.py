@@ -1,5 +1,6 @@
 """Runs an estimator once for each group of `by=`."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, cast
@@ -8,14 +9,13 @@ import numpy as np
 import polars as pl
 
 from ivframe.api.fitter import Fitter, fit_alone
-from ivframe.api.group_warnings import warn_once
 from ivframe.engine import Backend, Capability, GroupSums
 from ivframe.engine.backends.row_backend import RowBackend, with_rows
 from ivframe.engine.build.rounding import is_single_precision
 from ivframe.engine.groups.padding import OneAtATimeError
 from ivframe.engine.groups.sums import with_group_sums
 from ivframe.engine.scan.results import SourceChangedError, check_rounded_key, source_changed
-from ivframe.errors import DataError, EmptyError, IvframeError, listing
+from ivframe.errors import DataError, EmptyError, IvframeError, counted, listing
 from ivframe.estimators import Batcher
 from ivframe.journal import Journal
 from ivframe.report.groups import shared_facts
@@ -26,6 +26,8 @@ from ivframe.sources import ColumnType, Source, Workspace
 
 _Key = tuple[Any, ...]
 _FitOrError = tuple[Fit | IvframeError, Journal]
+_KINDS_OF_WARNING = 5
+_COUNT = re.compile(r"(?<![\w'\[])\d[\d,.]*( rows?| clusters?)?")
 
 
 def fit_by_group(
@@ -192,3 +194,31 @@ def _as_given(keys: pl.DataFrame, types: Mapping[str, ColumnType]) -> pl.DataFra
         return key.cast(pl.Boolean) if declared.name.lower() == "boolean" else key
 
     return pl.DataFrame(list(map(restored, keys)))
+
+
+def warn_once(groups: Groups, keys: pl.DataFrame, keyless: int, journal: Journal) -> None:
+    def among(numbers: Sequence[int]) -> str:
+        rows = keys[list(numbers)]
+        named = listing(rows.rows() if keys.width > 1 else map(_plain, rows.to_series()), most=3)
+        return f"{len(numbers):,} of {counted(keys.height, 'group')} ({named})"
+
+    kinds: dict[str, tuple[str, list[int]]] = {}
+    for number, own in groups.warnings.items():
+        for message in own:
+            kinds.setdefault(_COUNT.sub("", message), (message, []))[1].append(number)
+    said, journal.warnings = journal.warnings, []
+    journal.notes = [note for note in journal.notes if note not in said]
+    if keyless:
+        said.append(f"Dropped {counted(keyless, 'row')} with no value in by=.")
+    if groups.errors:
+        said.append(f"{among(list(groups.errors))} could not be fitted: see glance()['error'].")
+    commonest = sorted(kinds.values(), key=lambda kind: -len(kind[1]))
+    said += [f"In {among(numbers)}: {first}" for first, numbers in commonest[:_KINDS_OF_WARNING]]
+    if len(kinds) > _KINDS_OF_WARNING:
+        said.append("Other warnings are under each group's own table, and in --format json.")
+    if said:
+        journal.warn(" ".join(said))
+
+
+def _plain(value: object) -> object:
+    return value if isinstance(value, str | int | float) else str(value)

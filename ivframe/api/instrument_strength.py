@@ -4,9 +4,14 @@ from dataclasses import dataclass
 from typing import Unpack
 
 from ivframe.api.binding import make_request
-from ivframe.api.covariances import Covariances, covariances
 from ivframe.api.fitter import Fitter
-from ivframe.api.options import CommonOptions, check_common, with_weights_of
+from ivframe.api.options import (
+    CommonOptions,
+    Covariances,
+    check_common,
+    covariances,
+    with_weights_of,
+)
 from ivframe.api.run import run_fit
 from ivframe.arguments import check_switch
 from ivframe.diagnostics.applicability import require_endogenous

@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from ivframe.api.binding import make_request
-from ivframe.api.covariances import Covariances, covariances
 from ivframe.api.fitter import Fitter
-from ivframe.api.options import CommonOptions
+from ivframe.api.options import CommonOptions, Covariances, covariances
 from ivframe.covariance import Choice
 from ivframe.engine import Request, SystemSample
 from ivframe.errors import listing

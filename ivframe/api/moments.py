@@ -5,8 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import TypedDict, Unpack
 
 from ivframe import arguments as checks
-from ivframe.api.covariances import covariances
-from ivframe.api.options import CommonOptions, check_common
+from ivframe.api.options import CommonOptions, check_common, covariances
 from ivframe.covariance import Cluster
 from ivframe.engine import WeightType
 from ivframe.engine.moments.dialects import DIALECTS

@@ -6,9 +6,8 @@ from typing import Any, Literal, Unpack, cast
 
 from ivframe import arguments as checks
 from ivframe.api.binding import make_probit_request
-from ivframe.api.covariances import Covariances, probit_covariance
 from ivframe.api.fitter import Fitter
-from ivframe.api.options import CommonOptions, SampleOptions, Terms
+from ivframe.api.options import CommonOptions, Covariances, SampleOptions, Terms, probit_covariance
 from ivframe.api.run import estimator
 from ivframe.covariance import Cluster, Survey
 from ivframe.engine import Request, SystemSample

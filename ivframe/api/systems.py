@@ -6,9 +6,8 @@ from typing import Literal, Self, Unpack
 
 from ivframe import arguments as checks
 from ivframe.api.binding import make_system_request
-from ivframe.api.covariances import Covariances, covariances
 from ivframe.api.fitter import Fitter
-from ivframe.api.options import CommonOptions
+from ivframe.api.options import CommonOptions, Covariances, covariances
 from ivframe.api.run import estimator
 from ivframe.catalogue import Flags
 from ivframe.engine import Request, SystemSample

@@ -27,7 +27,7 @@ from ivframe.diagnostics.reduced_form import ReducedForm
 from ivframe.diagnostics.tables import rows_of
 from ivframe.estimators import Findings, Test
 from ivframe.estimators.coefficients import small_sample_factor_under
-from ivframe.estimators.linear.statistics import adjusted_r2
+from ivframe.estimators.linear.estimate import adjusted_r2
 from ivframe.estimators.matrices import upper_inverse
 
 _TOLERANCE, _RULE_OF_THUMB = 0.1, 10.0

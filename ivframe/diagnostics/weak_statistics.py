@@ -11,15 +11,14 @@ on g.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.special import chdtrc, fdtri
+from scipy.special import chdtrc, chdtri, fdtri
 
 from ivframe.arrays import Floats
 from ivframe.covariance import MomentCovariance
-from ivframe.diagnostics.clr_p_values import clr_p_values
 from ivframe.diagnostics.forms import SingularError, as_f, require_invertible
 from ivframe.diagnostics.reduced_form import ReducedForm
 from ivframe.estimators import Findings, TabulatedTest, Test
@@ -155,3 +154,23 @@ def _pseudo_inverses(matrices: Floats) -> Floats:
         return np.asarray(np.linalg.pinv(matrices), dtype=np.float64)
     # The search for a set calls this thousands of times, where an SVD would dominate.
     return 1 / np.where(matrices == 0, np.inf, matrices)
+
+
+def clr_p_values(statistics: Floats, ranks: Floats, n_instruments: int) -> Floats:
+    """CLR exceeds c when z^2 + Q c / (c + r) does, for a normal z and a chi-squared Q.
+
+    With z = sqrt(c) cos(t), the integral over z is smooth. It stops where Q has no mass left.
+    """
+    c, total = statistics[:, None], np.maximum(statistics + ranks, 1e-300)[:, None]
+    reach = np.arcsin(np.sqrt(np.minimum(chdtri(n_instruments - 1, 1e-30) / total, 1.0)))
+    nodes, weights = _quadrature()
+    sines, cosines = np.sin(reach * nodes), np.cos(reach * nodes)
+    density = np.sqrt(2 * c / np.pi) * sines * np.exp(-c * cosines**2 / 2)
+    inside = (reach * density * chdtrc(n_instruments - 1, total * sines**2)) @ weights
+    return np.asarray(np.minimum(chdtrc(1, statistics) + inside, 1.0))
+
+
+@cache
+def _quadrature() -> tuple[Floats, Floats]:
+    nodes, weights = np.polynomial.legendre.leggauss(128)
+    return (nodes + 1) / 2, weights / 2

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from ivframe.arrays import Booleans, Floats
 from ivframe.covariance import Choice, Cluster
 from ivframe.engine import GroupSums
-from ivframe.estimators.linear.statistics import Statistics
+from ivframe.estimators.linear.estimate import Statistics
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ivframe.arrays import Booleans, Floats
-from ivframe.formula import (
-    Expression,
-    Number,
-    columns_in,
-    derivative,
-    evaluate,
-    joined,
-)
+from ivframe.formula import Expression, Number, columns_in, derivative, evaluate, joined
 from ivframe.formula.row_expressions import COEFFICIENT, INDEX, parse_row_expression
 from ivframe.postestimation.inputs import Inputs, by_name
 from ivframe.postestimation.predictions import Predictor, guards

@@ -25,11 +25,9 @@ from ivframe.report import frames
 from ivframe.report.printout import Report
 from ivframe.report.summary import Heading, linear_summary, weights_in_words
 from ivframe.results.averaging import Averaging
-from ivframe.results.breaks import BreakResult
 from ivframe.results.first_stage import FirstStage
 from ivframe.results.live import Live, parts_of
-from ivframe.results.tests import Diagnostics, TestResult
-from ivframe.results.weak_robust import WeakRobustResult
+from ivframe.results.tests import BreakResult, Diagnostics, TestResult, WeakRobustResult
 from ivframe.saving import Record
 
 _TRIM = 0.15

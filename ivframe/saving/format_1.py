@@ -20,8 +20,7 @@ from ivframe.formula.specification import Coding, Regressor
 from ivframe.journal import Scan
 from ivframe.postestimation.specification import Alias, Specification
 from ivframe.report.summary import Heading
-from ivframe.saving.calls import EstimatorCall
-from ivframe.saving.record import Record
+from ivframe.saving.record import EstimatorCall, Record
 from ivframe.sources.column_types import ColumnType, Kind
 
 

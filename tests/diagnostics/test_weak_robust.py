@@ -9,7 +9,7 @@ from oracles.diagnostics import clr_p_value
 from support.weak_tests import weak_tests
 
 import ivframe as iv
-from ivframe.diagnostics.clr_p_values import clr_p_values
+from ivframe.diagnostics.weak_statistics import clr_p_values
 
 NAMES = ("anderson_rubin", "kleibergen", "clr")
 

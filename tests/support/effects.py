@@ -6,10 +6,7 @@ import numpy as np
 import polars as pl
 
 import ivframe as iv
-from support.helpers import (
-    MODEL,
-    panel_data,
-)
+from support.helpers import MODEL, panel_data
 
 
 def effects_data(seed=0):

@@ -4,19 +4,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ivframe.api.binding.binder import Binder
-from ivframe.api.covariances import Covariances
-from ivframe.api.options import CommonOptions
+from ivframe.api.options import CommonOptions, Covariances
 from ivframe.arguments import names_in
 from ivframe.engine import Capability, Request, backend_type
 from ivframe.engine.moments.source import source_of
 from ivframe.errors import ArgumentError, FormulaError, OptionError, listing
-from ivframe.formula import (
-    Model,
-    absorbing,
-    falsely_exogenous,
-    limits,
-    variance_model,
-)
+from ivframe.formula import Model, absorbing, falsely_exogenous, limits, variance_model
 from ivframe.journal import Journal
 from ivframe.sources import Source
 

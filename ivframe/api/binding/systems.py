@@ -6,8 +6,7 @@ from dataclasses import replace
 
 from ivframe.api.binding.binder import LISTS, Binder
 from ivframe.api.binding.requests import refuse_effects, request_of
-from ivframe.api.covariances import Covariances
-from ivframe.api.options import CommonOptions
+from ivframe.api.options import CommonOptions, Covariances
 from ivframe.covariance import Survey
 from ivframe.engine import Request
 from ivframe.engine.moments.source import source_of

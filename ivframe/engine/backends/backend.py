@@ -1,4 +1,4 @@
-"""What every back end does for a fit."""
+"""What every back end does for a fit, and what its kernels do for a scan."""
 
 import threading
 from abc import ABC, abstractmethod
@@ -10,19 +10,44 @@ import numpy as np
 
 from ivframe.engine.backends.blas_threads import blas_threads
 from ivframe.engine.backends.capabilities import Capability, needs_of
-from ivframe.engine.backends.kernel import Kernel
 from ivframe.engine.build.basis import Basis
 from ivframe.engine.build.pilot import Pilot
 from ivframe.engine.prepare.design import Design
 from ivframe.engine.prepare.layout import Layout
 from ivframe.engine.request import Request
-from ivframe.engine.scan.results import Extent, Sums
+from ivframe.engine.scan.results import Extent, Levels, Sums, SumsByPattern
 from ivframe.engine.scan.spec import Reduction, ScoreSpec
 from ivframe.errors import DataError, IvframeError
 from ivframe.journal import Journal, Scan
 from ivframe.sources import Source, Workspace
 
 _Result = TypeVar("_Result")
+
+
+class Kernel(ABC):
+    """One way to compute sums. `name` is what `explain()` calls it."""
+
+    name: str
+
+    @abstractmethod
+    def census(self, scores: ScoreSpec) -> Sums:
+        """The sums by row, with the census filled in."""
+
+    @abstractmethod
+    def sums(self, scores: ScoreSpec, reductions: Sequence[Reduction]) -> list[Sums | None]:
+        """The sums of as many `reductions` as one pass can give, and of at least one."""
+
+
+class RowKernel(Kernel):
+    """A kernel that reads rows."""
+
+    @abstractmethod
+    def levels(self, most: int) -> Levels:
+        """The levels of the factors. It may stop as soon as one has more than `most`."""
+
+    @abstractmethod
+    def by_pattern(self, scores: ScoreSpec, most: int) -> SumsByPattern | None:
+        """The sums within each pattern of observed equations, or None if there are over `most`."""
 
 
 class Prepared(NamedTuple):

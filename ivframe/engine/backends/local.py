@@ -8,8 +8,8 @@ from typing import cast
 import polars as pl
 
 from ivframe import tuning
+from ivframe.engine.backends.backend import RowKernel
 from ivframe.engine.backends.capabilities import Capability
-from ivframe.engine.backends.kernel import RowKernel
 from ivframe.engine.backends.mapped_table import MappedTable
 from ivframe.engine.backends.row_backend import RowBackend
 from ivframe.engine.backends.stream.kernel import StreamKernel

@@ -7,9 +7,8 @@ from typing import Any, Generic, TypeVar, cast
 
 import polars as pl
 
-from ivframe.engine.backends.backend import Backend, Prepared
+from ivframe.engine.backends.backend import Backend, Prepared, RowKernel
 from ivframe.engine.backends.capabilities import Capability
-from ivframe.engine.backends.kernel import RowKernel
 from ivframe.engine.backends.sql.kernel import SqlKernel
 from ivframe.engine.build import refusals
 from ivframe.engine.build.pilot import Pilot

@@ -1,6 +1,7 @@
 """Finds each equation's basis, and with it the columns that are collinear."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
 
@@ -8,7 +9,6 @@ import numpy as np
 
 from ivframe.arrays import Floats
 from ivframe.engine.backends.stream.dummies import dummy_sets
-from ivframe.engine.build.base_levels import with_redundant_bases_last
 from ivframe.engine.build.basis import (
     Basis,
     BasisSearch,
@@ -20,12 +20,14 @@ from ivframe.engine.build.basis import (
 from ivframe.engine.build.gram import Gram
 from ivframe.engine.build.rounding import measured_rounding
 from ivframe.engine.effects.equations import TOLERANCE
-from ivframe.engine.prepare.design import MAX_COLUMNS, Design
+from ivframe.engine.prepare.design import MAX_COLUMNS, Design, DesignColumn
 from ivframe.engine.scan.runner import Scanner
 
 # Of a column's length: what the effects must leave for it to count as anything at all, and for it
 # not to be examined for rounding.
 _ERROR_OF_EFFECTS, _MORE_THAN_ROUNDING = 10 * TOLERANCE, 1e-4
+# Of a column's squares. It is generous, since a column that is moved in error only changes place.
+_NOTHING_LEFT = 1e-8
 
 
 @dataclass(frozen=True)
@@ -120,3 +122,50 @@ def _among_all(positions: list[int], width: int, combinations: Floats) -> Floats
     among_all = np.zeros((len(combinations), width))
     np.add.at(among_all.T, positions, combinations.T)
     return among_all
+
+
+def with_redundant_bases_last(design: Design, gram: Floats, squares: Floats) -> Design:
+    """The design, with each base that other columns explain moved behind them.
+
+    The basis omits the later of collinear columns, so the base that the user chose is what goes.
+    Whether one must go can depend on the data: beside firm effects, the columns of
+    `C(year, base=2003):treated` add up to something that the effects explain.
+
+    `gram` is that of `design.columns`, less any absorbed effects, and `squares` is its diagonal
+    before they were taken out.
+    """
+    if not any(column.base_rank for column in design.columns):
+        return design
+    lengths = np.sqrt(np.where(squares > 0, squares, 1.0))
+    scaled = gram / np.outer(lengths, lengths)
+    position = {column: j for j, column in enumerate(design.columns)}
+
+    def reordered(own: list[DesignColumn], earlier: list[DesignColumn]) -> list[DesignColumn]:
+        if not any(column.base_rank for column in own):
+            return own
+        columns = [*earlier, *sorted(own, key=lambda column: column.base_rank)]
+        explained = _explained_by_earlier(scaled, [position[column] for column in columns])
+        last = [columns[j] for j in explained if j >= len(earlier) and columns[j].base_rank]
+        return [*(column for column in own if column not in last), *last]
+
+    constant = [design.constant] * design.intercept
+    exogenous = reordered(design.exogenous, constant)
+    return replace(
+        design,
+        exogenous=exogenous,
+        instruments=reordered(design.instruments, constant + exogenous),
+        endogenous=reordered(design.endogenous, constant + exogenous),
+    )
+
+
+def _explained_by_earlier(gram: Floats, order: Sequence[int]) -> list[int]:
+    """The places in `order` that a Cholesky factorisation finds nothing left of."""
+    gram = gram[np.ix_(order, order)]
+    factor, explained = np.zeros_like(gram), []
+    for j in range(len(gram)):
+        left = gram[j, j:] - factor[:j, j] @ factor[:j, j:]
+        if left[0] > _NOTHING_LEFT:
+            factor[j, j:] = left / np.sqrt(left[0])
+        else:
+            explained.append(j)
+    return explained

@@ -26,8 +26,8 @@ from ivframe.engine.prepare.design import Design, Roles
 from ivframe.engine.prepare.joint_designs import designs_of
 from ivframe.engine.prepare.layout import Layout
 from ivframe.engine.request import Request
-from ivframe.engine.scan.checksum import rounding_bound
 from ivframe.engine.scan.results import source_changed
+from ivframe.engine.scan.runner import rounding_bound
 from ivframe.journal import Journal
 from ivframe.sources import LocalTable, Workspace
 

@@ -4,7 +4,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ivframe.engine.prepare.time_steps import TimeStep
-from ivframe.formula import Expression, Level, Model, Term, Variable
+from ivframe.engine.request import Request
+from ivframe.formula import (
+    EFFECTS,
+    Column,
+    Expression,
+    Level,
+    Model,
+    Number,
+    Term,
+    Variable,
+    apply,
+    at_level,
+    joined,
+)
 from ivframe.sources import ColumnType
 
 WEIGHT, TAG, PERIOD, STRATUM = "w", "tag", "period", "stratum"
@@ -121,3 +134,26 @@ class Layout:
         """The columns that the tag hashes: those that enter no product as numbers."""
         factors = [factor.column for factor in self.factors]
         return [*factors, *self.keys.values(), *([PERIOD] if PERIOD in self.present else [])]
+
+
+def used_by(number: int, layout: Layout, request: Request) -> Expression:
+    """1 in the rows of one equation, and 0 in the others."""
+    equations = layout.equations
+    equation = equations[number]
+    needed = [equation] if request.own_samples or request.is_long else equations
+    parts: list[Expression] = [Column(name) for _, name in request.option_columns()]
+    parts += [EFFECTS] if request.absorbed else []  # missing for a singleton
+    parts += map(Column, layout.required)
+    for each in needed:
+        parts += each.factors
+        parts += [joined("*", sorted((v.expression for v in key), key=repr)) for key in each.values]
+    checks = [apply("usable", part) for part in dict.fromkeys(parts)]
+    conditions = [] if request.where is None else [request.where]
+    conditions += [apply(">", Column(request.weights), Number(0.0))] if request.weights else []
+    used = joined("*", [*checks, *(apply("holds", condition) for condition in conditions)])
+    if equation.unit is None:
+        return used
+    if not request.own_samples:
+        present = apply("total_by", used, Column(str(request.time)))
+        used = apply("*", used, apply("holds", apply("==", present, Number(float(len(equations))))))
+    return apply("*", used, apply("holds", at_level(Column(str(request.panel)), equation.unit)))

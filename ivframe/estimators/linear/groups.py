@@ -13,9 +13,9 @@ from ivframe.engine import EquationSums, GroupSums, Product
 from ivframe.estimators.batch import Batch, Batcher, can_batch
 from ivframe.estimators.coefficients import Test, small_sample_factor, wald_statistic, wald_test
 from ivframe.estimators.guards import BatchGuard
+from ivframe.estimators.linear.estimate import Statistics, goodness_of_fit, orthonormal_slopes
 from ivframe.estimators.linear.estimator import BatchSolver, LinearEstimator
 from ivframe.estimators.linear.model import LinearModel, least_squares, orthonormal_regressors
-from ivframe.estimators.linear.statistics import Statistics, goodness_of_fit, orthonormal_slopes
 from ivframe.estimators.matrices import times, upper_inverse
 from ivframe.journal import Journal
 

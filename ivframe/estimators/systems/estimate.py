@@ -17,10 +17,11 @@ from ivframe.estimators.coefficients import (
 from ivframe.estimators.iteration import Iteration
 from ivframe.estimators.linear.estimate import (
     NOT_POSITIVE_DEFINITE,
+    Statistics,
     check_representable,
+    residual_df,
     sample_statistics,
 )
-from ivframe.estimators.linear.statistics import Statistics, residual_df
 from ivframe.estimators.restrictions import RowSpace
 from ivframe.estimators.systems import gls
 from ivframe.estimators.systems.constraints import LinearConstraints

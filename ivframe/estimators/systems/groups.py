@@ -12,8 +12,8 @@ from ivframe.covariance.cluster import FEW_CLUSTERS
 from ivframe.engine import GroupSums
 from ivframe.estimators.batch import Batch, Batcher, can_batch
 from ivframe.estimators.guards import BatchGuard
+from ivframe.estimators.linear.estimate import goodness_of_fit, residual_df
 from ivframe.estimators.linear.groups import GroupFits, GroupModels, batch_of, pose_groups
-from ivframe.estimators.linear.statistics import goodness_of_fit, residual_df
 from ivframe.estimators.matrices import inverse_of
 from ivframe.estimators.systems import gls
 from ivframe.estimators.systems.estimate import small_sample_factors

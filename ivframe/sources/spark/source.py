@@ -7,9 +7,8 @@ from ivframe.errors import ArgumentError
 from ivframe.sources.column_types import ColumnType, Kind
 from ivframe.sources.foreign_frames import ArrowSource
 from ivframe.sources.source import RowSource, Source
-from ivframe.sources.spark.session import SparkDatabase, spark_errors
+from ivframe.sources.spark.session import SparkDatabase, session_zone, spark_errors
 from ivframe.sources.spark.table import SparkTable
-from ivframe.sources.spark.zones import session_zone
 from ivframe.sources.workspace import Workspace
 
 _KINDS = {

@@ -5,8 +5,8 @@ from typing import cast
 
 import polars as pl
 
+from ivframe.engine.backends.backend import RowKernel
 from ivframe.engine.backends.capabilities import Capability
-from ivframe.engine.backends.kernel import RowKernel
 from ivframe.engine.backends.row_backend import RowBackend
 from ivframe.engine.backends.spark.effects import fill_level_totals, joined
 from ivframe.engine.backends.spark.groups import SparkGroup, SparkPartition

@@ -14,8 +14,8 @@ from ivframe.engine.effects.level_totals import LevelTotals
 from ivframe.engine.effects.steps import LevelStep
 from ivframe.engine.expressions.templates import nested, render, select_list
 from ivframe.engine.prepare.layout import WEIGHT, Layout, absorbed_part
-from ivframe.engine.scan.checksum import rounding_bound
 from ivframe.engine.scan.results import Sums, source_changed
+from ivframe.engine.scan.runner import rounding_bound
 from ivframe.engine.scan.spec import ScoreSpec
 from ivframe.errors import DataError
 from ivframe.journal import Journal

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ivframe.engine.backends.kernel import RowKernel
+from ivframe.engine.backends.backend import RowKernel
 from ivframe.engine.backends.sql import time as time_sql
 from ivframe.engine.backends.sql.steps import (
     Vectors,

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from ivframe.arrays import Floats
-from ivframe.engine.backends.kernel import Kernel
+from ivframe.engine.backends.backend import Kernel
 from ivframe.engine.backends.stored.precision import check_precision
 from ivframe.engine.moments import pairs
 from ivframe.engine.moments.part import Part, added_by, numbered

@@ -11,8 +11,8 @@ import numpy as np
 import polars as pl
 
 from ivframe.arrays import Booleans, Floats, add_outer
+from ivframe.engine.backends.backend import RowKernel
 from ivframe.engine.backends.blas_threads import blas_threads
-from ivframe.engine.backends.kernel import RowKernel
 from ivframe.engine.backends.stream.blocks import (
     ScoreBlocks,
     distinct_patterns,

@@ -20,8 +20,8 @@ from ivframe.estimators.iteration import Iteration
 from ivframe.estimators.likelihood.probit.likelihood import ProbitAscent
 from ivframe.estimators.likelihood.probit.parameters import ParameterMap, ReportedParameters
 from ivframe.estimators.likelihood.probit.problem import ProbitProblem
+from ivframe.estimators.linear.estimate import residual_df
 from ivframe.estimators.linear.problem import beyond_floating_point
-from ivframe.estimators.linear.statistics import residual_df
 from ivframe.estimators.matrices import upper_inverse
 from ivframe.formula import Names
 from ivframe.journal import Journal
