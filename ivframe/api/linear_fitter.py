@@ -76,6 +76,7 @@ class LinearFitter(Fitter[LinearFit]):
             weights=weights_in_words(request),
             j_name="Sargan's test" if solved.wmatrix.is_unadjusted else "Hansen's J",
             notes=journal.notes,
+            covariance_title=solved.vcov.title,
             is_model_based=solved.vcov.is_unadjusted,
             is_sandwich=estimator.sandwich,
             is_centred=estimator.center,

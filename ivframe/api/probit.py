@@ -98,6 +98,7 @@ class _ProbitFitter(Fitter[ProbitFit]):
             covariance=solved.vcov.description if solved.vcov else self.covariances.in_words(),
             weights=weights_in_words(system.request),
             notes=journal.notes,
+            covariance_title=solved.vcov.title if solved.vcov else None,
             is_model_based=solved.vcov is None,
         )
         return ProbitFit(*parts_of(solved, heading, journal))

@@ -186,6 +186,7 @@ class _SystemFitter(Fitter[SystemFit]):
             covariance=solved.estimate.covariance,
             weights=weights_in_words(request),
             notes=journal.notes,
+            covariance_title=solved.vcov.title if solved.vcov else None,
             is_model_based=solved.vcov is None,
             has_dfk=self.method.dfk,
         )

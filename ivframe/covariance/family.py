@@ -44,12 +44,14 @@ class Family:
     """One kind of covariance, on one sample. `covariance` declares the first three attributes.
 
     `groupings` say which rows are multiplied together, each with the sign of its sum. `pilot` gives
-    the one series from which any automatic lags are chosen, once and for all.
+    the one series from which any automatic lags are chosen, once and for all. A `title` stands for
+    a long `description` in a table of several fits.
     """
 
     word: ClassVar[str]
     options: ClassVar[Any]
     flags: ClassVar[Flags]
+    title: str | None = None
     is_unadjusted = False
     groupings: Sequence[tuple[int, Grouping]] = ()
 

@@ -61,7 +61,6 @@ _FLAGS: Flags = {
 class _SerialFamily(Family):
     """The covariance of moments that are correlated over time, within the values of `_keys`."""
 
-    title: str
     _keys: tuple[str, ...] = ()
 
     def __init__(

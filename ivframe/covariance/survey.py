@@ -43,6 +43,8 @@ class Survey(SurveyColumns):
 class SurveyFamily(Family):
     """The covariance of moments under a survey's design."""
 
+    title = "survey design"
+
     def __init__(
         self, sample: Summable, choice: Survey, journal: Journal, pilot: Series = None
     ) -> None:
@@ -51,7 +53,7 @@ class SurveyFamily(Family):
         assert strata
         self._n_psus, count = sum(strata.psus.values()), len(strata.psus)
         self.description = (
-            f"survey design, {count:,} {'stratum' if count == 1 else 'strata'}, "
+            f"{self.title}, {count:,} {'stratum' if count == 1 else 'strata'}, "
             f"{counted(self._n_psus, 'PSU')}{', finite population' if choice.fpc else ''}"
         )
         self._psus = [[choice.psu, choice.strata or choice.psu]] if choice.psu else []
@@ -65,7 +67,7 @@ class SurveyFamily(Family):
 
     @classmethod
     def in_words(cls, choice: Survey) -> str:
-        return "survey design"
+        return cls.title
 
     @classmethod
     def with_columns(cls, choice: Survey, request: Request, columns: Container[str]) -> Request:

@@ -123,7 +123,7 @@ def _statistics(columns: Sequence[FitColumn], style: Style) -> _Rows:
     rows = [[_TITLES.get(n, n), *(shown(each.glance.get(n)) for each in columns)] for n in names]
     if any(each.effects for each in columns):
         rows.append(["Absorbed", *(", ".join(each.effects) for each in columns)])
-    kinds = [each.covariance.split(",")[0] for each in columns]
+    kinds = [each.covariance for each in columns]
     return [*rows, ["Standard errors", *(_SHORT.get(kind, kind) for kind in kinds)]]
 
 

@@ -32,6 +32,7 @@ class Heading:
     is_sandwich: bool = False
     is_centred: bool = False
     has_dfk: bool = False
+    covariance_title: str | None = None
 
     @property
     def standard_errors(self) -> str:

@@ -85,7 +85,8 @@ class Comparison(Printed):
 
 
 def _columns(title: str, fit: Fit, style: Style) -> Iterator[FitColumn]:
-    covariance = fit._record.heading.covariance
+    heading = fit._record.heading
+    covariance = heading.covariance_title or heading.covariance
     effects = [effect.label for effect in fit._record.setting.effects]
     tests = fit.diagnostics().tidy() if style.diagnostics else None
     for equation, tidy, glance in fit._columns():

@@ -239,6 +239,7 @@ def _first_stage_fits(
             family.description,
             weights,
             journal.notes,
+            covariance_title=family.title,
             is_model_based=family.is_unadjusted,
         )
         fits[name] = LinearFit(*parts_of(solved, heading, journal))

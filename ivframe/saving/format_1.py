@@ -51,7 +51,7 @@ RECORDS: dict[type, RecordKeys] = {
     Heading: RecordKeys(
         "estimator dependent covariance weights notes",
         {"weight_matrix": None, "j_name": "Hansen's J"},
-        derived=("is_model_based", "is_sandwich", "is_centred", "has_dfk"),
+        derived=("is_model_based", "is_sandwich", "is_centred", "has_dfk", "covariance_title"),
     ),
     EstimatorCall: RecordKeys("estimator model options"),
     Scan: RecordKeys("purpose kernel", {"sql": None, "rows": None, "seconds": 0.0}),
@@ -103,6 +103,7 @@ MEMBERS: dict[str, Enum] = {
 # The format has a heading's switches only as words in its descriptions.
 _SANDWICH, _DFK, _CENTRED = ", sandwich", ", dfk", ", centred"
 _MODEL_BASED = ("unadjusted", "outer product of gradients", "observed information")
+_TITLES = ("HAC", "Driscoll-Kraay", "survey design")
 
 
 def as_saved(record: Record) -> Record:
@@ -132,5 +133,6 @@ def as_loaded(record: Record) -> Record:
         is_sandwich=is_sandwich,
         is_centred=(weighting or "").endswith(_CENTRED),
         has_dfk=has_dfk,
+        covariance_title=next((each for each in _TITLES if text.startswith(f"{each}, ")), None),
     )
     return replace(record, heading=heading)

@@ -163,3 +163,18 @@ def test_without_altair_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "altair", None)
     with pytest.raises(iv.IvframeError, match=r"ivframe\[plot\]"):
         OLS.plot()
+
+
+@pytest.mark.parametrize(
+    ("options", "shown"),
+    [
+        ({"cluster": "town, state"}, "clustered by town, state"),
+        ({"vcov": iv.HAC(2), **IN_TIME}, "HAC"),
+        ({"vcov": iv.DriscollKraay(2), **IN_TIME}, "Driscoll-Kraay"),
+        ({"vcov": iv.Survey(psu="g")}, "survey design"),
+    ],
+)
+def test_the_table_names_the_covariance_without_its_details(options, shown, tmp_path):
+    fit = iv.tsls(DATA.with_columns(pl.col("g").alias("town, state")), MODEL, **options)
+    fit.save(path := tmp_path / "fit.json")
+    assert ["Standard errors", shown, shown] in cells(iv.compare([fit, iv.load(path)]))
