@@ -58,7 +58,7 @@ class Prepared(NamedTuple):
 
 
 class Backend(ABC):
-    """Computes the sums of one request on one source, for a fit and for the tests after it.
+    """What computes the sums of one request on one source, for a fit and the tests after it.
 
     The source is open only during `run`, and only if it is asked for. A pickled or copied back end
     leaves its source behind.

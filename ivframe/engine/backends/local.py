@@ -92,7 +92,7 @@ class LocalBackend(RowBackend[LocalTable]):
 
 
 class StreamBackend(LocalBackend):
-    """Streams every scan: `compute="arrow"`."""
+    """The back end that streams every scan: `compute="arrow"`."""
 
     def _prefers_sql(
         self, extent: Extent, scores: ScoreSpec | None, reductions: Sequence[Reduction]
@@ -101,7 +101,7 @@ class StreamBackend(LocalBackend):
 
 
 class SqlBackend(LocalBackend):
-    """Has DuckDB compute every scan that it can: `compute="sql"`."""
+    """The back end that has DuckDB compute every scan that it can: `compute="sql"`."""
 
     capabilities = frozenset(Capability) - {Capability.STACKED_GROUPS}
     _leaves_rows_in_database = True
@@ -113,7 +113,7 @@ class SqlBackend(LocalBackend):
 
 
 class AutomaticBackend(LocalBackend):
-    """Takes the quicker kernel for each scan. `benchmarks/kernels.py` measures the limits."""
+    """The back end that takes the quicker kernel for each scan, by `benchmarks/kernels.py`."""
 
     def _prefers_sql(
         self, extent: Extent, scores: ScoreSpec | None, reductions: Sequence[Reduction]

@@ -94,7 +94,7 @@ def sizes_to_omit(lengths: Floats) -> Floats:
 
 
 class BasisSearch:
-    """Finds an orthonormal basis from a Gram matrix, and says when it needs another scan.
+    """The search for an orthonormal basis from a Gram matrix, which may ask for another scan.
 
     `gram` is that of the columns less `shifts`, times `scales`. Column 0 is the constant. `sizes`
     are those from which the columns' rounding is judged. `dummies` are the columns that are far

@@ -24,7 +24,7 @@ def grown(array: NDArray[Any], size: int) -> NDArray[Any]:
 
 
 class _Dictionary:
-    """Numbers one column's distinct values in the order in which they first appear."""
+    """A numbering of one column's distinct values, in the order in which they first appear."""
 
     def __init__(self) -> None:
         self.count = 0

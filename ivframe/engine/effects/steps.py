@@ -46,7 +46,7 @@ class LevelStep(ABC):
 
 @dataclass(frozen=True)
 class WithoutSingletons(LevelStep):
-    """Keeps the usable rows whose levels are all `kept`."""
+    """The step that keeps the usable rows whose levels are all `kept`."""
 
     kept: Sequence[Booleans]
 
@@ -61,7 +61,7 @@ class WithoutSingletons(LevelStep):
 
 @dataclass(frozen=True)
 class WithEffects(LevelStep):
-    """Keeps the rows of the sample, and adds the part of each column that the effects explain."""
+    """The step that keeps the sample's rows, and adds what the effects explain of each column."""
 
     effects: Sequence[FixedEffect]
 

@@ -46,7 +46,7 @@ class _Sort(Enum):
 
 @dataclass(frozen=True)
 class TypeChecker:
-    """Checks an expression against the columns' types, and makes its casts explicit.
+    """A check of expressions against the columns' types, which makes their casts explicit.
 
     With `types_may_differ`, a column that was of integers may turn out to have fractions. `exact`
     gathers the columns that are compared or added as integers.

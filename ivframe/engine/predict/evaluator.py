@@ -40,7 +40,7 @@ _CELLS_AT_A_TIME = 2_000_000
 
 @dataclass(frozen=True)
 class Evaluator:
-    """Computes expressions over a fit's columns. `recipes` are its polars expressions."""
+    """An evaluator of expressions over a fit's columns. `recipes` are its polars expressions."""
 
     setting: SourceInfo
     recipes: Mapping[str, pl.Expr]

@@ -117,7 +117,7 @@ def _if_computed(name: str, known: Container[str]) -> str:
 
 
 class _Builder:
-    """Names each distinct thing to compute once, and records it in a `Layout`."""
+    """The builder of a `Layout`, which names each distinct thing to compute once."""
 
     def __init__(self, request: Request, checker: TypeChecker) -> None:
         self.layout = Layout(types=checker.types, exact=checker.exact)

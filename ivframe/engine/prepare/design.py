@@ -127,7 +127,7 @@ def centred(column: DesignColumn, intercept: bool) -> DesignColumn:
 
 
 class _Coder:
-    """Expands one equation's terms, and remembers what those so far have spanned."""
+    """The expansion of one equation's terms, which remembers what those so far have spanned."""
 
     def __init__(self, equation: Equation, levels: Mapping[str, Collection[RawLevel]]) -> None:
         self._equation = equation

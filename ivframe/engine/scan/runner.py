@@ -29,7 +29,7 @@ def rounding_bound(rows: int | Integers) -> Floats:
 
 
 class Checksum:
-    """Foretells from the first Gram matrix what a probe's sum of squares must be in later scans.
+    """The sum of squares that a probe must have in later scans, from the first Gram matrix.
 
     The probe mixes every column and the keys' hash, so a changed value or pairing changes it.
     `raw` is the matrix as it was summed, before any absorbed effects were taken out of it.
@@ -66,7 +66,7 @@ class Checksum:
 
 @dataclass(frozen=True)
 class Scanner:
-    """Asks the back end for further sums of a sample's centred columns, which `template` has.
+    """A sample's way to ask its back end for more sums of the centred columns in `template`.
 
     `weight_scale` makes the weights sum to the number of rows, unless they count rows.
     """

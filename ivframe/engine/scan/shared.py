@@ -26,7 +26,7 @@ class OuterSum:
 
 @dataclass(frozen=True, eq=False)
 class SumRequest:
-    """Asks for the sum over groups of t t', where t is `expansion` times a group's total scores."""
+    """A request for the sum over groups of t t', where t is `expansion` times a group's totals."""
 
     scanner: Scanner
     scores: ScoreSpec
@@ -76,7 +76,7 @@ class SumRequest:
 
 
 class SharedScan:
-    """Gathers requests, and answers them together when the first answer is needed."""
+    """A list of requests, which are answered together when the first answer is needed."""
 
     def __init__(self) -> None:
         self._waiting: dict[SumRequest, str] = {}

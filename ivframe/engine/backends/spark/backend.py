@@ -30,7 +30,7 @@ _NARROW = 16
 
 
 class SparkBackend(RowBackend[SparkTable]):
-    """Sends the work to Spark's executors, and brings back only sums."""
+    """The back end that sends the work to Spark's executors, and brings back only sums."""
 
     capabilities = frozenset(Capability) - {
         Capability.LOCAL_ROWS,

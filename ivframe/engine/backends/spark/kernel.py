@@ -19,7 +19,7 @@ from ivframe.sources.spark import SparkTable
 
 
 class SparkSqlKernel(SqlKernel):
-    """Has Spark's own aggregates compute the sums."""
+    """The kernel that has Spark's own aggregates compute the sums."""
 
     _table: SparkTable
     _plans_many_aggregates = False
@@ -29,7 +29,7 @@ class SparkSqlKernel(SqlKernel):
 
 
 class SparkStreamKernel(SparkSqlKernel):
-    """Streams each partition.
+    """The kernel that streams each of Spark's partitions.
 
     A group's rows may lie anywhere. So for grouped sums the executors form each row's scores, Spark
     adds them up by key with the SQL kernel's own steps, and the executors multiply the totals.

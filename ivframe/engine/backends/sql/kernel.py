@@ -40,7 +40,7 @@ _Fetched = tuple[Sums, list[Any]]
 
 
 class SqlKernel(RowKernel):
-    """Writes a scan as one query."""
+    """The kernel that writes a scan as one query."""
 
     name = "sql"
     _plans_many_aggregates = True

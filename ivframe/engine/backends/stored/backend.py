@@ -36,7 +36,7 @@ _WAYS_OUT = {
 
 
 class StoredBackend(Backend):
-    """Answers from a moment table's sums. It can do nothing that takes rows."""
+    """The back end that answers from a moment table's sums. It can do nothing that takes rows."""
 
     capabilities = frozenset[Capability]()
     _stored: StoredSums

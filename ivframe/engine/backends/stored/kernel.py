@@ -52,7 +52,7 @@ class StoredSums:
 
 
 class StoredKernel(Kernel):
-    """Combines stored sums in place of a scan."""
+    """The kernel that combines stored sums in place of a scan."""
 
     name = "moments"
 

@@ -90,7 +90,7 @@ def distinct_patterns(observed: Booleans) -> tuple[Booleans, Integers]:
 
 
 class ScoreBlocks:
-    """Forms scores a block at a time. A block is valid only until the next is asked for."""
+    """The scores of a batch, in blocks that are each valid only until the next is asked for."""
 
     def __init__(
         self, scores: ScoreSpec, layout: Layout, *, by_pattern: bool = False, widened_to: int = 1

@@ -15,7 +15,7 @@ _WIDEST_INDEXED_RANGE = 100_000
 
 
 class LevelCoder:
-    """Numbers the levels given from 0. Any other value, or a missing one, gets -1."""
+    """A numbering of the given levels from 0. Any other value, or a missing one, gets -1."""
 
     def __init__(self, levels: Sequence[RawLevel]) -> None:
         self.codes: Mapping[RawLevel, int] = {v: i for i, v in enumerate(dict.fromkeys(levels))}

@@ -47,7 +47,7 @@ _WIDTH_FOR_THREADS = 200
 
 
 class StreamKernel(RowKernel):
-    """Forms the scores of each batch with numpy, and multiplies them with BLAS."""
+    """The kernel that forms each batch's scores with numpy, and multiplies them with BLAS."""
 
     name = "arrow"
 

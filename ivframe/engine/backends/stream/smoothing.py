@@ -15,7 +15,7 @@ _PRODUCTS_PER_TOTAL = 32
 
 
 class Smoother:
-    """Gives each total the weighted sum of itself and the earlier totals of its series."""
+    """A filter that gives each total the weighted sum of itself and its series' earlier totals."""
 
     def __init__(self, kernel: LagKernel, width: int) -> None:
         self._kernel = kernel

@@ -70,7 +70,7 @@ class _Spread:
 
 
 class SparseScoreBlocks:
-    """Forms scores a block at a time, with one entry a row for each large set of dummies.
+    """The scores of a batch in blocks, with one entry a row for each large set of dummies.
 
     It leaves the other columns to `ScoreBlocks`. The checksum is the same sum.
     """

@@ -33,7 +33,7 @@ class GroupBlock(NamedTuple):
 
 
 class GroupTotals(ABC):
-    """Adds scores up by some keys, and hands each group's total to `take` once it is complete."""
+    """The totals of scores by some keys. Each group's goes to `take` once it is complete."""
 
     has_given_up = False
 
