@@ -42,6 +42,7 @@ def tsls(source: object, model: str, **options: Unpack[CommonOptions]) -> Fitter
             variable, with `exog=`, `endog=` and `instruments=`.
         intercept: False leaves it out.
         absorb: fixed effects, such as `["firm", "industry^year"]`; the same as after `|`.
+        keep_singletons: keep the rows that are alone in a level of an effect.
         vcov: `"unadjusted"` (the default), `"robust"`, `Cluster`, `HAC`, `DriscollKraay` or
             `Survey`.
         cluster: one or two columns; short for `vcov=Cluster(...)`.

@@ -26,6 +26,7 @@ class SampleOptions(TypedDict, total=False):
     instruments: Terms | None
     intercept: bool | None
     absorb: str | Sequence[str] | None
+    keep_singletons: bool | None
     cluster: str | Sequence[str] | None
     small: bool | None
     weights: str | None
@@ -50,7 +51,7 @@ def check_common(estimator: str, options: CommonOptions, own: Iterable[str]) -> 
         if name not in known:
             hint = suggestion(name, known) or f" It takes {listing(known, most=30)}."
             raise ArgumentError(f"{estimator} has no option {name}=.{hint}")
-    for name in ("intercept", "small", "progress"):
+    for name in ("intercept", "keep_singletons", "small", "progress"):
         check_switch(name, options.get(name), optional=True)
     for name in ("weights", "time", "panel"):
         if not isinstance(options.get(name), str | None):

@@ -29,7 +29,7 @@ from ivframe.sources import Source
         "max_iter": ("integer", "the most iterations (default: 200)"),
         "tol": ("number", "the last step, in standard errors (default: 1e-8)"),
     },
-    without=["absorb"],
+    without=["absorb", "keep_singletons"],
     vcov=["opg", "hessian", "robust", "cluster", "survey"],
 )
 def probit(

@@ -38,7 +38,7 @@ _EXAMPLE = (
 @estimator(
     summary="seemingly unrelated regression on complete rows",
     flags=_FLAGS | _DFK,
-    without=["absorb", "endog", "instruments"],
+    without=["absorb", "keep_singletons", "endog", "instruments"],
     example=_EXAMPLE,
 )
 def sureg(
@@ -73,7 +73,7 @@ def sureg(
 @estimator(
     summary="seemingly unrelated regression on unbalanced data",
     flags=_FLAGS | {"method": (["pairwise", "gls"], "default: pairwise, as published")},
-    without=["absorb", "endog", "instruments"],
+    without=["absorb", "keep_singletons", "endog", "instruments"],
     example=_EXAMPLE,
 )
 def suregub(
@@ -108,7 +108,7 @@ def suregub(
 @estimator(
     summary="three-stage least squares",
     flags=_FLAGS | _DFK | {"method": (["3sls", "2sls"], "default: 3sls")},
-    without=["absorb"],
+    without=["absorb", "keep_singletons"],
     example=_EXAMPLE,
 )
 def reg3(

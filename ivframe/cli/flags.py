@@ -39,6 +39,7 @@ _COMMON: dict[str, Flags] = {
         "endog": ("texts", "endogenous regressors"),
         "instruments": ("texts", "excluded instruments"),
         "absorb": ("texts", "fixed effects, such as firm or a^b"),
+        "keep_singletons": ("switch", "keep the rows that are alone in a level of an effect"),
         "intercept": ("on or off", "include a constant (the default)"),
     },
     "sample": {

@@ -58,6 +58,7 @@ class Request:
     extras: tuple[Expression, ...] = ()
     labels: tuple[str, ...] = ()
     is_stata_if: bool = False
+    keeps_singletons: bool = False
 
     @property
     def goes_by_period(self) -> bool:

@@ -26,6 +26,7 @@ _SWITCHES = {
     "Robust": {"vcov": "'robust'"},
     "NOConstant": {"intercept": "False"},
     "SMall": {"small": "True"},
+    "KEEPSINgletons": {"keep_singletons": "True"},
     "Center": {"center": "True"},
     "Igmm": {"iterate": "True"},
     "ISure": {"iterate": "True"},

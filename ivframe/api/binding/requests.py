@@ -85,6 +85,7 @@ def request_of(
         panel=options.get("panel"),
         time_step=options.get("time_step"),
         compute=options.get("compute", "auto"),
+        keeps_singletons=bool(options.get("keep_singletons")),
     )
     request = chosen.with_columns(request, binder.context.columns)
     if len(request.formula_columns) > limits.MAX_INPUTS:

@@ -128,7 +128,7 @@ def _with_all_digits(scanner: Scanner, gram: Gram, within: Floats) -> Floats:
 
 def drop_singletons(backend: Backend, gram: Gram) -> int:
     """Keep from later scans the rows that are alone in a level, and return their number."""
-    if gram.level_totals is None:
+    if gram.level_totals is None or backend.request.keeps_singletons:
         return 0
     kept, dropped = gram.level_totals.without_singletons()
     if dropped == gram.sums.rows:
