@@ -225,3 +225,11 @@ def test_overlapping_effects_warn_when_they_score_other_rows():
         with pytest.warns(iv.IvframeWarning, match="'sector' overlap"):
             call()
     assert fit.predict(data, "sample").any()
+
+
+def test_predictions_keep_their_order_with_more_levels_than_a_batch_has_rows(streamed):
+    data = DATA.with_columns(pair=pl.int_range(pl.len()) * 7 % (DATA.height // 2))
+    fit = iv.ols(data.lazy(), "y ~ x1 | pair")
+    slope = fit.coef["x1"] * pl.col("x1")
+    expected = data.select(slope + (pl.col("y") - slope).mean().over("pair")).to_series()
+    assert_close(fit.predict(), expected)

@@ -1,7 +1,7 @@
 """Computes a fit's expressions on any rows: in polars, as SQL, or by reading a source."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import TypeVar, cast
@@ -36,6 +36,7 @@ from ivframe.sources import (
 
 _Part = TypeVar("_Part")
 _CELLS_AT_A_TIME = 2_000_000
+_ROWS_PER_LEVEL = 4
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,10 @@ class Evaluator:
             selected, types = cast(RowSource, source).select(aliases, workspace)
             table = cast(LocalTable, selected)
             evaluator = self._on({name: types[actual[name]] for name in names})
+            fewest = 0
             if any(EFFECTS in columns_in(expression) for expression in expressions):
+                # polars hashes all the levels anew for each piece, which must repay that.
+                fewest = _ROWS_PER_LEVEL * sum(each.levels.height for each in self.setting.effects)
                 schema = table.empty().schema
                 self._check_keys({n: (types[a], schema[aliases[a]]) for n, a in actual.items()})
 
@@ -172,8 +176,8 @@ class Evaluator:
             ):
                 if with_places or _spans_rows(expressions):
                     return scored(pl.concat(list(batches) or [table.empty()]))
-                height = 1 + _CELLS_AT_A_TIME // len(outputs)
-                pieces = (piece for batch in batches for piece in batch.iter_slices(height))
+                height = max(1 + _CELLS_AT_A_TIME // len(outputs), 2 * fewest)
+                pieces = (p for rows in _joined(batches, fewest) for p in rows.iter_slices(height))
                 return pl.concat(list(map(scored, pieces)) or [scored(table.empty())])
 
         return workspace.run(work)
@@ -316,6 +320,18 @@ class Evaluator:
 
     def _label(self, name: str) -> str:
         return self.setting.computed.get(name, [name])[0]
+
+
+def _joined(batches: Iterable[pl.DataFrame], fewest: int) -> Iterator[pl.DataFrame]:
+    """The same rows, in frames of which all but the last have at least `fewest`."""
+    held, rows = list[pl.DataFrame](), 0
+    for batch in batches:
+        held.append(batch)
+        if (rows := rows + batch.height) >= fewest:
+            yield pl.concat(held, rechunk=True)
+            held, rows = [], 0
+    if held:
+        yield pl.concat(held, rechunk=True)
 
 
 def _named(name: str) -> pl.Expr:
