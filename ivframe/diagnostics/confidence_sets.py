@@ -4,6 +4,7 @@ A set is sought over the angle whose tangent is the coefficient, so infinity is 
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import chdtri
@@ -41,6 +42,12 @@ def confidence_sets(tests: RobustTests, level: float) -> dict[str, Intervals]:
     def clr_margin(angles: Floats) -> Floats:
         return size - tests.clr_p_values(at(angles))
 
+    def clr_set(low: float, high: float) -> Intervals:
+        # The p-value has a corner where CLR is zero, at a turn, and no polynomial fits a corner.
+        edges = sorted({low, high, *(x for x in turns if low < x < high)})
+        points = [x for piece in pairwise(edges) for x in turning_points(clr_margin, *piece)]
+        return intervals(clr_margin, [low, high, *points])
+
     most = tests.critical_ar(level)
     sets = {
         "anderson_rubin": intervals(lambda angles: at(angles).ar - most, turns),
@@ -48,14 +55,8 @@ def confidence_sets(tests: RobustTests, level: float) -> dict[str, Intervals]:
     }
     if tests.has_clr:
         # CLR is at least K, and its critical value at most that of AR.
-        sets["clr"] = [
-            found
-            for low, high in k_at_most(1.001 * float(chdtri(k2, size)))
-            for found in intervals(
-                clr_margin,
-                [*turning_points(clr_margin, low, high), *(x for x in turns if low < x < high)],
-            )
-        ]
+        candidates = k_at_most(1.001 * float(chdtri(k2, size)))
+        sets["clr"] = [found for candidate in candidates for found in clr_set(*candidate)]
     return {
         name: [(coefficient(a), coefficient(b)) for a, b in found] for name, found in sets.items()
     }

@@ -10,8 +10,9 @@ on g.
   its p-value conditional on r, the Wald statistic of D.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy.linalg import null_space
@@ -31,14 +32,19 @@ LEAST_SPREAD = 1e-6
 class Parts:
     """The pieces of the weak-instrument statistics, at each of several nulls.
 
-    `score` is D'Wg, which is zero where AR turns.
+    `score` is D'Wg, which is zero where AR turns. `find_rank` gives CLR's r, which costs more than
+    all the rest.
     """
 
     ar: Floats
     k: Floats
     score: Floats
     information: Floats
-    rank: Floats | None
+    find_rank: Callable[[], Floats] | None
+
+    @cached_property
+    def rank(self) -> Floats | None:
+        return self.find_rank() if self.find_rank else None
 
     @property
     def clr(self) -> Floats:
@@ -109,28 +115,30 @@ class RobustTests:
         """`others` has, for each null direction, columns that span the remaining ones."""
         slopes, covariance = self.form.slopes, self._covariance
         with_null = np.tensordot(nulls, covariance, axes=(1, 3))
+        of_sums, sums = np.einsum("niaj,na->nij", with_null, nulls), nulls @ slopes.T
         try:
-            roots = np.linalg.inv(np.linalg.cholesky(np.einsum("niaj,na->nij", with_null, nulls)))
+            np.linalg.cholesky(of_sums)
+            multipliers = np.linalg.solve(of_sums, sums[..., None])[..., 0]
         except np.linalg.LinAlgError:
             raise SingularError(
                 "weak_robust() cannot be computed: at some value of the coefficient, the "
                 "covariance of the moments is singular."
             ) from None
-        sums, weights = nulls @ slopes.T, roots.mT @ roots
-        multipliers = np.matvec(weights, sums)
         purged = (slopes - np.einsum("niaj,nj->nia", with_null, multipliers)) @ others
         ar, score = np.vecdot(sums, multipliers), np.vecmat(multipliers, purged)
-        information = purged.mT @ weights @ purged
+        information = purged.mT @ np.linalg.solve(of_sums, purged)
         if self._k2 == self._p:
             return Parts(ar, ar, score, information, None)
-        k, rank = np.vecdot(score, np.matvec(_pseudo_inverses(information), score)), None
-        if self.has_clr:
+        k = np.vecdot(score, np.matvec(_pseudo_inverses(information), score))
+
+        def rank() -> Floats:
             other = others[..., 0]
             cross = np.einsum("niaj,na->nij", with_null, other)
             own = np.einsum("niaj,na->nij", np.tensordot(other, covariance, axes=(1, 3)), other)
-            rest = own - cross @ weights @ cross.mT
-            rank = (purged.mT @ np.linalg.solve(rest, purged))[:, 0, 0]
-        return Parts(ar, k, score, information, rank)
+            rest = own - cross @ np.linalg.solve(of_sums, cross.mT)
+            return np.asarray((purged.mT @ np.linalg.solve(rest, purged))[:, 0, 0])
+
+        return Parts(ar, k, score, information, rank if self.has_clr else None)
 
     def clr_p_values(self, parts: Parts) -> Floats:
         if parts.rank is None:
